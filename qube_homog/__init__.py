@@ -1,0 +1,80 @@
+"""Generalized homogeneous control by the invariant ellipsoid method.
+
+The plant is x′ = Ax + Bu + Dω with ωᵀQω ≤ 1, and feedback is u = +Kx. The names in `__all__` are
+the public interface; the subpackages are internal.
+"""
+
+import importlib as _importlib
+import os as _os
+import sys as _sys
+import typing as _typing
+
+from qube_homog._base.version import __version__ as __version__
+
+if _sys.platform == "win32":
+    # Intel's Fortran runtime, which SciPy may load, would abort the process on Ctrl-C with the
+    # motor still on. It reads this when it loads.
+    _os.environ.setdefault("FOR_DISABLE_CONSOLE_CTRL_HANDLER", "1")
+
+if _typing.TYPE_CHECKING:
+    from qube_homog._base.errors import DesignError, InputError, QubeHomogError
+    from qube_homog.design.certificate import is_invariant
+    from qube_homog.design.file import load_design, save_design
+    from qube_homog.design.result import Design
+    from qube_homog.design.structure import homogenize
+    from qube_homog.design.synthesis import (
+        bounded_design,
+        direct_design,
+        least_trace_design,
+        upgrade_gain,
+    )
+    from qube_homog.design.system import qube_model
+    from qube_homog.homogeneity.dilation import (
+        dilation_bounds,
+        homogeneous_norm,
+        homogeneous_norm_gradient,
+    )
+
+__all__ = [
+    "Design",
+    "DesignError",
+    "InputError",
+    "QubeHomogError",
+    "bounded_design",
+    "dilation_bounds",
+    "direct_design",
+    "homogeneous_norm",
+    "homogeneous_norm_gradient",
+    "homogenize",
+    "is_invariant",
+    "least_trace_design",
+    "load_design",
+    "qube_model",
+    "save_design",
+    "upgrade_gain",
+]
+
+# Searched in order, and only on first use, so that `qube-homog --help` imports no numerics.
+_HOMES = (
+    "_base.errors",
+    "homogeneity.dilation",
+    "design.system",
+    "design.structure",
+    "design.certificate",
+    "design.file",
+    "design.synthesis",
+)
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for home in _HOMES if name in __all__ else ():
+            module = _importlib.import_module(f"{__name__}.{home}")
+            if hasattr(module, name):
+                globals()[name] = getattr(module, name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,89 @@
+"""Compilation of kernels, and the records that they work on."""
+
+import functools
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+import platformdirs
+
+Record = Any
+"""One element of a NumPy structured array. Kernels see it as a C struct."""
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without numba's runtime a kernel counts no references, and one that allocates does not compile.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+
+
+def record_type(**fields: Any) -> np.dtype[np.void]:
+    return np.dtype(list(fields.items()), align=True)
+
+
+def new_record(dtype: np.dtype[np.void], **values: Any) -> Record:
+    record = np.zeros(1, dtype).view(np.recarray)[0]
+    for name, value in values.items():
+        record[name] = value
+    return record
+
+
+def address_of(record: Record) -> int:
+    return int(np.frombuffer(record.data, np.uint8).ctypes.data)
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """Return where compiled code is kept, or None if that place is read-only.
+
+    numba notices a change only in a kernel's own file, not in what it calls from others. The
+    folder is therefore named after the content of every file that compiled code can reach.
+    """
+    package = Path(__file__).resolve().parent.parent
+    digest = hashlib.sha256(numba.__version__.encode())
+    for source in sorted(package.rglob("*.py")):
+        content = source.read_bytes()
+        if b"numba" in content or b"_base.jit" in content or source.parent.name == "plant":
+            digest.update(content)
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("qube-homog", False)
+    folder = Path(root) / digest.hexdigest()[:16]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return None
+    return folder
+
+
+def _decorate(decorator: Any, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    # The setting is global, and the user's own numba code must not inherit ours.
+    folder, previous = cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or previous)
+    try:
+        return decorator(*arguments, cache=folder is not None, **_OPTIONS, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that runs without the GIL and cannot allocate."""
+    return cast(Function, _decorate(numba.njit, function, nogil=True, no_cfunc_wrapper=True))
+
+
+def inlined(function: Function) -> Function:
+    """Compile a kernel into its callers, where array sizes may be known constants."""
+    return cast(
+        Function,
+        _decorate(numba.njit, function, nogil=True, no_cfunc_wrapper=True, forceinline=True),
+    )
+
+
+@functools.cache
+def c_function(function: Callable[..., int]) -> Any:
+    """Compile `function` as a C function of pointer-sized arguments that returns an int32."""
+    arguments = [numba.intp] * function.__code__.co_argcount
+    return _decorate(numba.cfunc, function, numba.int32(*arguments))

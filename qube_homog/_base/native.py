@@ -1,0 +1,71 @@
+"""What kernels need and numba lacks: raw addresses, C calls and counters shared by threads."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+_WORD = ir.IntType(64)
+
+
+def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], intrinsic(definition))
+
+
+def _data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
+    return context.make_array(array_type)(context, builder, array).data
+
+
+@_intrinsic
+def call(_: Any, function: Any, arguments: Any) -> Any:
+    """Call the C function at an address with a tuple of integers and arrays; return its int32.
+
+    Arrays pass as pointers. Every 64-bit calling convention gives a narrower integer parameter
+    a whole word, so one signature serves all the functions that the loop calls.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = []
+        for index, kind in enumerate(signature.args[1]):
+            value = builder.extract_value(values[1], index)
+            if isinstance(kind, types.Array):
+                words.append(builder.ptrtoint(_data(context, builder, kind, value), _WORD))
+            else:
+                words.append(context.cast(builder, value, kind, types.int64))
+        prototype = ir.FunctionType(ir.IntType(32), [_WORD] * len(words))
+        return builder.call(builder.inttoptr(values[0], prototype.as_pointer()), words)
+
+    return types.int32(types.int64, arguments), generate
+
+
+@_intrinsic
+def pointer(_: Any, address: Any) -> Any:
+    """Return an address as a void pointer, for `numba.carray`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(types.int64), generate
+
+
+@_intrinsic
+def load_shared(_: Any, cell: Any) -> Any:
+    """Read a one-element int64 array that another thread writes, with acquire ordering."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load_atomic(_data(context, builder, cell, values[0]), "acquire", 8)
+
+    return types.int64(cell), generate
+
+
+@_intrinsic
+def store_shared(_: Any, cell: Any, value: Any) -> Any:
+    """Write a one-element int64 array that another thread reads, with release ordering."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store_atomic(values[1], _data(context, builder, cell, values[0]), "release", 8)
+        return context.get_dummy_value()
+
+    return types.void(cell, types.int64), generate

@@ -1,0 +1,1 @@
+"""One pure compiled tick: encoder counts in, volts out."""

@@ -1,0 +1,1 @@
+"""Offline design: LMIs in, one immutable and self-checking design out."""

@@ -1,0 +1,1 @@
+"""Dilations, the canonical homogeneous norm and the feedback law, for any plant."""

@@ -1,0 +1,1 @@
+"""Work at the bench: logs, calibration, tuning, comparison, export, plots and the scope."""

@@ -1,0 +1,1 @@
+"""The compiled loop, its start-up and shutdown, and the recorder."""
