@@ -1,0 +1,83 @@
+"""The plant x′ = Ax + Bu + Dω with ωᵀQω ≤ 1, checked."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qube_homog._base.arrays import Array, as_matrix, as_positive_definite, as_square
+from qube_homog._base.errors import InputError
+from qube_homog.plant.parameters import load_calibration
+
+MOST_STATES = 16
+
+
+class StateSpace(Protocol):
+    """Anything with the matrices A and B, such as python-control's StateSpace."""
+
+    @property
+    def A(self) -> ArrayLike: ...
+    @property
+    def B(self) -> ArrayLike: ...
+
+
+Plant = tuple[ArrayLike, ArrayLike] | StateSpace
+
+
+class System(NamedTuple):
+    """A plant and the bound on its disturbance."""
+
+    A: Array
+    B: Array
+    D: Array
+    Q: Array
+
+    @property
+    def disturbance(self) -> Array:
+        """D Q^(−1/2), which maps the unit ball onto the set of all Dω."""
+        return np.linalg.solve(np.linalg.cholesky(self.Q), self.D.T).T
+
+
+def _require_small(name: str, count: int, what: str) -> None:
+    if count > MOST_STATES:
+        raise InputError(
+            f"{name} has {count} {what}, and the limit is {MOST_STATES}. Reduce the model first."
+        )
+
+
+def make_system(plant: Plant, D: ArrayLike | None = None, Q: ArrayLike | None = None) -> System:
+    """Check a plant. By default the disturbance enters with the input and is at most 1."""
+    if isinstance(plant, tuple | list) and len(plant) == 2:
+        given_A, given_B = plant
+    elif hasattr(plant, "A") and hasattr(plant, "B"):
+        if getattr(plant, "dt", 0):
+            raise InputError("The plant is in discrete time. Give its continuous-time model.")
+        given_A, given_B = plant.A, plant.B
+    else:
+        raise InputError("The plant must be a pair (A, B) or a state-space object.")
+    A = as_square("A", given_A)
+    _require_small("A", len(A), "states")
+    B = as_matrix("B", given_B, rows=len(A))
+    _require_small("B", B.shape[1], "columns")
+    entry = B if D is None else as_matrix("D", D, rows=len(A))
+    p = entry.shape[1]
+    _require_small("D", p, "columns")
+    if D is not None and not entry.any():
+        raise InputError("D is zero, so no ellipsoid is the least. Leave D out to use D = B.")
+    return System(A, B, entry, as_positive_definite("Q", np.eye(p) if Q is None else Q, p))
+
+
+def qube_model(calibration: str | os.PathLike[str] | None = None) -> tuple[Array, Array]:
+    """Return A and B of the upright Qube, for x = (θ, α, θ′, α′) in SI units and u in volts.
+
+    `calibration` is a calibration file. The default is the measured Qube-Servo 2.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or malformed.
+    """
+    path = None if calibration is None else Path(calibration)
+    return load_calibration(path).parameters.linear_model()
