@@ -41,13 +41,13 @@ def call(_: Any, function: Any, arguments: Any) -> Any:
 
 
 @_intrinsic
-def pointer(_: Any, address: Any) -> Any:
-    """Return an address as a void pointer, for `numba.carray`."""
+def record_at(_: Any, address: Any, layout: Any) -> Any:
+    """Return the memory at an address as a record of the given dtype."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(types.voidptr))
+        return builder.inttoptr(values[0], context.get_value_type(layout.dtype))
 
-    return types.voidptr(types.int64), generate
+    return layout.dtype(types.int64, layout), generate
 
 
 @_intrinsic

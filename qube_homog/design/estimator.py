@@ -10,9 +10,8 @@ from scipy.linalg import block_diag, solve_discrete_are
 from qube_homog._base.arrays import Array
 from qube_homog._base.documents import Number, Schema
 from qube_homog.design.sampling import delay_margin, zero_order_hold
-from qube_homog.plant.parameters import COUNT, LONGEST_DELAY, PERIOD
+from qube_homog.plant.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY, PERIOD
 
-FILTER_BANDWIDTH = 50.0  # rad/s, the vendor's 50s/(s + 50)
 _Noise = Annotated[Number, Field(ge=1e-6, le=1e3)]
 
 
@@ -41,13 +40,12 @@ class Kalman(NamedTuple):
 
 
 MEASURED = np.array([[1.0, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 1]])
-HISTORY = round(LONGEST_DELAY / PERIOD) + 1
 
 
 def _input_response(A: Array, B: Array, delay: float, horizon: float) -> Array:
     """Return what each past input adds to the state over `horizon`, with the first one due now."""
-    response = np.zeros((len(A), HISTORY))
-    for age in range(HISTORY):
+    response = np.zeros((len(A), INPUT_HISTORY))
+    for age in range(INPUT_HISTORY):
         arrives = delay - age * PERIOD
         start, end = max(arrives, 0.0), min(arrives + PERIOD, horizon)
         if end > start:
@@ -94,12 +92,12 @@ def _regulator(kalman: Kalman | None, gain: Array) -> tuple[Array, Array, Array,
     from_z = gain @ kalman.ahead - np.eye(1, 6, 4)
     output = np.hstack([from_z @ corrected, gain @ kalman.in_flight])
     direct = from_z @ kalman.correction
-    older = np.eye(HISTORY, k=-1)
+    older = np.eye(INPUT_HISTORY, k=-1)
     free = np.block(
-        [[kalman.transition @ corrected, kalman.driving @ older], [np.zeros((HISTORY, 6)), older]]
+        [[kalman.transition @ corrected, kalman.driving @ older], [np.zeros((INPUT_HISTORY, 6)), older]]
     )
-    from_u = np.vstack([kalman.driving[:, :1], np.eye(HISTORY, 1)])
-    from_angles = np.vstack([kalman.transition @ kalman.correction, np.zeros((HISTORY, 2))])
+    from_u = np.vstack([kalman.driving[:, :1], np.eye(INPUT_HISTORY, 1)])
+    from_angles = np.vstack([kalman.transition @ kalman.correction, np.zeros((INPUT_HISTORY, 2))])
     return free + from_u @ output, from_angles + from_u @ direct, output, direct
 
 

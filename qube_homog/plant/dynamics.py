@@ -33,7 +33,7 @@ def wrap(angle: float) -> float:
 
 
 @inlined
-def smooth_terms(
+def _smooth_terms(
     model: Record, theta: float, alpha: float, arm_speed: float, pendulum_speed: float
 ) -> tuple[float, float, float, float]:
     """Return the mass matrix's two varying entries, and both torques but motor and dry friction."""
@@ -58,7 +58,7 @@ def _speeds_after(
     Dry friction is the bounded impulse that comes closest to stopping each joint. So a joint
     sticks exactly, and for as long as friction can hold it.
     """
-    arm_mass, cross, arm_torque, pendulum_torque = smooth_terms(model, *at)
+    arm_mass, cross, arm_torque, pendulum_torque = _smooth_terms(model, *at)
     inverse = 1 / (arm_mass * model.pendulum_inertia - cross * cross)
     w_arm, w_cross, w_pendulum = (
         model.pendulum_inertia * inverse,

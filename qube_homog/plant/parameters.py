@@ -16,6 +16,8 @@ COUNT = 2 * math.pi / COUNTS_PER_TURN
 PERIOD = 1e-3
 ARM_STOP = math.radians(137)
 LONGEST_DELAY = 6e-3
+INPUT_HISTORY = round(LONGEST_DELAY / PERIOD) + 1
+FILTER_BANDWIDTH = 50.0  # rad/s, of the vendor's speed filter 50s/(s + 50)
 
 # The ranges are far wider than Qubes differ. They catch a wrong unit or a lost exponent.
 _Inertia = Annotated[Number, Field(ge=1e-5, le=1e-2)]

@@ -1,0 +1,80 @@
+"""Balancing about the arm's reference."""
+
+import math
+
+from qube_homog._base.jit import Record, inlined
+from qube_homog.control.estimation import propagate, restart_kalman
+from qube_homog.control.state import VENDOR_GAIN, Feedback, Mode, Waveform, enter, task_time
+from qube_homog.homogeneity.law import evaluate
+from qube_homog.plant.dynamics import clip
+
+LARGEST_REFERENCE = 1.0
+_LARGEST_JUMP = 0.6  # rad; the target covers the rest of a larger one at an even speed
+_CATCH_UP_SPEED = 1.5
+
+
+@inlined
+def _reference(settings: Record, t: float) -> tuple[float, float, float]:
+    """Return the arm's reference, with the speed and acceleration of a sine."""
+    offset, amplitude = settings.reference_offset, settings.reference_amplitude
+    if settings.waveform == Waveform.CONSTANT:
+        return offset + amplitude, 0.0, 0.0
+    if t < settings.reference_start:
+        return offset, 0.0, 0.0
+    cycles = (t - settings.reference_start) / settings.reference_period
+    if settings.waveform == Waveform.SINE:
+        rate, phase = 2 * math.pi / settings.reference_period, 2 * math.pi * cycles
+        angle = amplitude * math.sin(phase)
+        return offset + angle, amplitude * rate * math.cos(phase), -(rate**2) * angle
+    low = settings.waveform == Waveform.SQUARE and cycles % 1.0 >= 0.5
+    return offset + (-amplitude if low else amplitude), 0.0, 0.0
+
+
+@inlined
+def catch(memory: Record) -> None:
+    enter(memory, Mode.BALANCE)
+    restart_kalman(memory)
+    memory.target_lag = 0.0
+    memory.reference = 0.0
+    if memory.first_catch == 0:
+        memory.first_catch = memory.time
+
+
+@inlined
+def balance(constants: Record, settings: Record, memory: Record, dt: float) -> float:
+    model, x, feedback = constants.model, memory.error, settings.feedback
+    reference, speed, acceleration = _reference(settings, task_time(memory))
+    reference = clip(reference, LARGEST_REFERENCE)
+    jump = reference - memory.reference
+    memory.target_lag += jump - clip(jump, _LARGEST_JUMP)
+    memory.target_lag -= clip(memory.target_lag, _CATCH_UP_SPEED * dt)
+    memory.reference = reference
+    target = reference - memory.target_lag
+
+    # The lean, and the torque, with which the linear model follows the target exactly.
+    rate_squared = (2 * math.pi / settings.reference_period) ** 2
+    lean = -model.coupling / (model.gravity_torque + model.pendulum_inertia * rate_squared)
+    torque = model.cable_stiffness * target + model.arm_damping * speed
+    torque += (model.arm_inertia + model.coupling * lean * rate_squared) * acceleration
+    volts = torque / model.torque_per_volt
+
+    if constants.use_kalman and feedback != Feedback.VENDOR:
+        propagate(constants.kalman.ahead, constants.kalman.in_flight, memory, x)
+        volts -= memory.estimate[4]
+    else:
+        x[0], x[1] = memory.theta, memory.alpha
+        x[2], x[3] = memory.plain_speed[0], memory.plain_speed[1]
+    x[0] -= target
+    x[1] -= lean * acceleration
+    x[2] -= speed
+    x[3] += lean * rate_squared * speed
+
+    # The norm is logged under every controller.
+    memory.log_norm = evaluate(
+        constants.law, x, memory.log_norm, memory.modal, memory.polynomial, memory.control
+    )
+    if feedback == Feedback.HOMOGENEOUS:
+        return float(volts + memory.control[0])
+    for i in range(4):
+        volts += x[i] * (VENDOR_GAIN[i] if feedback == Feedback.VENDOR else constants.linear_gain[i])
+    return float(volts)

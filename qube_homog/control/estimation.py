@@ -1,0 +1,92 @@
+"""From counts to angles, speeds and the Kalman filter's estimate."""
+
+import math
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.jit import Record, inlined
+from qube_homog.control.state import time_in_mode
+from qube_homog.plant.dynamics import clip, wrap
+from qube_homog.plant.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY, PERIOD
+
+QUICK_BANDWIDTH = 150.0  # rad/s; swing-up and the guards need less lag than the vendor's filter
+_QUICK_KEEP = math.exp(-QUICK_BANDWIDTH * PERIOD)
+_PLAIN_KEEP = math.exp(-FILTER_BANDWIDTH * PERIOD)
+
+# A catch or a shove must not be mistaken for an error in the pendulum's zero.
+_ZERO_LEARNS_AFTER = 0.3
+_ZERO_LEARNS_WITHIN = 0.1
+_ZERO_INNOVATION_LIMIT = 1.5 * COUNT
+_LARGEST_ZERO_ERROR = 0.1
+_LARGEST_DISTURBANCE = 3.0
+
+
+@inlined
+def update_angles(memory: Record) -> None:
+    memory.theta = (memory.counts[0] - memory.zero[0]) * COUNT
+    memory.alpha = wrap((memory.counts[1] - memory.zero[1]) * COUNT + math.pi)
+
+
+@inlined
+def measure(memory: Record, arm_count: int, pendulum_count: int, steps: int) -> None:
+    """Take in one sample that comes `steps` periods after the last."""
+    quick_keep, plain_keep = _QUICK_KEEP**steps, _PLAIN_KEEP**steps
+    for joint, count in enumerate((arm_count, pendulum_count)):
+        # Steps reduced to 16 bits are immune to counter roll-over and to false jumps of 65536.
+        moved = (count - memory.raw_counts[joint] + 0x8000 & 0xFFFF) - 0x8000
+        if memory.samples == 0:
+            moved = 0
+        memory.raw_counts[joint] = count
+        memory.moved[joint] = moved
+        memory.counts[joint] += moved
+        speed = moved * COUNT / (steps * PERIOD)
+        memory.quick_speed[joint] = speed + quick_keep * (memory.quick_speed[joint] - speed)
+        memory.plain_speed[joint] = speed + plain_keep * (memory.plain_speed[joint] - speed)
+    memory.time = (memory.samples + steps - 1) * PERIOD
+    memory.samples += steps
+    update_angles(memory)
+
+
+@inlined
+def remember_input(memory: Record, volts: float) -> None:
+    for age in range(INPUT_HISTORY - 1, 0, -1):
+        memory.inputs[age] = memory.inputs[age - 1]
+    memory.inputs[0] = volts
+
+
+@inlined
+def propagate(from_state: Array, from_inputs: Array, memory: Record, result: Array) -> None:
+    """Set result = from_state · estimate + from_inputs · past inputs."""
+    for i in range(len(result)):
+        total = 0.0
+        for j in range(6):
+            total += from_state[i, j] * memory.estimate[j]
+        for age in range(INPUT_HISTORY):
+            total += from_inputs[i, age] * memory.inputs[age]
+        result[i] = total
+
+
+@inlined
+def restart_kalman(memory: Record) -> None:
+    """Start from the measurement, and keep what is known about the pendulum's zero."""
+    z = memory.estimate
+    z[0], z[1] = memory.theta, memory.alpha - z[5]
+    z[2], z[3], z[4] = memory.quick_speed[0], memory.quick_speed[1], 0.0
+
+
+@inlined
+def update_kalman(kalman: Record, memory: Record, steps: int) -> None:
+    z = memory.estimate
+    for step in range(steps):
+        if step:
+            remember_input(memory, memory.inputs[0])  # the card held it through the missed samples
+        propagate(kalman.transition, kalman.driving, memory, memory.predicted)
+        for i in range(6):
+            z[i] = memory.predicted[i]
+    arm, pendulum = memory.theta - z[0], memory.alpha - z[1] - z[5]
+    for i in range(5):
+        z[i] += kalman.correction[i, 0] * arm + kalman.correction[i, 1] * pendulum
+    z[4] = clip(z[4], _LARGEST_DISTURBANCE)
+    if time_in_mode(memory) > _ZERO_LEARNS_AFTER and abs(z[1]) < _ZERO_LEARNS_WITHIN:
+        z[5] += kalman.correction[5, 0] * clip(arm, _ZERO_INNOVATION_LIMIT)
+        z[5] += kalman.correction[5, 1] * clip(pendulum, _ZERO_INNOVATION_LIMIT)
+        z[5] = clip(z[5], _LARGEST_ZERO_ERROR)

@@ -1,0 +1,106 @@
+"""What stops a run from inside the tick."""
+
+import math
+
+from qube_homog._base.causes import Cause
+from qube_homog._base.jit import Record, inlined
+from qube_homog.control.state import TRAIL, Mode, time_in_mode
+from qube_homog.plant.parameters import PERIOD
+
+FASTEST_ARM = 40.0  # rad/s; the motor reaches 25 between the stops
+FASTEST_PENDULUM = 80.0  # a swing from upright reaches 30
+LONGEST_SWING_UP = 20.0
+LONGEST_SATURATION = 0.5
+
+_AMPLIFIER_FAULT, _STALL_DETECTED, _STALL_ERROR = 1, 2, 4
+_FAULT_DEBOUNCE = 0.005
+_LONGEST_STALL = 0.25
+_IMPACT_SPEEDS = (6.0, 3.5)  # rad/s lost in 4 ms, in all and beyond the pendulum's doing
+_REACTION_TIME = 0.012
+_BRAKING_SHARE = 0.7  # of the full torque, for a motor that is weaker than calibrated
+_FREE_VOLTAGE = 1.2  # what the cable, friction and a dead band can hold against
+_STUCK_DRIVE = 0.1  # V s beyond that
+_STUCK_TIME = 0.06
+_PROBE_AFTER = 0.6
+_PROBE_RATE = 5.0  # V/s
+_PROBE_TIME = 0.6
+
+
+@inlined
+def stopping_angle(model: Record, settings: Record, memory: Record) -> float:
+    """Return how far from its zero the arm would stop if it braked now.
+
+    The motor has to remove momentum, not speed: a passing pendulum jerks the arm but lends it none.
+    """
+    speed = memory.quick_speed[0]
+    momentum = model.arm_inertia * speed
+    momentum -= model.coupling * math.cos(memory.alpha) * memory.quick_speed[1]
+    torque = math.copysign(_BRAKING_SHARE * model.torque_per_volt * settings.voltage_limit, speed)
+    return float(abs(memory.theta + speed * (_REACTION_TIME + max(momentum / torque, 0.0) / 2)))
+
+
+@inlined
+def probe(memory: Record) -> float:
+    """Return a rising voltage once nothing has moved for a while, to tell rest from dead counts."""
+    return float(max(memory.guards.all_still_time - _PROBE_AFTER, 0.0) * _PROBE_RATE)
+
+
+@inlined
+def _hit_something(model: Record, memory: Record, steps: int) -> bool:
+    state, half = memory.guards, TRAIL // 2
+    recoil = model.coupling / model.arm_inertia * math.sin(memory.alpha)
+    state.trail_length = state.trail_length + 1 if steps == 1 and memory.task_start else 0
+    hit = state.trail_length >= TRAIL
+    for row, angle in enumerate((memory.theta, memory.theta - recoil)):
+        trail = state.trail[row]
+        for age in range(TRAIL - 1, 0, -1):
+            trail[age] = trail[age - 1]
+        trail[0] = angle
+        before, after = trail[half] - trail[TRAIL - 1], trail[0] - trail[half]
+        direction = math.copysign(1.0, state.trail[0, half] - state.trail[0, TRAIL - 1])
+        hit &= direction * (before - after) > _IMPACT_SPEEDS[row] * half * PERIOD
+    # A shove that sets a resting arm moving is no impact.
+    was_fast = abs(state.trail[0, half] - state.trail[0, TRAIL - 1])
+    return bool(hit and was_fast > _IMPACT_SPEEDS[0] * half * PERIOD)
+
+
+@inlined
+def find_fault(model: Record, settings: Record, memory: Record, status: int, steps: int) -> Cause:
+    """Advance every guard by one sample, and return the first that trips."""
+    state, dt, drive = memory.guards, steps * PERIOD, abs(memory.inputs[0])
+    balancing = memory.mode == Mode.BALANCE
+
+    state.fault_time = state.fault_time + dt if status & (_AMPLIFIER_FAULT | _STALL_ERROR) else 0.0
+    state.stall_time = state.stall_time + dt if status & _STALL_DETECTED else 0.0
+    # Leaky, so that a voltage that flips between the limits counts too.
+    leak = dt if drive >= settings.voltage_limit else -dt / 2
+    state.saturated_time = max(state.saturated_time + leak, 0.0)
+    if memory.moved[0] or memory.mode == Mode.HOME:
+        state.arm_still_time = state.arm_still_drive = 0.0
+    else:
+        state.arm_still_time += dt
+        state.arm_still_drive += max(drive - _FREE_VOLTAGE, 0.0) * dt
+    at_rest = balancing and memory.moved[0] == 0 and memory.moved[1] == 0
+    state.all_still_time = state.all_still_time + dt if at_rest else 0.0
+    if balancing and time_in_mode(memory) > 1.0:
+        state.unbalanced_time = 0.0
+    elif Mode.SWING_UP.value <= memory.mode <= Mode.RECOVER.value:
+        state.unbalanced_time += dt
+    impact = _hit_something(model, memory, steps)
+
+    if state.fault_time > _FAULT_DEBOUNCE:
+        return Cause.AMPLIFIER_FAULT if status & _AMPLIFIER_FAULT else Cause.STALL
+    if state.stall_time > _LONGEST_STALL:
+        return Cause.STALL
+    if abs(memory.quick_speed[0]) > FASTEST_ARM or abs(memory.quick_speed[1]) > FASTEST_PENDULUM:
+        return Cause.RUNAWAY
+    if impact:
+        return Cause.IMPACT
+    stuck = state.arm_still_time > _STUCK_TIME and state.arm_still_drive > _STUCK_DRIVE
+    if stuck or state.all_still_time > _PROBE_AFTER + _PROBE_TIME:
+        return Cause.FROZEN_COUNTS
+    if state.saturated_time > LONGEST_SATURATION:
+        return Cause.SATURATION
+    if state.unbalanced_time > LONGEST_SWING_UP:
+        return Cause.SWING_UP_TIMEOUT
+    return Cause.RUNNING

@@ -1,0 +1,163 @@
+"""The tick's three records: a design's constants, the user's settings, and per-tick memory."""
+
+from enum import IntEnum
+
+from qube_homog._base.jit import Record, inlined, record_type
+from qube_homog.homogeneity.law import law_type
+from qube_homog.plant.dynamics import MODEL
+from qube_homog.plant.parameters import INPUT_HISTORY
+
+
+class Mode(IntEnum):
+    """What the tick is doing. The numbers are those of the log's `mode` column."""
+
+    SETTLE = 0
+    PULSE = 1
+    HOME = 2
+    SWING_UP = 3
+    BALANCE = 4
+    RECOVER = 5
+    BRAKE = 6
+    EXCITE = 7
+
+
+class Feedback(IntEnum):
+    """Which law balances. The numbers are those of the log's `controller` column."""
+
+    HOMOGENEOUS = 0
+    LINEAR = 1
+    VENDOR = 2
+
+
+class Task(IntEnum):
+    """What follows the start-up."""
+
+    BALANCE = 0
+    EXCITE = 1
+    REST = 2
+
+
+class Waveform(IntEnum):
+    """The shape of the arm's reference."""
+
+    CONSTANT = 0
+    STEP = 1
+    SQUARE = 2
+    SINE = 3
+
+
+VENDOR_GAIN = (2.0, -35.0, 1.5, -3.0)
+TRAIL = 9
+
+KALMAN = record_type(
+    transition=("f8", (6, 6)),
+    driving=("f8", (6, INPUT_HISTORY)),
+    correction=("f8", (6, 2)),
+    ahead=("f8", (4, 6)),
+    in_flight=("f8", (4, INPUT_HISTORY)),
+)
+
+CONSTANTS = record_type(
+    model=MODEL,
+    law=law_type(4, 1),
+    linear_gain=("f8", 4),
+    kalman=KALMAN,
+    use_kalman="?",
+)
+
+SETTINGS = record_type(
+    task="i8",
+    duration="f8",
+    home="?",
+    voltage_limit="f8",
+    arm_limit="f8",
+    waveform="i8",
+    reference_amplitude="f8",
+    reference_period="f8",
+    reference_start="f8",
+    disturbance_amplitude="f8",
+    disturbance_period="f8",
+    upset_voltage="f8",
+    upset_start="f8",
+    upset_length="f8",
+    # The scope changes these two while the loop runs.
+    feedback="i8",
+    reference_offset="f8",
+)
+
+_STARTUP = record_type(
+    lowest=("f8", 2),
+    highest=("f8", 2),
+    weighted=("f8", 2),
+    weight="f8",
+    window_start="f8",
+    swing="f8",
+    reversed_pulse="?",
+    marks_taken="i8",
+    response=("f8", 2),
+    misfit=("f8", 2),
+    stops_found="i8",
+    stops=("f8", 2),
+    homing_target="f8",
+)
+
+_GUARDS = record_type(
+    trail=("f8", (2, TRAIL)),
+    trail_length="i8",
+    fault_time="f8",
+    stall_time="f8",
+    saturated_time="f8",
+    arm_still_time="f8",
+    arm_still_drive="f8",
+    all_still_time="f8",
+    unbalanced_time="f8",
+)
+
+MEMORY = record_type(
+    mode="i8",
+    cause="i8",
+    samples="i8",
+    time="f8",
+    mode_start="f8",
+    task_start="f8",  # 0 during start-up
+    first_catch="f8",
+    falls="i8",
+    energy_target="f8",
+    aimed="?",
+    raw_counts=("i8", 2),
+    counts=("i8", 2),
+    moved=("i8", 2),
+    zero=("f8", 2),
+    theta="f8",
+    alpha="f8",
+    quick_speed=("f8", 2),
+    plain_speed=("f8", 2),
+    inputs=("f8", INPUT_HISTORY),  # newest first
+    estimate=("f8", 6),
+    predicted=("f8", 6),
+    error=("f8", 4),
+    reference="f8",
+    target_lag="f8",
+    log_norm="f8",
+    modal=("f8", 4),
+    polynomial=("f8", 7),
+    control=("f8", 1),
+    startup=_STARTUP,
+    guards=_GUARDS,
+)
+
+
+@inlined
+def enter(memory: Record, mode: Mode) -> None:
+    memory.mode = mode.value
+    memory.mode_start = memory.time
+
+
+@inlined
+def time_in_mode(memory: Record) -> float:
+    return float(memory.time - memory.mode_start)
+
+
+@inlined
+def task_time(memory: Record) -> float:
+    return float(memory.time - memory.task_start)

@@ -1,0 +1,96 @@
+"""Swing-up by energy, with the arm kept near its centre.
+
+Energies are in units of m g l, from −2 hanging to 0 upright. The constants come from a search over
+mocks whose inertias and motor differed from the model by up to 25 %.
+"""
+
+import math
+
+from qube_homog._base.jit import Record, inlined, kernel
+from qube_homog.control.estimation import QUICK_BANDWIDTH
+from qube_homog.control.state import time_in_mode
+from qube_homog.plant.dynamics import clip
+
+CATCH_ANGLE = 0.36
+FALL_ANGLE = 0.8
+_CATCH_MOMENTUM = 0.32  # rad, of the mode in which the pendulum falls
+_CATCH_ARM_SHARE = 0.8
+
+# The arm is free to recoil, which lightens the pendulum; and stopping the arm would change its speed.
+_RECOIL_SHARE = 0.8
+_ARM_SPEED_SHARE = 0.5
+_ENERGY_GAIN = 33.0  # V
+_FULL_PUSH_SPEED = 4.0  # rad/s; below it the push fades, so that noise cannot flip it
+_PUSH_LAG = 0.019  # s
+_CENTRING_STIFFNESS = 0.75
+_CENTRING_DAMPING = 0.04
+
+_FIRST_PUSH = 2.0  # V
+_PUSH_GROWTH = 0.25  # V/s, for a Qube with a weak motor or much friction
+_STRONGEST_PUSH = 4.5  # the card reports a stall only above 5 V
+_LEARNING_RATE = 0.8
+_LEARNS_WITHIN = 0.8
+
+_RETURN_STIFFNESS = 6.0
+_RETURN_DAMPING = 1.4
+
+
+@inlined
+def _energy(model: Record, memory: Record) -> float:
+    arm_speed, speed = memory.quick_speed[0], memory.quick_speed[1]
+    # The filtered speed is a little old; the energy needs the angle of the same moment.
+    cosine = math.cos(memory.alpha - speed / QUICK_BANDWIDTH)
+    coupling = model.coupling * cosine
+    arm_mass = model.arm_inertia + model.pendulum_inertia * (1 - cosine**2)
+    inertia = model.pendulum_inertia - _RECOIL_SHARE * coupling**2 / arm_mass
+    speed -= _ARM_SPEED_SHARE * coupling / model.pendulum_inertia * arm_speed
+    return float(inertia * speed**2 / (2 * model.gravity_torque) + cosine - 1)
+
+
+@kernel
+def pump(model: Record, memory: Record, target: float, push: float) -> float:
+    """Return the voltage that leads the pendulum to a target energy with pushes of a given size."""
+    energy, speed = _energy(model, memory), memory.quick_speed[1]
+    # The energy rises at h cos α · α′ θ″. At exact rest any push will do.
+    leverage = math.cos(memory.alpha - _PUSH_LAG * speed) * speed / _FULL_PUSH_SPEED
+    direction = clip(leverage, 1.0) if energy > -1.98 else math.copysign(1.0, leverage)
+    return float(
+        clip(_ENERGY_GAIN * (target - energy), push) * direction
+        - _CENTRING_STIFFNESS * memory.theta
+        - _CENTRING_DAMPING * memory.quick_speed[0]
+    )
+
+
+@kernel
+def swing_up(model: Record, memory: Record) -> float:
+    """Pump, and move the target by how far each swing falls short of the top or overshoots it."""
+    alpha, speed = memory.alpha, memory.quick_speed[1]
+    if abs(alpha) > 2.5:
+        memory.aimed = abs(_energy(model, memory) - memory.energy_target) < _LEARNS_WITHIN
+    elif memory.aimed and abs(alpha) < 1.5 and alpha * speed > 0:
+        kinetic = model.pendulum_inertia * speed**2 / (2 * model.gravity_torque)
+        shortfall = 1 - math.cos(alpha) - kinetic
+        memory.energy_target = clip(memory.energy_target + _LEARNING_RATE * shortfall, 1.0)
+        memory.aimed = False
+    push = min(_FIRST_PUSH + _PUSH_GROWTH * time_in_mode(memory), _STRONGEST_PUSH)
+    return pump(model, memory, memory.energy_target, push)
+
+
+@inlined
+def can_catch(model: Record, memory: Record) -> bool:
+    if abs(memory.alpha) >= CATCH_ANGLE:
+        return False
+    time_constant = math.sqrt(model.pendulum_inertia / model.gravity_torque)
+    speed = memory.quick_speed[1] - _CATCH_ARM_SHARE * memory.quick_speed[0]
+    return bool(abs(memory.alpha + time_constant * speed) < _CATCH_MOMENTUM)
+
+
+@inlined
+def return_arm(memory: Record) -> float:
+    """Return the voltage that brakes the arm and leads it back, whatever the pendulum does."""
+    return float(-_RETURN_STIFFNESS * memory.theta - _RETURN_DAMPING * memory.quick_speed[0])
+
+
+@inlined
+def arm_is_back(memory: Record) -> bool:
+    return bool(abs(memory.theta) < 0.4 and abs(memory.quick_speed[0]) < 3.0)

@@ -1,0 +1,96 @@
+"""The tick: one sample in, one voltage out, and no other effect than on its memory."""
+
+import math
+
+from qube_homog._base.causes import Cause
+from qube_homog._base.jit import Record, inlined, kernel
+from qube_homog.control.balance import balance, catch
+from qube_homog.control.estimation import measure, remember_input, update_kalman
+from qube_homog.control.excitation import disturbance, excite
+from qube_homog.control.guards import find_fault, probe, stopping_angle
+from qube_homog.control.startup import home, pulse, settle
+from qube_homog.control.state import Mode, Task, enter, task_time, time_in_mode
+from qube_homog.control.swing import FALL_ANGLE, arm_is_back, can_catch, return_arm, swing_up
+from qube_homog.plant.dynamics import clip
+from qube_homog.plant.parameters import PERIOD
+
+_GIVE_UP_MARGIN = 0.2  # rad inside the arm's limit, where saving the arm goes before the pendulum
+_BRAKING_TIME = 0.4
+
+
+@inlined
+def _choose_mode(constants: Record, settings: Record, memory: Record) -> None:
+    mode = memory.mode
+    if mode == Mode.BRAKE:
+        if time_in_mode(memory) > _BRAKING_TIME:
+            memory.cause = Cause.ARM_LIMIT.value
+        return
+    room = settings.arm_limit - stopping_angle(constants.model, settings, memory)
+    if room < 0:
+        enter(memory, Mode.BRAKE)
+    elif task_time(memory) > settings.duration + PERIOD / 2:
+        memory.cause = Cause.COMPLETED.value
+    elif mode == Mode.BALANCE:
+        if room < _GIVE_UP_MARGIN or abs(memory.alpha) > FALL_ANGLE:
+            memory.falls += 1
+            enter(memory, Mode.RECOVER)
+    elif mode == Mode.SWING_UP:
+        if room < _GIVE_UP_MARGIN:
+            enter(memory, Mode.RECOVER)
+        elif can_catch(constants.model, memory):
+            catch(memory)
+    elif mode == Mode.RECOVER and arm_is_back(memory):
+        memory.energy_target, memory.aimed = 0.0, False
+        enter(memory, Mode.SWING_UP)
+
+
+@inlined
+def _command(constants: Record, settings: Record, memory: Record, dt: float) -> float:
+    mode = memory.mode
+    if mode == Mode.BALANCE:
+        return balance(constants, settings, memory, dt) + probe(memory)
+    if mode == Mode.SWING_UP:
+        return swing_up(constants.model, memory)
+    if mode == Mode.SETTLE:
+        return settle(memory, dt)
+    if mode == Mode.PULSE:
+        return pulse(constants.model, settings, memory, dt)
+    if mode == Mode.HOME:
+        return home(settings, memory, dt)
+    if mode == Mode.EXCITE:
+        return excite(constants.model, memory) if settings.task == Task.EXCITE else 0.0
+    return return_arm(memory)
+
+
+@kernel
+def tick(
+    constants: Record,
+    settings: Record,
+    memory: Record,
+    arm_count: int,
+    pendulum_count: int,
+    status: int,
+    steps: int,
+) -> float:
+    """Return the voltage for a sample that is `steps` periods after the last.
+
+    Counts and voltage are in the model's signs, and `status` holds the card's fault bits. Once
+    `memory.cause` is set the run is over, and the voltage is 0.
+    """
+    if memory.cause:
+        return 0.0
+    measure(memory, arm_count, pendulum_count, steps)
+    memory.cause = find_fault(constants.model, settings, memory, status, steps).value
+    if memory.mode == Mode.BALANCE and constants.use_kalman:
+        update_kalman(constants.kalman, memory, steps)
+    if memory.task_start and not memory.cause:
+        _choose_mode(constants, settings, memory)
+    command = _command(constants, settings, memory, steps * PERIOD)
+    hidden = disturbance(settings, memory) if memory.mode == Mode.BALANCE else 0.0
+    if not math.isfinite(command + hidden):
+        memory.cause = Cause.NOT_A_NUMBER.value
+    if memory.cause:
+        return 0.0
+    command = clip(command, settings.voltage_limit)
+    remember_input(memory, command)
+    return clip(command + hidden, settings.voltage_limit)

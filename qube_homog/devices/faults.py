@@ -1,0 +1,89 @@
+"""The faults that the mock can inject."""
+
+import math
+from enum import IntEnum, auto
+from typing import NamedTuple
+
+from qube_homog._base.errors import InputError, suggest
+
+
+class FaultKind(IntEnum):
+    """`docs/safety.md` tells what each does and what follows."""
+
+    NONE = 0
+    COUNT_JUMP = auto()
+    COUNTER_START = auto()
+    SWINGING_START = auto()
+    OFF_CENTRE = auto()
+    ZERO_ERROR = auto()
+    MISSED_SAMPLES = auto()
+    NO_WATCHDOG = auto()
+    NO_OVERWRITE = auto()
+    PUSH = auto()
+    NEVER_STILL = auto()
+    READ_FAILS = auto()
+    WRITE_FAILS = auto()
+    NO_SAMPLE = auto()
+    READ_BLOCKS = auto()
+    UNPLUGGED = auto()
+    FROZEN_COUNTS = auto()
+    AMPLIFIER_FAULT = auto()
+    STALL = auto()
+    HELD = auto()
+    RUNAWAY = auto()
+    ARM_SHOVE = auto()
+    RUBBING_PENDULUM = auto()
+    NAN = auto()
+    PAUSE = auto()
+    WATCHDOG_EXPIRES = auto()
+    MOTOR_DEAD = auto()
+    MOTOR_REVERSED = auto()
+    ENCODER_REVERSED = auto()
+    ENCODERS_SWAPPED = auto()
+    DISK_FULL = auto()
+    SLOW_RECORDER = auto()
+    BOARD_NOT_FOUND = auto()
+    BOARD_IN_USE = auto()
+    BOARD_LEFT_OPEN = auto()
+
+
+FAULT_NAMES = {kind.name.lower().replace("_", "-"): kind for kind in FaultKind if kind}
+_DEFAULT_SIZES = {
+    FaultKind.COUNT_JUMP: 65536,  # counts
+    FaultKind.COUNTER_START: 2**23 - 5,
+    FaultKind.ZERO_ERROR: 6,
+    FaultKind.SWINGING_START: 0.5,  # rad
+    FaultKind.OFF_CENTRE: 1.2,
+    FaultKind.MISSED_SAMPLES: 5,  # samples
+    FaultKind.PAUSE: 300,
+    FaultKind.PUSH: 10,  # rad/s
+    FaultKind.RUNAWAY: 120,
+    FaultKind.ARM_SHOVE: 20,
+}
+
+
+class Fault(NamedTuple):
+    """A fault, its size, and the card's time at which it strikes."""
+
+    kind: FaultKind = FaultKind.NONE
+    size: float = 0.0
+    time: float = 6.0
+
+
+NO_FAULT = Fault()
+
+
+def parse_fault(text: str) -> Fault:
+    """Read NAME[=SIZE][@SECONDS]."""
+    rest, _, time = text.partition("@")
+    name, _, size = rest.partition("=")
+    if name not in FAULT_NAMES:
+        raise InputError(f"There is no fault '{name}'. {suggest(name, FAULT_NAMES)}")
+    kind = FAULT_NAMES[name]
+    try:
+        fault = Fault(kind, float(size or _DEFAULT_SIZES.get(kind, 0)), float(time or NO_FAULT.time))
+    except ValueError:
+        fault = Fault(kind, math.nan)
+    if not (abs(fault.size) <= 2**31 and 0 <= fault.time < math.inf):
+        raise InputError(f"Cannot read the fault '{text}'. Write NAME[=SIZE][@SECONDS]: push=10@6.")
+    return fault

@@ -1,0 +1,184 @@
+"""Opening, starting and closing a card with the methods of Quanser's HIL class."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.errors import DeviceError
+from qube_homog.devices.interface import CALLBACK_FAILED, Device
+from qube_homog.devices.profile import Profile
+from qube_homog.plant.parameters import PERIOD
+
+WATCHDOG_TIMEOUT = 0.1
+_HARDWARE_CLOCK = 0
+_ENDLESS = 2**31 - 1
+_OVERFLOW_MODES = {"overwrite": 1, "synchronized": 4}
+_QUEUE_LENGTH = 1000
+_GREEN, _RED, _BLUE = (0.0, 1.0, 0.0), (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
+
+_NOT_FOUND = (
+    "The board was not found. Check the Qube's power and USB cable, and that --board names its model"
+)
+_OPEN_ERRORS = {
+    -108: _NOT_FOUND,
+    -843: _NOT_FOUND,
+    -1029: _NOT_FOUND,
+    -109: "The board is in use by another program. Stop QUARC, Simulink or the other run",
+    -1073: "The board is still open, probably from a run that crashed. End that process, or "
+    "switch the Qube off and on",
+    -179: "The SDK does not know this board type. Update the SDK, or correct 'type' in the profile",
+    -401: "The board's identifier is invalid. Correct 'identifier' in the profile",
+    -11: "This user may not open the board. Install the SDK's udev rules, or run as root",
+    -816: "The virtual twin refused the connection. Start QLabs and open its pendulum workspace",
+}
+
+
+# The vendor's wrapper reinterprets the bytes of any buffer, so each dtype has to be exact.
+def _channels(*numbers: int) -> tuple[Array, int]:
+    return np.array(numbers, np.uint32), len(numbers)
+
+
+class HilDevice(Device):
+    """A card that is sampled by a reader task on its own clock."""
+
+    def __init__(self, profile: Profile) -> None:
+        super().__init__(profile)
+        self._card: Any = None
+        self._task: Any = None
+        self._sampling = self._watching = False
+
+    @abstractmethod
+    def _open_card(self) -> Any:
+        """Return the open card."""
+
+    @abstractmethod
+    def _fill_port(self) -> None:
+        """Put the card's handles and functions into the port."""
+
+    def _error_text(self, code: int) -> str:
+        return ""
+
+    def explain(self, code: int) -> str:
+        if code == CALLBACK_FAILED:
+            return super().explain(code)
+        text = self._error_text(code).strip().rstrip(".")
+        return f"HIL error {code}: {text}" if text else f"HIL error {code}"
+
+    def describe(self, error: BaseException) -> str:
+        code = getattr(error, "error_code", None)
+        return super().describe(error) if code is None else self.explain(code)
+
+    def _supported(self, method: str, *arguments: Any) -> bool:
+        """Make a call that a card may lack."""
+        try:
+            getattr(self._card, method)(*arguments)
+        except Exception as error:
+            if not isinstance(error, AttributeError) and not hasattr(error, "error_code"):
+                raise
+            return False
+        return True
+
+    def _write_zero(self) -> None:
+        self._card.write_analog(*_channels(self.profile.channels.motor), np.zeros(1))
+
+    def _set_amplifier(self, enabled: bool) -> None:
+        channel = _channels(self.profile.channels.amplifier_enable)
+        self._card.write_digital(*channel, np.array([enabled], np.int8))
+
+    def _set_led(self, colour: tuple[float, ...]) -> None:
+        self._supported("write_other", *_channels(*self.profile.channels.led), np.array(colour))
+
+    def _create_task(self, samples: int) -> None:
+        channels = self.profile.channels
+        self._task = self._card.task_create_reader(
+            samples, None, 0, *_channels(*channels.encoders), *_channels(*channels.status), None, 0
+        )
+
+    def _configure(self) -> None:
+        card, channels = self._card, self.profile.channels
+        if self.profile.options:
+            card.set_card_specific_options(self.profile.options, len(self.profile.options) + 1)
+        self._supported("watchdog_clear")  # a killed run leaves the outputs locked
+        self._write_zero()
+        enable = _channels(channels.amplifier_enable)
+        card.set_digital_directions(None, 0, *enable)
+        self._set_amplifier(False)
+
+        expiry = "watchdog_set_{}_expiration_state".format
+        cuts_voltage = self._supported(expiry("analog"), *_channels(channels.motor), np.zeros(1))
+        cuts_amplifier = self._supported(expiry("digital"), *enable, np.zeros(1, np.int32))
+        self._supported(expiry("other"), *_channels(*channels.led), np.array(_BLUE))
+
+        self._create_task(1)
+        mode = _OVERFLOW_MODES[self.profile.overflow_mode]
+        if not self._supported("task_set_buffer_overflow_mode", self._task, mode):
+            # A full buffer would now end the task, so it must be deep.
+            task, self._task = self._task, None
+            card.task_delete(task)
+            self._create_task(_QUEUE_LENGTH)
+            self.port.queues_samples = True
+            self.notices.append(
+                "The card has no overwrite mode; old samples are skipped by the PC's clock."
+            )
+        self._fill_port()
+        if not (cuts_voltage or cuts_amplifier):
+            self.port.reload_watchdog = 0
+
+    def open(self) -> None:
+        try:
+            self._card = self._open_card()
+            self._configure()
+        except BaseException as error:
+            self.stop()
+            self.close()
+            if not hasattr(error, "error_code"):
+                raise
+            advice = _OPEN_ERRORS.get(
+                error.error_code, "The board could not be set up. Switch it off and on"
+            )
+            raise DeviceError(f"{advice} ({self.describe(error)}).") from None
+
+    def start(self) -> None:
+        self._set_led(_GREEN)
+        self._watching = self.has_watchdog and self._supported("watchdog_start", WATCHDOG_TIMEOUT)
+        if self._watching and not self._supported("watchdog_reload"):
+            self._card.watchdog_stop()
+            self._watching = False
+        if not self._watching:
+            self.port.reload_watchdog = 0
+            self.notices.append(
+                "The card has no watchdog: if this process is killed, the motor stays driven. "
+                "Keep the power switch within reach."
+            )
+        self._set_amplifier(True)
+        self._card.task_start(self._task, _HARDWARE_CLOCK, 1 / PERIOD, _ENDLESS)
+        self._sampling = True
+        if not self._supported("task_get_buffer_overflows", self._task):
+            self.port.count_missed = 0
+            self.notices.append("The card does not count missed samples; the PC's clock does.")
+
+    def stop(self) -> None:
+        if self._card is None:
+            return
+        zeroed = self._shutdown_step("set 0 V", self._write_zero)
+        disabled = self._shutdown_step("disable the amplifier", lambda: self._set_amplifier(False))
+        if self._sampling:
+            self._shutdown_step("stop sampling", lambda: self._card.task_stop(self._task))
+        # If nothing else cut the motor, the watchdog is left to do it.
+        if self._watching and (zeroed or disabled):
+            self._shutdown_step("stop the watchdog", self._card.watchdog_stop)
+        self._sampling = self._watching = False
+
+    def close(self) -> None:
+        if self._card is None:
+            return
+        steps: dict[str, Callable[[], object]] = {"set the LED": lambda: self._set_led(_RED)}
+        if self._task is not None:
+            steps["delete the task"] = lambda: self._card.task_delete(self._task)
+        steps["close the card"] = self._card.close
+        for name, step in steps.items():
+            self._shutdown_step(name, step)
+        self._card = self._task = None

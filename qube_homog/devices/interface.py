@@ -1,0 +1,140 @@
+"""What the runtime needs of a device: four methods, and a port that the compiled loop can call."""
+
+import ctypes
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from qube_homog._base.clock import function_address
+from qube_homog._base.jit import Record, inlined, new_record, record_type
+from qube_homog._base.native import call
+from qube_homog.devices.profile import Profile
+from qube_homog.plant.parameters import Board
+
+# The functions have the signatures of the HIL library's, so on a card they are the library's own.
+PORT = record_type(
+    read="i8",  # hil_task_read
+    write="i8",  # hil_write_analog
+    count_missed="i8",  # hil_task_get_buffer_overflows, or 0
+    reload_watchdog="i8",  # hil_watchdog_reload, or 0
+    card="i8",
+    task="i8",
+    queues_samples="?",  # a late read gets the oldest sample, not the newest
+    arm_sign="i8",
+    pendulum_sign="i8",
+    motor_sign="i8",
+    motor_channel=("u4", (1,)),
+    volts=("f8", (1,)),
+    counts=("i4", (2,)),
+    status=("i1", (3,)),
+)
+
+CALLBACK_FAILED = -(2**30)
+_STEP_TIME_LIMIT = 1.0
+
+
+@inlined
+def read_sample(port: Record) -> int:
+    """Wait for the next sample. Return 1, or 0 if sampling stopped, or a negative error code."""
+    return int(call(port.read, (port.task, 1, 0, port.counts, port.status, 0)))
+
+
+@inlined
+def last_sample(port: Record) -> tuple[int, int, int]:
+    """Return both counts in the model's signs, and the fault bits."""
+    status = (port.status[0] != 0) + 2 * (port.status[1] != 0) + 4 * (port.status[2] != 0)
+    return port.arm_sign * port.counts[0], port.pendulum_sign * port.counts[1], status
+
+
+@inlined
+def write_voltage(port: Record, volts: float) -> int:
+    port.volts[0] = port.motor_sign * volts + 0.0  # never −0
+    return int(call(port.write, (port.card, port.motor_channel, 1, port.volts)))
+
+
+class Device(ABC):
+    """A Qube. Call `open`, `start`, `stop` and `close` in this order; the last two never raise."""
+
+    real_time = True
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+        self.notices: list[str] = []
+        self.port = new_record(
+            PORT,
+            arm_sign=profile.signs.arm,
+            pendulum_sign=profile.signs.pendulum,
+            motor_sign=profile.signs.motor,
+            motor_channel=profile.channels.motor,
+        )
+        self.shutdown_problems: list[str] = []
+        self.calls_python = False
+        self._callbacks: list[object] = []
+        self._callback_error: BaseException | None = None
+
+    @property
+    def board(self) -> Board:
+        return Board(type=self.profile.type, options=self.profile.options)
+
+    @property
+    def has_watchdog(self) -> bool:
+        return bool(self.port.reload_watchdog)
+
+    @abstractmethod
+    def open(self) -> None:
+        """Connect and fill in the port, with the motor off. Leave nothing open on failure."""
+
+    @abstractmethod
+    def start(self) -> None:
+        """Enable the motor and start sampling."""
+
+    @abstractmethod
+    def stop(self) -> None:
+        """Set 0 V, disable the motor, and end any read that waits."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release the device."""
+
+    def explain(self, code: int) -> str:
+        """Put into words an error code that one of the port's functions returned."""
+        return self.describe(self._callback_error) if self._callback_error else f"error {code}"
+
+    def describe(self, error: BaseException) -> str:
+        return str(error) or type(error).__name__
+
+    def _through_python(self, function: Callable[[], int]) -> int:
+        """Return the address of a C function that calls `function` and ignores its arguments."""
+
+        def guarded() -> int:
+            try:
+                return function()
+            except BaseException as error:  # noqa: BLE001 (it cannot cross compiled code)
+                self._callback_error = self._callback_error or error
+                return CALLBACK_FAILED
+
+        self.calls_python = True
+        self._callbacks.append(ctypes.CFUNCTYPE(ctypes.c_int32)(guarded))
+        return function_address(self._callbacks[-1])
+
+    def _shutdown_step(self, name: str, step: Callable[[], object]) -> bool:
+        """Run one step so that neither an error nor a hang keeps the next from running."""
+        outcome: list[str | None] = []
+
+        def attempt() -> None:
+            try:
+                step()
+                outcome.append(None)
+            except Exception as error:  # noqa: BLE001
+                outcome.append(self.describe(error))
+
+        thread = threading.Thread(target=attempt, name=name, daemon=True)
+        try:
+            thread.start()
+            thread.join(_STEP_TIME_LIMIT)
+        except RuntimeError:  # the system has no thread to spare
+            attempt()
+        problem = outcome[0] if outcome else "no answer"
+        if problem:
+            self.shutdown_problems.append(f"could not {name}: {problem}")
+        return not problem

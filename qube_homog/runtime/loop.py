@@ -1,0 +1,168 @@
+"""The one loop: read, tick, write, log. It holds no GIL and serves every device."""
+
+import math
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.causes import Cause
+from qube_homog._base.clock import CLOCK, now, system_clock
+from qube_homog._base.jit import Record, inlined, kernel, new_record, record_type
+from qube_homog._base.native import call, load_shared, store_shared
+from qube_homog.control.state import Mode
+from qube_homog.control.tick import tick
+from qube_homog.devices.interface import last_sample, read_sample, write_voltage
+from qube_homog.plant.parameters import PERIOD
+from qube_homog.runtime.timing import HISTOGRAM, tally
+
+LONGEST_PAUSE = 0.1
+_CLOCK_DRIFT = 2e-4  # how much slower than the PC's the card's clock may run
+
+# The log's columns with their decimals. The last two are written for real-time runs only.
+COLUMNS = {
+    "time": 3,
+    "theta": 9,
+    "alpha": 9,
+    "voltage": 6,
+    "reference": 6,
+    "norm": 5,
+    "mode": 0,
+    "controller": 0,
+    "host_time": 7,
+    "compute_time": 9,
+}
+
+_SHARED = ("i8", (1,))
+LOOP = record_type(
+    clock=CLOCK,
+    real_time="?",
+    stop_request=_SHARED,  # a Cause, from another thread
+    heartbeat=_SHARED,
+    rows_written=_SHARED,
+    rows_taken=_SHARED,
+    rows_dropped="i8",
+    error_code="i8",
+    ticks="i8",
+    missed="i8",
+    card_missed="i8",
+    first_arrival="f8",
+    last_arrival="f8",
+    due="f8",
+    period=HISTOGRAM,
+    compute=HISTOGRAM,
+)
+
+
+def new_loop(real_time: bool) -> Record:
+    loop = new_record(LOOP, clock=system_clock(), real_time=real_time)
+    loop.period["resolution"], loop.compute["resolution"] = 1e-6, 1e-8
+    return loop
+
+
+@inlined
+def _is_stale(loop: Record, arrival: float, waited: float, draining: bool) -> bool:
+    """Tell whether a card that queues its samples has a newer one waiting."""
+    loop.due = min(loop.due + PERIOD * (1 + _CLOCK_DRIFT), arrival) if loop.ticks else arrival
+    # A read that had to wait found the queue empty, unless this thread was held up inside it.
+    if waited > 0.3 * PERIOD and (draining or waited < 1.5 * PERIOD):
+        loop.due = arrival
+    return bool(arrival - loop.due > PERIOD)
+
+
+@inlined
+def _next_sample(loop: Record, port: Record) -> tuple[Cause, int, float]:
+    """Wait for the newest sample. Return any fault, the periods since the last, and its arrival."""
+    steps = 0
+    while True:
+        asked = now(loop.clock) if port.queues_samples else 0.0
+        result = read_sample(port)
+        arrival = now(loop.clock)
+        steps += 1
+        if result <= 0:
+            loop.error_code = result
+            return (Cause.READ_FAILED if result else Cause.NO_SAMPLE), steps, arrival
+        gap = arrival - loop.last_arrival if loop.real_time and loop.ticks else 0.0
+        if gap > LONGEST_PAUSE:
+            return Cause.PAUSE, steps, arrival
+        queued = port.queues_samples and loop.real_time
+        if not (queued and _is_stale(loop, arrival, arrival - asked, steps > 1)):
+            break
+    if port.count_missed:
+        total = call(port.count_missed, (port.task,))
+        if total < 0:
+            loop.error_code = total
+            return Cause.READ_FAILED, steps, arrival
+        steps += max(total - loop.card_missed, 0) if loop.ticks else 0
+        loop.card_missed = total
+    elif not port.queues_samples:
+        steps = max(int(gap / PERIOD + 0.25), 1)
+    return (Cause.PAUSE if steps * PERIOD > LONGEST_PAUSE else Cause.RUNNING), steps, arrival
+
+
+@inlined
+def _actuate(loop: Record, port: Record, volts: float) -> Cause:
+    result = write_voltage(port, volts)
+    if result >= 0 and port.reload_watchdog:
+        result = call(port.reload_watchdog, (port.card,))
+        if result == 0:
+            return Cause.WATCHDOG
+    if result < 0:
+        loop.error_code = result
+        return Cause.WRITE_FAILED
+    return Cause.RUNNING
+
+
+@inlined
+def _is_full(loop: Record, ring: Array) -> bool:
+    return bool(len(ring) and loop.rows_written[0] - load_shared(loop.rows_taken) == len(ring))
+
+
+@inlined
+def _log(
+    loop: Record, ring: Array, settings: Record, memory: Record, volts: float, compute_time: float
+) -> None:
+    if _is_full(loop, ring):
+        loop.rows_dropped += 1
+    elif len(ring):
+        row = ring[loop.rows_written[0] % len(ring)]
+        balancing = memory.mode == Mode.BALANCE
+        row[0], row[1], row[2], row[3] = memory.time, memory.theta, memory.alpha, volts
+        row[4] = memory.reference if balancing else 0.0
+        row[5] = math.exp(memory.log_norm) if balancing and not memory.cause else 0.0
+        row[6], row[7] = memory.mode, settings.feedback
+        row[8], row[9] = loop.last_arrival - loop.first_arrival, compute_time
+        store_shared(loop.rows_written, loop.rows_written[0] + 1)
+
+
+@kernel
+def run_loop(
+    loop: Record, port: Record, constants: Record, settings: Record, memory: Record, ring: Array
+) -> None:
+    """Run until `memory.cause` is set, and end at 0 V. An empty `ring` logs nothing.
+
+    In real time a full ring loses rows. A simulation returns instead, to be called again.
+    """
+    while not memory.cause:
+        if not loop.real_time and _is_full(loop, ring):
+            return
+        fault, steps, arrival = _next_sample(loop, port)
+        store_shared(loop.heartbeat, loop.heartbeat[0] + 1)
+        memory.cause = load_shared(loop.stop_request) or fault.value
+        if memory.cause:
+            break
+        arm_count, pendulum_count, status = last_sample(port)
+        volts = tick(constants, settings, memory, arm_count, pendulum_count, status, steps)
+        compute_time = now(loop.clock) - arrival
+        fault = _actuate(loop, port, volts)
+        memory.cause = memory.cause or fault.value
+
+        if loop.ticks:
+            tally(loop.period, arrival - loop.last_arrival)
+        else:
+            loop.first_arrival = arrival
+        tally(loop.compute, compute_time)
+        loop.last_arrival = arrival
+        loop.ticks += 1
+        loop.missed += steps - 1
+        _log(loop, ring, settings, memory, volts, compute_time)
+    # A read that blocked may return after the supervisor has closed the card.
+    if memory.cause != Cause.READ_BLOCKED:
+        write_voltage(port, 0.0)

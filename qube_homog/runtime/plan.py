@@ -1,0 +1,130 @@
+"""What to run: the user's settings and a design, turned into the tick's records."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.errors import InputError, suggest
+from qube_homog._base.jit import Record, new_record
+from qube_homog.control.balance import LARGEST_REFERENCE
+from qube_homog.control.state import CONSTANTS, SETTINGS, Feedback, Task, Waveform
+from qube_homog.design.estimator import EstimatorSettings, kalman_filter
+from qube_homog.design.result import Design
+from qube_homog.plant.dynamics import model_record
+from qube_homog.plant.parameters import Parameters
+
+LONGEST_RUN = 7 * 86400.0
+VOLTAGE_LIMIT = 10.0
+# Without homing the limit counts from where the arm started, so it leaves room for 0.8 rad of doubt.
+ARM_LIMIT, HOMED_ARM_LIMIT = 1.6, 2.0
+_FASTEST_REFERENCE = 3.0  # rad/s
+
+
+class Reference(NamedTuple):
+    """The arm's reference. All but a constant wait for `start`, counted from the swing-up."""
+
+    waveform: Waveform = Waveform.CONSTANT
+    amplitude: float = 0.0
+    period: float = 6.0
+    start: float = 5.0
+
+    def __str__(self) -> str:
+        return f"{self.waveform.name.lower()}:{self.amplitude:g}:{self.period:g}"
+
+
+def parse_reference(text: str) -> Reference:
+    """Read ANGLE, or SHAPE[:ANGLE[:PERIOD]]."""
+    shapes = {waveform.name.lower(): waveform for waveform in Waveform}
+    shape, *numbers = text.lower().split(":") if text[:1].isalpha() else ("constant", text)
+    if shape not in shapes:
+        raise InputError(f"There is no reference '{shape}'. {suggest(shape, shapes)}")
+    try:
+        reference = Reference(shapes[shape], *([float(number) for number in numbers] or [0.3]))
+    except (ValueError, TypeError):
+        reference = None
+    if reference is None or len(numbers) > 2:
+        raise InputError(
+            f"Cannot read the reference '{text}'. Write SHAPE:RADIANS[:SECONDS], as in sine:0.3:4."
+        )
+    if not abs(reference.amplitude) <= LARGEST_REFERENCE:
+        raise InputError(f"Keep the reference within {LARGEST_REFERENCE:g} rad, clear of the stops.")
+    shortest = max(1.0, 2 * math.pi * abs(reference.amplitude) / _FASTEST_REFERENCE)
+    if not shortest <= reference.period < math.inf:
+        raise InputError(f"The arm cannot follow that. Give a period of at least {shortest:.2f} s.")
+    return reference
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices for one run. Times count from the start of the swing-up."""
+
+    duration: float = 15.0
+    task: Task = Task.BALANCE
+    controller: Feedback = Feedback.HOMOGENEOUS
+    home: bool = False
+    reference: Reference = Reference()  # noqa: RUF009 (immutable)
+    disturbance_amplitude: float = 0.0
+    disturbance_period: float = 2.0
+    upset_voltage: float = 0.0
+    upset_start: float = 0.0
+    upset_length: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.duration <= LONGEST_RUN:
+            raise InputError(
+                f"The duration is {self.duration:g} s. Give more than 0 and at most "
+                f"{LONGEST_RUN:.0f} s, which is a week."
+            )
+
+    @property
+    def arm_limit(self) -> float:
+        return HOMED_ARM_LIMIT if self.home else ARM_LIMIT
+
+    def record(self) -> Record:
+        shared = {name: value for name, value in vars(self).items() if name in (SETTINGS.names or ())}
+        return new_record(
+            SETTINGS,
+            **shared,
+            feedback=self.controller,
+            voltage_limit=VOLTAGE_LIMIT,
+            arm_limit=self.arm_limit,
+            waveform=self.reference.waveform,
+            reference_amplitude=self.reference.amplitude,
+            reference_period=self.reference.period,
+            reference_start=self.reference.start,
+        )
+
+    def summary(self) -> dict[str, object]:
+        return {
+            **vars(self),
+            "task": self.task.name.lower(),
+            "controller": self.controller.name.lower(),
+            "reference": str(self.reference),
+            "voltage_limit": VOLTAGE_LIMIT,
+            "arm_limit": self.arm_limit,
+        }
+
+
+def tick_constants(
+    design: Design,
+    parameters: Parameters,
+    estimator: EstimatorSettings,
+    linear_gain: Array | None = None,
+) -> Record:
+    """Return the tick's constants. `linear_gain` replaces the design's own in the linear law."""
+    constants = new_record(
+        CONSTANTS,
+        model=model_record(parameters),
+        linear_gain=np.ravel(design.linear_gain if linear_gain is None else linear_gain),
+        use_kalman=estimator.kind == "kalman",
+    )
+    for name, value in design.controller.law._asdict().items():
+        constants.law[name] = value
+    if constants.use_kalman:
+        kalman = kalman_filter(*parameters.linear_model(), parameters.delay, estimator)
+        for name, value in kalman._asdict().items():
+            constants.kalman[name] = value
+    return constants

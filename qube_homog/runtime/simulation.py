@@ -1,0 +1,50 @@
+"""The loop on the mock with no threads and no files, for work that needs thousands of runs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.causes import Cause
+from qube_homog._base.jit import Record, new_record
+from qube_homog.control.state import MEMORY
+from qube_homog.devices.mock import MockDevice
+from qube_homog.plant.parameters import PERIOD
+from qube_homog.runtime.loop import COLUMNS, new_loop, run_loop
+from qube_homog.runtime.plan import Settings
+
+_LONGEST_STARTUP = 90.0
+
+
+class Simulation(NamedTuple):
+    """The log's columns by name, and the tick's memory at the end."""
+
+    columns: dict[str, Array]
+    memory: Record
+
+    @property
+    def cause(self) -> Cause:
+        return Cause(self.memory.cause)
+
+    @property
+    def stayed_up(self) -> bool:
+        caught = self.memory.first_catch > 0
+        return bool(self.cause == Cause.COMPLETED and caught and self.memory.falls == 0)
+
+    def between(self, start: float, end: float) -> dict[str, Array]:
+        """Return the columns over a span of the time since the swing-up began."""
+        span = self.memory.task_start + np.array([start, end])
+        first, last = np.searchsorted(self.columns["time"], span)
+        return {name: column[first:last] for name, column in self.columns.items()}
+
+
+def simulate(
+    device: MockDevice, constants: Record, settings: Settings, log: bool = True
+) -> Simulation:
+    rows = round((settings.duration + _LONGEST_STARTUP) / PERIOD) if log else 0
+    ring = np.empty((rows, len(COLUMNS)))
+    loop, memory = new_loop(real_time=False), new_record(MEMORY)
+    device.open()
+    device.start()
+    run_loop(loop, device.port, constants, settings.record(), memory, ring)
+    return Simulation(dict(zip(COLUMNS, ring[: loop.rows_written[0]].T, strict=True)), memory)
