@@ -87,3 +87,8 @@ def c_function(function: Callable[..., int]) -> Any:
     """Compile `function` as a C function of pointer-sized arguments that returns an int32."""
     arguments = [numba.intp] * function.__code__.co_argcount
     return _decorate(numba.cfunc, function, numba.int32(*arguments))
+
+
+def precompile(function: Any, *arguments: Any) -> None:
+    """Compile a kernel for these arguments, or load it from the cache, without calling it."""
+    function.compile(tuple(numba.typeof(argument) for argument in arguments))

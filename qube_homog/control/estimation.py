@@ -32,9 +32,9 @@ def measure(memory: Record, arm_count: int, pendulum_count: int, steps: int) -> 
     quick_keep, plain_keep = _QUICK_KEEP**steps, _PLAIN_KEEP**steps
     for joint, count in enumerate((arm_count, pendulum_count)):
         # Steps reduced to 16 bits are immune to counter roll-over and to false jumps of 65536.
-        moved = (count - memory.raw_counts[joint] + 0x8000 & 0xFFFF) - 0x8000
-        if memory.samples == 0:
-            moved = 0
+        step = count - memory.raw_counts[joint] if memory.samples else 0
+        moved = (step + 0x8000 & 0xFFFF) - 0x8000
+        memory.false_jumps += moved != step
         memory.raw_counts[joint] = count
         memory.moved[joint] = moved
         memory.counts[joint] += moved

@@ -22,8 +22,9 @@ _FREE_VOLTAGE = 1.2  # what the cable, friction and a dead band can hold against
 _STUCK_DRIVE = 0.1  # V s beyond that
 _STUCK_TIME = 0.06
 _PROBE_AFTER = 0.6
-_PROBE_RATE = 5.0  # V/s
-_PROBE_TIME = 0.6
+_PROBE_RATE = 8.0  # V/s
+_PROBE_PERIOD = 0.08
+_PROBE_TIME = 0.32
 
 
 @inlined
@@ -41,8 +42,9 @@ def stopping_angle(model: Record, settings: Record, memory: Record) -> float:
 
 @inlined
 def probe(memory: Record) -> float:
-    """Return a rising voltage once nothing has moved for a while, to tell rest from dead counts."""
-    return float(max(memory.guards.all_still_time - _PROBE_AFTER, 0.0) * _PROBE_RATE)
+    """Return a growing wiggle once nothing has moved for a while, to tell rest from dead counts."""
+    t = float(memory.guards.all_still_time - _PROBE_AFTER)
+    return _PROBE_RATE * t * math.sin(2 * math.pi * t / _PROBE_PERIOD) if t > 0 else 0.0
 
 
 @inlined

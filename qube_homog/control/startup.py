@@ -54,6 +54,7 @@ def settle(memory: Record, dt: float) -> float:
         swing = max(swing, state.highest[joint] - state.lowest[joint])
     state.weight += weight
     state.swing = max(state.swing, swing)
+    state.swinging |= swing > 1
 
     window_is_full = age >= _AVERAGING_TIME
     if (age >= _STILL_TIME and swing <= 1) or (window_is_full and swing <= _WIDEST_SWING):

@@ -23,7 +23,9 @@ _ENERGY_GAIN = 33.0  # V
 _FULL_PUSH_SPEED = 4.0  # rad/s; below it the push fades, so that noise cannot flip it
 _PUSH_LAG = 0.019  # s
 _CENTRING_STIFFNESS = 0.75
-_CENTRING_DAMPING = 0.04
+_CENTRING_DAMPING = 0.1
+_CENTRING_RECOIL = 0.7
+_CENTRING_GROWTH = 2.0
 
 _FIRST_PUSH = 2.0  # V
 _PUSH_GROWTH = 0.25  # V/s, for a Qube with a weak motor or much friction
@@ -54,11 +56,13 @@ def pump(model: Record, memory: Record, target: float, push: float) -> float:
     # The energy rises at h cos α · α′ θ″. At exact rest any push will do.
     leverage = math.cos(memory.alpha - _PUSH_LAG * speed) * speed / _FULL_PUSH_SPEED
     direction = clip(leverage, 1.0) if energy > -1.98 else math.copysign(1.0, leverage)
-    return float(
-        clip(_ENERGY_GAIN * (target - energy), push) * direction
-        - _CENTRING_STIFFNESS * memory.theta
-        - _CENTRING_DAMPING * memory.quick_speed[0]
-    )
+    # Centring leaves the arm's recoil alone: to resist that would drain the pendulum.
+    recoil = _CENTRING_RECOIL * model.coupling / model.arm_inertia
+    drift = memory.theta - recoil * math.sin(memory.alpha)
+    drift_speed = memory.quick_speed[0] - recoil * math.cos(memory.alpha) * speed
+    centring = _CENTRING_STIFFNESS * drift + _CENTRING_DAMPING * drift_speed
+    centring *= 1 + _CENTRING_GROWTH * drift**2
+    return float(clip(_ENERGY_GAIN * (target - energy), push) * direction - centring)
 
 
 @kernel

@@ -35,6 +35,7 @@ LOOP = record_type(
     clock=CLOCK,
     real_time="?",
     stop_request=_SHARED,  # a Cause, from another thread
+    abandoned=_SHARED,  # the supervisor has given up on a call that blocks
     heartbeat=_SHARED,
     rows_written=_SHARED,
     rows_taken=_SHARED,
@@ -79,6 +80,8 @@ def _next_sample(loop: Record, port: Record) -> tuple[Cause, int, float]:
         if result <= 0:
             loop.error_code = result
             return (Cause.READ_FAILED if result else Cause.NO_SAMPLE), steps, arrival
+        if load_shared(loop.abandoned):
+            return Cause.READ_BLOCKED, steps, arrival
         gap = arrival - loop.last_arrival if loop.real_time and loop.ticks else 0.0
         if gap > LONGEST_PAUSE:
             return Cause.PAUSE, steps, arrival
@@ -100,7 +103,7 @@ def _next_sample(loop: Record, port: Record) -> tuple[Cause, int, float]:
 @inlined
 def _actuate(loop: Record, port: Record, volts: float) -> Cause:
     result = write_voltage(port, volts)
-    if result >= 0 and port.reload_watchdog:
+    if result >= 0 and port.reload_watchdog and not load_shared(loop.abandoned):
         result = call(port.reload_watchdog, (port.card,))
         if result == 0:
             return Cause.WATCHDOG
@@ -143,6 +146,9 @@ def run_loop(
     while not memory.cause:
         if not loop.real_time and _is_full(loop, ring):
             return
+        memory.cause = load_shared(loop.stop_request)
+        if memory.cause:
+            break
         fault, steps, arrival = _next_sample(loop, port)
         store_shared(loop.heartbeat, loop.heartbeat[0] + 1)
         memory.cause = load_shared(loop.stop_request) or fault.value
@@ -163,6 +169,6 @@ def run_loop(
         loop.ticks += 1
         loop.missed += steps - 1
         _log(loop, ring, settings, memory, volts, compute_time)
-    # A read that blocked may return after the supervisor has closed the card.
-    if memory.cause != Cause.READ_BLOCKED:
+    # A call that blocked may return after the supervisor has closed the card.
+    if not load_shared(loop.abandoned):
         write_voltage(port, 0.0)

@@ -1,0 +1,44 @@
+"""What the plot and the summary need of a run, in bounded memory."""
+
+import numpy as np
+
+from qube_homog._base.arrays import Array
+from qube_homog.runtime.loop import COLUMNS
+
+_MOST_BINS = 32768
+_TAIL_ROWS = 10000
+
+
+class Digest:
+    """The last rows whole, and the least and greatest values of ever wider bins of all rows."""
+
+    def __init__(self) -> None:
+        self._tail = self._lows = self._highs = self._unbinned = np.empty((0, len(COLUMNS)))
+        self._width = 1
+
+    def add(self, rows: Array) -> None:
+        self._tail = np.concatenate([self._tail, rows])[-_TAIL_ROWS:]
+        rows = np.concatenate([self._unbinned, rows])
+        while len(rows) >= self._width:
+            count = min(len(rows) // self._width, _MOST_BINS - len(self._lows))
+            bins = rows[: count * self._width].reshape(count, self._width, -1)
+            rows = rows[count * self._width :]
+            self._lows = np.concatenate([self._lows, bins.min(axis=1)])
+            self._highs = np.concatenate([self._highs, bins.max(axis=1)])
+            if len(self._lows) == _MOST_BINS:
+                self._lows = np.minimum(self._lows[::2], self._lows[1::2])
+                self._highs = np.maximum(self._highs[::2], self._highs[1::2])
+                self._width *= 2
+        self._unbinned = rows
+
+    @property
+    def tail(self) -> dict[str, Array]:
+        return dict(zip(COLUMNS, self._tail.T, strict=True))
+
+    @property
+    def outline(self) -> dict[str, Array]:
+        """Columns that draw like the whole run: each bin's low, then its high."""
+        rows = self._lows
+        if self._width > 1:
+            rows = np.stack([self._lows, self._highs], axis=1).reshape(-1, len(COLUMNS))
+        return dict(zip(COLUMNS, np.concatenate([rows, self._unbinned]).T, strict=True))

@@ -1,0 +1,112 @@
+"""How a run ended, in words and as an exit code."""
+
+import signal
+from typing import NamedTuple
+
+from qube_homog._base.causes import Cause
+from qube_homog.control.guards import LONGEST_SATURATION, LONGEST_SWING_UP
+from qube_homog.control.startup import LONGEST_WAIT
+from qube_homog.runtime.loop import LONGEST_PAUSE
+
+_LINK = "Check the USB cable and the Qube's power, then run again."
+_LOAD = "Close other programs, and keep the PC from sleeping."
+_WORDS = {
+    Cause.COMPLETED: ("The run completed", ""),
+    Cause.STOP_BUTTON: ("Stopped from the scope", ""),
+    Cause.SIGNAL: ("Interrupted", ""),
+    Cause.NEVER_STILL: (
+        f"The pendulum did not come to rest within {LONGEST_WAIT:.0f} s",
+        "Let it hang still, on a table that does not shake.",
+    ),
+    Cause.NO_MOTION: (
+        "An encoder did not answer the test pulse",
+        "Check the Qube's power, the pendulum's cable, and that the arm turns freely.",
+    ),
+    Cause.MOTOR_SIGN: (
+        "The motor's sign is wrong: the test pulse moved both encoders backwards",
+        "Correct signs.motor in a board profile, and pass it with --board.",
+    ),
+    Cause.ENCODER_SIGN: (
+        "An encoder's sign is wrong: the two disagreed about the test pulse",
+        "Correct signs.arm or signs.pendulum in a board profile, and pass it with --board.",
+    ),
+    Cause.ENCODERS_SWAPPED: (
+        "The encoders are swapped: the arm's channel swings like a pendulum",
+        "Exchange channels.encoders in a board profile, and pass it with --board.",
+    ),
+    Cause.HOMING_FAILED: (
+        "Homing did not find two end stops the right distance apart",
+        "Clear the arm's path, or centre the arm by hand and leave out --home.",
+    ),
+    Cause.AMPLIFIER_FAULT: (
+        "The card reports an amplifier fault",
+        "Switch the Qube off and let it cool.",
+    ),
+    Cause.STALL: ("The card reports a motor stall", "Free the arm, then run again."),
+    Cause.SATURATION: (
+        f"The voltage stayed in saturation for {LONGEST_SATURATION:g} s",
+        "Check that nothing holds the pendulum; else calibrate and tune again.",
+    ),
+    Cause.RUNAWAY: (
+        "Runaway speed: an encoder moved faster than the Qube can",
+        "Check the encoder cables, and that the pendulum module is seated.",
+    ),
+    Cause.ARM_LIMIT: (
+        "The arm was heading for its end stop, and was braked",
+        "Keep clear of the arm, and start it centred or use --home.",
+    ),
+    Cause.IMPACT: (
+        "The arm hit something, perhaps its end stop",
+        "Clear its path, and start it centred or use --home.",
+    ),
+    Cause.FROZEN_COUNTS: (
+        "The counts are frozen while the motor is driven",
+        "Check the Qube's power and cables, and that the arm is off its stops (--home).",
+    ),
+    Cause.SWING_UP_TIMEOUT: (
+        f"The swing-up did not finish within {LONGEST_SWING_UP:.0f} s",
+        "Check that the pendulum swings freely, then run qube-homog calibrate and tune.",
+    ),
+    Cause.NOT_A_NUMBER: (
+        "The controller produced a NaN",
+        "Design again. If it recurs, report it with this run's folder.",
+    ),
+    Cause.PAUSE: (f"The loop paused for more than {1e3 * LONGEST_PAUSE:.0f} ms", _LOAD),
+    Cause.WATCHDOG: ("The card's watchdog expired and cut the motor", _LOAD),
+    Cause.READ_FAILED: ("A read from the device failed", _LINK),
+    Cause.NO_SAMPLE: ("A read returned no sample: the card stopped sampling", _LINK),
+    Cause.READ_BLOCKED: ("A call to the device blocked, and the loop paused", _LINK),
+    Cause.WRITE_FAILED: ("A write to the device failed", _LINK),
+    Cause.START_FAILED: ("The device did not start", _LINK),
+    Cause.SHUTDOWN_FAILED: ("The shutdown was incomplete", ""),
+    Cause.DISK_FULL: (
+        "The log could not be written",
+        "Free some disk space, or choose another place with --out.",
+    ),
+    Cause.RECORDER_BEHIND: (
+        "The recorder fell behind the loop",
+        "Write the run to a local disk with --out.",
+    ),
+    Cause.EXCEPTION: ("An unexpected error occurred", "Report it with this run's folder."),
+}
+
+
+class Ending(NamedTuple):
+    """The `ended` entry of run.json."""
+
+    cause: str
+    message: str
+    exit_code: int
+
+
+def ending(cause: Cause, detail: str, signal_number: int, shutdown_problems: list[str]) -> Ending:
+    if shutdown_problems and cause in (Cause.COMPLETED, Cause.STOP_BUTTON):
+        cause = Cause.SHUTDOWN_FAILED
+    what, cure = _WORDS[cause]
+    exit_code = 0 if cause in (Cause.COMPLETED, Cause.STOP_BUTTON) else 3
+    if cause == Cause.SIGNAL:
+        detail, exit_code = signal.Signals(signal_number).name, 128 + signal_number
+    message = f"{what} ({detail}). {cure}" if detail else f"{what}. {cure}"
+    if shutdown_problems:
+        message = f"{message.strip()} Switch the Qube off: {'; '.join(shutdown_problems)}."
+    return Ending(cause.name.lower(), message.strip(), exit_code)

@@ -1,0 +1,64 @@
+"""The run folder and its run.json."""
+
+import datetime
+import importlib.metadata
+import platform
+from pathlib import Path
+from typing import Any
+
+from qube_homog._base.documents import to_json
+from qube_homog._base.errors import InputError
+from qube_homog._base.files import require_writable, unused, write_file, writing
+from qube_homog._base.version import __version__
+from qube_homog.control.state import Feedback, Mode
+
+SAMPLES, RECORD, PLOT = "samples.csv", "run.json", "run.png"
+FORMAT, VERSION = "qube-homog run", 1  # the version covers samples.csv too
+_RESERVED_BYTES = 8192
+
+
+def choose_folder(out: Path | None, label: str = "run", marker: str = RECORD) -> Path:
+    """Return a folder for new results, without creating it."""
+    if out is None:
+        out = unused(Path("runs") / f"{datetime.datetime.now():%Y%m%d-%H%M%S}-{label}")
+    elif any((out / name).exists() for name in (marker, SAMPLES, PLOT)):
+        raise InputError(f"{out} already holds a run, which is kept. Give --out a new folder.")
+    require_writable(out / marker)
+    return out
+
+
+def describe_platform() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba")}
+    system = f"{platform.system()} {platform.release()} {platform.machine()}"
+    return {"qube-homog": __version__, "python": platform.python_version(), **libraries, "os": system}
+
+
+def begin_record(folder: Path, content: dict[str, Any]) -> dict[str, Any]:
+    """Write run.json as a killed process would leave it, with room to finish it on a full disk."""
+    record = {
+        "format": FORMAT,
+        "version": VERSION,
+        "ended": {"cause": "unfinished", "message": "The run is under way, or was killed."},
+        "started": datetime.datetime.now().astimezone().isoformat(timespec="seconds"),
+        **content,
+        "codes": {
+            "mode": [mode.name.lower() for mode in Mode],
+            "controller": [feedback.name.lower() for feedback in Feedback],
+        },
+        "versions": describe_platform(),
+    }
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        with (folder / RECORD).open("xb") as stream:
+            stream.write(to_json(record).encode() + b" " * _RESERVED_BYTES)
+    return record
+
+
+def finish_record(folder: Path, record: dict[str, Any]) -> None:
+    text = to_json(record).encode()
+    try:
+        write_file(folder / RECORD, text)
+    except InputError:
+        with writing(folder / RECORD), (folder / RECORD).open("r+b") as stream:
+            stream.write(text)
+            stream.truncate()

@@ -1,0 +1,128 @@
+"""Moving rows from the loop's ring buffer into samples.csv."""
+
+import errno
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.causes import Cause
+from qube_homog._base.files import writing
+from qube_homog._base.jit import Record, kernel, precompile
+from qube_homog._base.native import load_shared, store_shared
+from qube_homog.devices.faults import Fault, FaultKind
+from qube_homog.runtime.digest import Digest
+from qube_homog.runtime.loop import COLUMNS
+
+RING_ROWS = 16384
+_TIMING_COLUMNS = 2
+_FLUSH_INTERVAL = 0.04
+_LAST_FLUSH_LIMIT = 5.0
+_LONGEST_FIELD = 22
+_ZERO, _POINT, _MINUS, _COMMA, _NEWLINE = b"0.-,\n"
+
+
+@kernel
+def format_rows(rows: Array, decimals: Array, text: Array) -> int:
+    """Write rows as CSV, and return the length. Python's formatting would hold the GIL."""
+    end = 0
+    for row in range(len(rows)):
+        for column, places in enumerate(decimals):
+            value = rows[row, column]
+            scaled = abs(value) * 10.0**places + 0.5
+            number = int(scaled) if scaled < 1e18 else 10**18
+            if value < 0 and number:
+                text[end] = _MINUS
+                end += 1
+            digits = places + 1
+            while digits < 19 and number >= 10**digits:
+                digits += 1
+            length = digits + (places > 0)
+            for from_right in range(length):
+                if places and from_right == places:
+                    text[end + length - 1 - from_right] = _POINT
+                else:
+                    text[end + length - 1 - from_right] = _ZERO + number % 10
+                    number //= 10
+            text[end + length] = _COMMA
+            end += length + 1
+        text[end - 1] = _NEWLINE
+    return end
+
+
+@kernel
+def _take_rows(loop: Record, ring: Array, block: Array) -> int:
+    first = loop.rows_taken[0]
+    count = load_shared(loop.rows_written) - first
+    for row in range(count):
+        for column in range(ring.shape[1]):
+            block[row, column] = ring[(first + row) % len(ring), column]
+    store_shared(loop.rows_taken, first + count)
+    return int(count)
+
+
+class Recorder:
+    """Writes whole lines straight to the operating system, so the log survives a killed process."""
+
+    def __init__(self, loop: Record, fault: Fault) -> None:
+        self.ring = np.zeros((RING_ROWS, len(COLUMNS)))
+        self.ring[:] = 0  # touch every page now, so the loop meets no page fault
+        self.digest = Digest()
+        self.rows_saved = 0
+        self.error = ""
+        self._loop, self._fault = loop, fault
+        self._names = list(COLUMNS)[: None if loop.real_time else -_TIMING_COLUMNS]
+        self._decimals = np.array([COLUMNS[name] for name in self._names], np.int64)
+        self._block = np.empty_like(self.ring)
+        self._text = np.empty(self.ring.size * _LONGEST_FIELD, np.uint8)
+        self._finishing = threading.Event()
+        self._thread = threading.Thread(target=self._record, name="recorder", daemon=True)
+        precompile(_take_rows, loop, self.ring, self._block)
+        precompile(format_rows, self._block, self._decimals, self._text)
+
+    def start(self, path: Path) -> None:
+        with writing(path):
+            self._file = path.open("xb", buffering=0)
+            self._file.write(f"{','.join(self._names)}\n".encode())
+        self._thread.start()
+
+    def finish(self) -> None:
+        self._finishing.set()
+        self._thread.join(_LAST_FLUSH_LIMIT)
+
+    def _record(self) -> None:
+        with self._file:
+            last = False
+            while not last:
+                last = self._finishing.wait(_FLUSH_INTERVAL if self._loop.real_time else 0.002)
+                rows = self._block[: _take_rows(self._loop, self.ring, self._block)]
+                if len(rows):
+                    self.digest.add(rows)
+                    self._save(rows)
+
+    def _inject_fault(self, until: float) -> None:
+        if until < self._fault.time:
+            return
+        if self._fault.kind == FaultKind.DISK_FULL:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        while self._fault.kind == FaultKind.SLOW_RECORDER and not self._finishing.is_set():
+            time.sleep(_FLUSH_INTERVAL)
+
+    def _save(self, rows: Array) -> None:
+        if self.error:
+            return
+        text = self._text[: format_rows(rows, self._decimals, self._text)].tobytes()
+        start, written = self._file.tell(), 0
+        try:
+            self._inject_fault(rows[-1, 0])
+            while written < len(text):
+                written += self._file.write(text[written:])
+        except OSError as error:
+            self.error = error.strerror or str(error)
+            self._loop.stop_request[0] = self._loop.stop_request[0] or Cause.DISK_FULL
+            with suppress(OSError):
+                self._file.truncate(start + text.rfind(b"\n", 0, written) + 1)
+        self.rows_saved += text.count(b"\n", 0, written)
