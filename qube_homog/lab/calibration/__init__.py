@@ -1,0 +1,1 @@
+"""Fitting the Qube's parameters to logs."""

@@ -1,0 +1,1 @@
+"""One reader for our runs and for other people's logs."""
