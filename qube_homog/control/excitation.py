@@ -37,7 +37,7 @@ def excite(model: Record, memory: Record) -> float:
         amplitude = _CHIRP_VOLTS[0] + (_CHIRP_VOLTS[1] - _CHIRP_VOLTS[0]) * share**2
         volts = amplitude * math.sin(2 * math.pi * cycles) - 1.5 * theta - 0.15 * speed
     elif (t - _CHIRP_END) % (_SWING_TIME + _DECAY_TIME) < _SWING_TIME:
-        volts = pump(model, memory, -1.4, 2.0)
+        volts = pump(model, memory, -1.5, 1.5)
     else:
         volts = 0.0
     return clip(volts, _LARGEST_VOLTAGE)

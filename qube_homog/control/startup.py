@@ -20,6 +20,7 @@ _PULSE_LENGTH = 0.05
 _BRAKE_START = 0.25
 _BRAKE_LENGTH = 0.03
 _TEST_LENGTH = 0.6
+STARTUP_TIME = _STILL_TIME + _TEST_LENGTH  # from rest, without homing
 _LEAST_RESPONSE = 4.0  # counts; a Qube gives about 20
 # x(T) − 2 cos(ωT) x(0) + x(−T) is 0 for a free swing. ω lies between the arm-held and arm-free one.
 _MARK_WEIGHTS = (1.0, -2 * math.cos(13.0 * _PULSE_LENGTH), 1.0)

@@ -14,7 +14,10 @@ from qube_homog.control.swing import FALL_ANGLE, arm_is_back, can_catch, return_
 from qube_homog.plant.dynamics import clip
 from qube_homog.plant.parameters import PERIOD
 
-_GIVE_UP_MARGIN = 0.2  # rad inside the arm's limit, where saving the arm goes before the pendulum
+# The arm brakes, and the pendulum is given up, once it would stop this near to its limit.
+_GIVE_UP_MARGIN = 0.15
+# The run ends if the arm passes its limit anyway, or is predicted to pass it by this much.
+_OVERSHOOT_ALLOWED = 0.25
 _BRAKING_TIME = 0.4
 
 
@@ -26,7 +29,7 @@ def _choose_mode(constants: Record, settings: Record, memory: Record) -> None:
             memory.cause = Cause.ARM_LIMIT.value
         return
     room = settings.arm_limit - stopping_angle(constants.model, settings, memory)
-    if room < 0:
+    if room < -_OVERSHOOT_ALLOWED or abs(memory.theta) > settings.arm_limit:
         enter(memory, Mode.BRAKE)
     elif task_time(memory) > settings.duration + PERIOD / 2:
         memory.cause = Cause.COMPLETED.value

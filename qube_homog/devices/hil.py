@@ -1,5 +1,6 @@
 """Opening, starting and closing a card with the methods of Quanser's HIL class."""
 
+import time
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -140,6 +141,18 @@ class HilDevice(Device):
                 error.error_code, "The board could not be set up. Switch it off and on"
             )
             raise DeviceError(f"{advice} ({self.describe(error)}).") from None
+
+    def watchdog_works(self) -> bool:
+        if not (self.has_watchdog and self._supported("watchdog_start", WATCHDOG_TIMEOUT)):
+            return False
+        try:
+            time.sleep(2 * WATCHDOG_TIMEOUT)
+            return not self._card.watchdog_reload()
+        except Exception:  # noqa: BLE001 (a watchdog that cannot be reloaded is of no use)
+            return False
+        finally:
+            self._supported("watchdog_stop")
+            self._supported("watchdog_clear")
 
     def start(self) -> None:
         self._set_led(_GREEN)

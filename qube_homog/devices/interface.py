@@ -1,4 +1,4 @@
-"""What the runtime needs of a device: four methods, and a port that the compiled loop can call."""
+"""What the runtime needs of a device: a few methods, and a port that the compiled loop can call."""
 
 import ctypes
 import threading
@@ -9,7 +9,6 @@ from qube_homog._base.clock import function_address
 from qube_homog._base.jit import Record, inlined, new_record, record_type
 from qube_homog._base.native import call
 from qube_homog.devices.profile import Profile
-from qube_homog.plant.parameters import Board
 
 # The functions have the signatures of the HIL library's, so on a card they are the library's own.
 PORT = record_type(
@@ -58,7 +57,7 @@ class Device(ABC):
     real_time = True
 
     def __init__(self, profile: Profile) -> None:
-        self.profile = profile
+        self.profile, self.board = profile, profile.board
         self.notices: list[str] = []
         self.port = new_record(
             PORT,
@@ -73,16 +72,16 @@ class Device(ABC):
         self._callback_error: BaseException | None = None
 
     @property
-    def board(self) -> Board:
-        return Board(type=self.profile.type, options=self.profile.options)
-
-    @property
     def has_watchdog(self) -> bool:
         return bool(self.port.reload_watchdog)
 
     @abstractmethod
     def open(self) -> None:
         """Connect and fill in the port, with the motor off. Leave nothing open on failure."""
+
+    @abstractmethod
+    def watchdog_works(self) -> bool:
+        """Let the watchdog expire at 0 V, and tell whether it did. Call it before `start`."""
 
     @abstractmethod
     def start(self) -> None:

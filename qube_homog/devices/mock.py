@@ -1,6 +1,7 @@
 """The mock backend: a simulated Qube that is opened, driven and closed like the real card."""
 
 import math
+import time
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,7 @@ class MockCard:
 
     def __init__(self, state: Record) -> None:
         self.state = state
+        self._watchdog_started = 0.0
         self.is_open = False
         self.led = (1.0, 0.0, 0.0)
 
@@ -117,6 +119,11 @@ class MockCard:
     def watchdog_start(self, timeout: float) -> None:
         self._fail_if(FaultKind.NO_WATCHDOG, _NO_WATCHDOG, from_start=True)
         self.state.watchdog_timeout = timeout
+        self._watchdog_started = time.monotonic()
+
+    def watchdog_reload(self) -> bool:
+        waited = time.monotonic() - self._watchdog_started
+        return bool(waited < self.state.watchdog_timeout)
 
     def watchdog_stop(self) -> None:
         self.state.watchdog_timeout = 0.0
@@ -127,7 +134,7 @@ class MockCard:
     def _accept(self, *_: Any) -> None:
         """Take a call that changes nothing here: the wiring and the safe state are fixed."""
 
-    set_digital_directions = task_delete = task_get_buffer_overflows = watchdog_reload = _accept
+    set_digital_directions = task_delete = task_get_buffer_overflows = _accept
     watchdog_set_analog_expiration_state = watchdog_set_digital_expiration_state = _accept
 
 

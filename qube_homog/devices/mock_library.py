@@ -6,7 +6,7 @@ from qube_homog._base.clock import CLOCK, now, sleep_until
 from qube_homog._base.jit import Record, inlined, kernel, record_type
 from qube_homog._base.native import load_shared, record_at
 from qube_homog.devices.faults import FaultKind
-from qube_homog.plant.dynamics import MODEL, advance, clip
+from qube_homog.plant.dynamics import MODEL, advance, clip, wrap
 from qube_homog.plant.parameters import ARM_STOP, COUNT, INPUT_HISTORY
 
 AMPLIFIER_LIMIT = 15.0
@@ -38,6 +38,9 @@ CARD = record_type(
     struck="?",
     widest_arm="f8",
     hardest_hit="f8",
+    # Sums of the true θ², α², V² and θ, and their count, over a span of the card's time.
+    truth_span=("f8", 2),
+    truth=("f8", 5),
 )
 
 
@@ -82,6 +85,9 @@ def _move_plant(card: Record) -> None:
             x[3] -= model.coupling * math.cos(x[1]) / model.pendulum_inertia * x[2]
             x[2] = 0.0
     card.widest_arm = max(card.widest_arm, abs(x[0]))
+    if card.truth_span[0] <= card.samples * card.period < card.truth_span[1]:
+        for k, value in enumerate((x[0] ** 2, wrap(x[1]) ** 2, applied[0] ** 2, x[0], 1.0)):
+            card.truth[k] += value
 
 
 @kernel

@@ -8,6 +8,7 @@ from pydantic import Field
 from qube_homog._base.documents import Schema, read_document
 from qube_homog._base.errors import InputError, suggest
 from qube_homog._base.files import shipped
+from qube_homog.plant.parameters import Board
 
 _Channel = Annotated[int, Field(ge=0, lt=2**31)]
 
@@ -41,6 +42,10 @@ class Profile(Schema):
     overflow_mode: Literal["overwrite", "synchronized"] = "overwrite"
     channels: Channels = Channels()
     signs: Signs = Signs()
+
+    @property
+    def board(self) -> Board:
+        return Board(type=self.type, options=self.options)
 
 
 def load_profile(name_or_path: str | None = None) -> Profile:

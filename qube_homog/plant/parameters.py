@@ -69,6 +69,9 @@ class Board(Schema):
     type: str
     options: str = ""
 
+    def __str__(self) -> str:
+        return f"{self.type} with options {self.options}" if self.options else self.type
+
 
 class Calibration(Schema):
     """The content of a calibration file."""

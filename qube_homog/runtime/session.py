@@ -47,6 +47,7 @@ class Session:
         self.notices = device.notices
         self.priority = NORMAL
         self.done = threading.Event()
+        self.context: dict[str, Any] = {}  # what else run.json should say
         self.record: dict[str, Any] = {}
         self._detail = ""
         self._arguments = (
@@ -123,7 +124,6 @@ class Session:
     def run(
         self,
         folder: Path,
-        context: dict[str, Any],
         trap: SignalTrap,
         watchers: Sequence[Watcher] = (),
     ) -> Ending:
@@ -136,8 +136,8 @@ class Session:
             with ExitStack() as opened:
                 self.device.open()
                 opened.callback(self.device.close)
-                settings = {**self.settings.summary(), **context.get("settings", {})}
-                content = {"board": self.device.board, **context, "settings": settings}
+                settings = {**self.settings.summary(), **self.context.get("settings", {})}
+                content = {"board": self.device.board, **self.context, "settings": settings}
                 self.record = begin_record(folder, content)
                 self.recorder.start(folder / SAMPLES)
                 cleanup.callback(self.recorder.finish)

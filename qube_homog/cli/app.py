@@ -1,0 +1,70 @@
+"""The `qube-homog` command, and how errors and signals become exit codes."""
+
+import signal
+import sys
+from types import FrameType
+from typing import Annotated, NoReturn
+
+import typer
+
+from qube_homog._base.errors import DeviceError, QubeHomogError
+from qube_homog._base.version import __version__
+from qube_homog.cli import device_commands, offline_commands, output
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (
+    device_commands.run,
+    device_commands.check,
+    device_commands.calibrate,
+    offline_commands.tune,
+    device_commands.compare,
+    offline_commands.analyze,
+    offline_commands.scope,
+    offline_commands.design,
+    offline_commands.export,
+    offline_commands.reproduce,
+    offline_commands.bench,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"qube-homog {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    """Homogeneous control of the Quanser Qube-Servo 2 pendulum.
+
+    Try "qube-homog run", which needs no hardware. With a Qube, go through check, calibrate, tune,
+    run and compare.
+    """
+
+
+def _exit_on_signal(number: int, _frame: FrameType | None) -> NoReturn:
+    raise SystemExit(128 + number)
+
+
+def main() -> NoReturn:
+    output.tolerate_any_text()
+    stop_signals = (signal.SIGINT, signal.SIGTERM)
+    for number in stop_signals:
+        signal.signal(number, _exit_on_signal)
+    problem = ""
+    try:
+        app(prog_name="qube-homog")
+        code = 0
+    except SystemExit as finish:
+        code = int(finish.code or 0)
+    except QubeHomogError as error:
+        problem, code = str(error), 3 if isinstance(error, DeviceError) else 2
+    except OSError as error:
+        problem, code = f"{error}. Check the path and its permissions.", 2
+    for number in stop_signals:  # one more Ctrl-C must not change the exit code
+        signal.signal(number, signal.SIG_IGN)
+    output.report_failure(problem, code, as_json="--json" in sys.argv[1:])
+    sys.exit(code)

@@ -1,0 +1,120 @@
+"""Commands that touch no device."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from qube_homog._base.files import require_writable, unused
+from qube_homog.cli import options as o
+from qube_homog.cli import output, reports
+
+
+def design(
+    spec: Annotated[
+        Path | None, Argument(metavar="[SPEC.toml]", help="What to design. Without one, the Qube's default.", show_default=False)
+    ] = None,
+    calibration: o.Calibration = None,
+    out: o.OutDesign = None,
+    as_json: o.Json = False,
+) -> None:
+    """Design a homogeneous controller for any plant, and check its certificate."""
+    from qube_homog.design.file import save_design
+    from qube_homog.design.report import describe_design
+    from qube_homog.design.spec import design_from_file
+
+    out = out or unused(Path("design.json"))
+    require_writable(out, spec, calibration)
+    solved, sample_period = design_from_file(spec, calibration)
+    result = {**describe_design(solved, sample_period), "file": out}
+    save_design(solved, out)
+    output.show(result, as_json, reports.design)
+
+
+def tune(
+    calibration: o.Calibration = None,
+    voltage_budget: Annotated[
+        float, Option(metavar="RATIO", help="RMS voltage allowed at rest, as a multiple of the vendor's.")
+    ] = 0.9,
+    generations: Annotated[int, Option(min=1, max=1000, metavar="N", help="Length of the search.")] = 42,
+    seed: o.Seed = 0,
+    out: o.OutDesign = None,
+    as_json: o.Json = False,
+) -> None:
+    """Search for the most precise controller for a calibration, in simulation."""
+    from qube_homog.lab.tuning import search
+    from qube_homog.plant.parameters import load_calibration
+
+    out = out or unused(Path("design.json"))
+    require_writable(out, calibration)
+    with output.progress_bar("Tuning") as progress:
+        result = search.tune(load_calibration(calibration), out, voltage_budget, generations, seed, progress)
+    output.show(result, as_json, reports.tuning)
+
+
+def analyze(
+    log: Annotated[Path, Argument(metavar="LOG_OR_RUN", help="A run folder, or a CSV, TSV or MAT file.")],
+    start: Annotated[float | None, Option(metavar="S", help="Start of the window, in the log's time.")] = None,
+    end: Annotated[float | None, Option(metavar="S", help="End of the window.")] = None,
+    columns: o.Columns = None,
+    rate: o.Rate = None,
+    units: o.Units = None,
+    alpha_zero: o.AlphaZeroOption = None,
+    file_format: Annotated[o.LogFormat | None, Option("--format", help="Also write the whole log for MATLAB.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Name of the plot and of the MAT file. Without one, a new name here.")
+    ] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Measure the balancing stretch of a run or of any log."""
+    from qube_homog.lab.analysis import analyze_file
+    from qube_homog.lab.logs.log import ReadOptions
+
+    options = ReadOptions(columns, rate, units, alpha_zero and alpha_zero.value)
+    result = analyze_file(log, options, (start, end), file_format is not None, out)
+    output.show(result, as_json, reports.analysis)
+
+
+def scope(run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")]) -> None:
+    """Replay a run in the scope."""
+    from qube_homog.lab.scope.link import require_scope
+
+    require_scope()
+    from qube_homog.lab.scope.window import ReplayScope
+
+    ReplayScope(run).run()
+
+
+def export(
+    design_file: Annotated[Path, Argument(metavar="DESIGN", help="A design file.")],
+    file_format: Annotated[o.ExportFormat, Option("--format", help="The law as C99, or the matrices for MATLAB.")],
+    out: Annotated[Path, Option(metavar="FILE", help="Where to write it.")],
+    as_json: o.Json = False,
+) -> None:
+    """Write a design as one C file or as a MAT file."""
+    from qube_homog.design.file import load_design
+    from qube_homog.lab.export import export_design
+
+    require_writable(out, design_file)
+    export_design(load_design(design_file), file_format.value, out)
+    output.show({"file": out}, as_json, reports.files)
+
+
+def reproduce(out: o.OutFolder = None, as_json: o.Json = False) -> None:
+    """Recompute the paper's numbers and figures, with a verdict on each."""
+    from qube_homog.lab.reproduction import reproduce as lab
+    from qube_homog.runtime.folder import choose_folder
+
+    output.show(lab.reproduce(choose_folder(out, "reproduce", lab.RECORD)), as_json, reports.reproduction)
+
+
+def bench(
+    full: Annotated[bool, Option("--full", help="Time each loop for 60 s, not 5 s, and measure memory.")] = False,
+    as_json: o.Json = False,
+) -> None:
+    """Measure the law, the tick and the loop's timing on this PC."""
+    from qube_homog.lab.benchmark import bench as lab
+
+    with output.progress_bar("Measuring") as progress:
+        result = lab.bench(full, progress)
+    output.show(result, as_json, reports.benchmark)

@@ -1,0 +1,32 @@
+"""A design and its certificate as plain data."""
+
+from typing import Any
+
+from qube_homog.design.file import design_document
+from qube_homog.design.qube import loop_delay_margin
+from qube_homog.design.result import Design
+from qube_homog.plant.parameters import PERIOD
+
+
+def describe_design(design: Design, sample_period: float | None = None) -> dict[str, Any]:
+    certificate, setup = design.certificate, design.qube
+    period = sample_period or (PERIOD if setup else None)
+    margins: dict[str, float] = {}
+    if period:
+        margins = {"sample_period": period, "exact_state": design.delay_margin(period)}
+    if setup:
+        margins["through_estimator"] = loop_delay_margin(
+            design.frozen_gains(), setup.calibration.parameters, setup.estimator
+        )
+    return {
+        **design_document(design).model_dump(),
+        "linear_gain": design.linear_gain,
+        "trace": float(design.X.trace()),
+        "certificate": {
+            **vars(certificate),
+            "checks": [check._asdict() for check in certificate.checks],
+            "poles": [[pole.real, pole.imag] for pole in certificate.poles],
+            "degrees": certificate.degrees._asdict(),
+        },
+        "delay_margin": margins,
+    }

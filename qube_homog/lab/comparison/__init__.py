@@ -1,0 +1,1 @@
+"""The paper's experiment: interleaved trials of several controllers."""

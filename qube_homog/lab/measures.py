@@ -1,0 +1,34 @@
+"""The paper's measures of a balancing run."""
+
+import numpy as np
+
+from qube_homog._base.arrays import Array
+
+PAPER_MEASURES = ("theta_peak", "alpha_peak", "theta_l2", "alpha_l2", "voltage_l2")
+SETTLING_TIME = 3.0  # s after a catch that do not count as steady
+
+
+def rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def measure_window(time: Array, **signals: Array) -> dict[str, float]:
+    """Return each signal's peak, RMS and L2 norm √∫x² dt."""
+    spans = np.diff(time, append=2 * time[-1] - time[-2])
+    result = {}
+    for name, values in signals.items():
+        energy = float(spans @ values**2)
+        result[f"{name}_peak"] = float(np.abs(values).max())
+        result[f"{name}_l2"] = energy**0.5
+        result[f"{name}_rms"] = (energy / float(spans.sum())) ** 0.5
+    return result
+
+
+def measure_columns(columns: dict[str, Array]) -> dict[str, float]:
+    """Measure columns of a run. θ counts from its reference."""
+    return measure_window(
+        columns["time"],
+        theta=columns["theta"] - columns["reference"],
+        alpha=columns["alpha"],
+        voltage=columns["voltage"],
+    )

@@ -1,0 +1,1 @@
+"""Recomputing the paper's numerical section and the design of its experiment."""

@@ -1,0 +1,71 @@
+"""The run's side of the scope. It only listens, so a frozen scope has nothing to block."""
+
+import importlib.util
+import math
+import os
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+from qube_homog._base.causes import Cause
+from qube_homog._base.errors import InputError, MissingDependencyError
+from qube_homog.control.balance import LARGEST_REFERENCE
+from qube_homog.control.state import Feedback
+from qube_homog.runtime.session import Session, Watcher
+
+_QT_BINDINGS = ("PySide6", "PyQt6", "PyQt5")
+
+
+def require_scope() -> None:
+    if not (importlib.util.find_spec("pyqtgraph") and any(map(importlib.util.find_spec, _QT_BINDINGS))):
+        raise MissingDependencyError(
+            "The scope needs pyqtgraph and Qt. Install them with: "
+            "python -m pip install pyqtgraph PySide6-Essentials"
+        )
+    screens = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
+    if sys.platform == "linux" and not any(map(os.environ.get, screens)):
+        raise InputError("The scope needs a screen, and DISPLAY is not set. Start it from a desktop.")
+
+
+def obey(session: Session, line: str) -> None:
+    """Carry out one line from the scope. Anything unknown is ignored."""
+    match line.split():
+        case ["stop"]:
+            session.request_stop(Cause.STOP_BUTTON)
+        case ["controller", name] if name.upper() in Feedback.__members__:
+            session.live_settings.feedback = Feedback[name.upper()]
+            session.notices.append(f"The scope chose {name} at {session.memory.time:.1f} s.")
+        case ["reference", text]:
+            try:
+                angle = float(text)
+            except ValueError:
+                angle = math.nan
+            if abs(angle) <= LARGEST_REFERENCE:
+                session.live_settings.reference_offset = angle
+
+
+def scope_watcher(folder: Path) -> Watcher:
+    require_scope()
+
+    def watch(session: Session) -> None:
+        def listen() -> None:
+            for line in process.stdout or ():
+                obey(session, line)
+            if not session.done.is_set():
+                session.notices.append("The scope closed; the run carries on.")
+
+        command = [sys.executable, "-m", f"{__package__}.window", str(folder.resolve())]
+        try:
+            process = subprocess.Popen(
+                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, errors="replace", start_new_session=True
+            )
+        except OSError as error:
+            session.notices.append(f"The scope did not start ({error}); the run carries on.")
+            return
+        threading.Thread(target=listen, name="scope", daemon=True).start()
+        session.done.wait()
+        process.kill()
+        process.wait()
+
+    return watch

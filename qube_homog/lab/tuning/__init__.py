@@ -1,0 +1,1 @@
+"""Searching for the controller on an ensemble of perturbed mocks."""

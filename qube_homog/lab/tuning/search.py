@@ -1,0 +1,171 @@
+"""CMA-ES over homogeneous controllers and, with the same effort, over linear ones."""
+
+import dataclasses
+import functools
+import multiprocessing
+import os
+import signal
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from cmaes import CMA
+
+from qube_homog._base.arrays import Array, as_positive
+from qube_homog._base.errors import DesignError
+from qube_homog.control.state import Feedback
+from qube_homog.design.file import save_design
+from qube_homog.design.qube import disturbance_bound
+from qube_homog.design.result import LinearRival, QubeSetup
+from qube_homog.lab import figures
+from qube_homog.lab.tuning.candidates import LEAST_DELAY_MARGIN, Benchmark, Score, Space, score
+from qube_homog.lab.tuning.ensemble import Case, largest_upset, perturbed, trial
+from qube_homog.plant.parameters import Calibration
+from qube_homog.runtime.plan import tick_constants
+
+_POPULATION = 14
+_FINALISTS = 6
+_GROUPS = 6  # each generation meets the next group of plants, so that none is learnt by heart
+# A group: (spread, tap, pulse, zero error). Upsets are 12 % above what the vendor just survives.
+_GROUP = (
+    *[(0.1, sign, 0, 0) for sign in (1, -1, 1)],
+    *[(0.1, 0, sign, 0) for sign in (1, -1)],
+    (0.1, 0, 0, 6),
+    *[(0.25, 0, 0, 0)] * 3,
+)
+_UPSET_MARGIN = 1.12
+_ATTEMPTS = 20
+
+
+class Result(NamedTuple):
+    """One family's best point, its score on every plant, and every score on the way."""
+
+    point: Array
+    best: Score
+    history: list[Score]
+
+
+def _benchmark(calibration: Calibration, seed: int, index: int) -> Benchmark:
+    spread, tap, pulse, zero_error = _GROUP[index % len(_GROUP)]
+    space = Space(Feedback.LINEAR)
+    design, estimator = space.design(space.start, calibration)
+    constants = tick_constants(design, calibration.parameters, estimator)
+    random = np.random.default_rng([seed, index, 0x7E57])
+    for _ in range(_ATTEMPTS):
+        case = Case(perturbed(calibration.parameters, random, spread), int(random.integers(2**31)))
+        vendor = trial(case, constants, Feedback.VENDOR)
+        if vendor.recovered:
+            size = 0.0
+            if tap or pulse:
+                unit = case._replace(tap=tap, pulse=pulse)
+                size = _UPSET_MARGIN * largest_upset(unit, constants, Feedback.VENDOR)
+            case = case._replace(tap=size * tap, pulse=size * pulse, zero_error=zero_error)
+            return Benchmark(case, vendor, spread > 0.1)
+    raise DesignError(
+        "The vendor's controller cannot balance this calibration, so tuning has no baseline. "
+        "Check the calibration, or give qube-homog design a gain of your own."
+    )
+
+
+def _ignore_ctrl_c() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends the workers
+
+
+def _search(
+    space: Space,
+    evaluate: Callable[[Space, list[Array], list[Benchmark]], list[Score]],
+    benchmarks: list[Benchmark],
+    generations: int,
+    seed: int,
+) -> Result:
+    bounds = np.tile([0.0, 1.0], (len(space.start), 1))
+    optimiser = CMA(space.start, 0.12, bounds, seed=seed % 2**32, population_size=_POPULATION)
+    history, means = [], []
+    for generation in range(generations):
+        first = generation % _GROUPS * len(_GROUP)
+        points = [optimiser.ask() for _ in range(_POPULATION)]
+        scores = evaluate(space, points, benchmarks[first : first + len(_GROUP)])
+        optimiser.tell([(point, each.cost) for point, each in zip(points, scores, strict=True)])
+        history += scores
+        means.append(optimiser.mean.clip(0, 1))
+    finalists = means[-_FINALISTS:]
+    admissible = [
+        Result(point, each, history)
+        for point, each in zip(finalists, evaluate(space, finalists, benchmarks), strict=True)
+        if each.delay_margin >= LEAST_DELAY_MARGIN
+    ]
+    if not admissible:
+        raise DesignError(
+            f"Tuning found no controller with a delay margin of {1e3 * LEAST_DELAY_MARGIN:g} ms. "
+            "Raise --generations, or check the calibration's delay."
+        )
+    return min(admissible, key=lambda result: result.best.cost)
+
+
+def _plot(results: dict[Feedback, Result], budget: float, path: Path) -> None:
+    with figures.figure(path, (6.4, 4.2)) as canvas:
+        axes = canvas.subplots()
+        for (feedback, result), colour in zip(results.items(), (figures.BLUE, figures.ORANGE), strict=True):
+            name = feedback.name.lower()
+            safe = [s for s in result.history if s.delay_margin >= LEAST_DELAY_MARGIN and s.theta < 2]
+            points = [each.voltage for each in safe], [each.theta for each in safe]
+            axes.plot(*points, ".", color=colour, alpha=0.35, markersize=4, label=f"{name} candidates")
+            chosen = {"markersize": 13, "markeredgecolor": "black", "label": f"{name}, chosen", "zorder": 3}
+            axes.plot(result.best.voltage, result.best.theta, "*", color=colour, **chosen)  # type: ignore[arg-type]
+        axes.plot(1, 1, "s", color="black", label="vendor")
+        axes.axvline(budget, color=figures.GREY, linestyle=":", label="voltage budget")
+        axes.set(xlabel="voltage RMS / vendor's", ylabel="arm RMS error / vendor's")
+        axes.set(xlim=(0, max(2, 1.3 * budget)), ylim=(0, 1.1), title="Precision against voltage, simulated")
+        axes.legend(loc="upper right")
+
+
+def tune(
+    calibration: Calibration,
+    out: Path,
+    budget: float,
+    generations: int,
+    seed: int,
+    progress: Callable[[float], None],
+) -> dict[str, Any]:
+    """Write the best design to `out` and its trade-off plot beside it, and report."""
+    as_positive("--voltage-budget", budget)
+    spaces = [Space(Feedback.HOMOGENEOUS), Space(Feedback.LINEAR)]
+    _benchmark(calibration, seed, len(_GROUP) - 1)  # compiles once here, not in every worker
+    done, total = 0, len(spaces) * len(_GROUP) * (generations * _POPULATION + _FINALISTS * _GROUPS)
+
+    def evaluate(space: Space, points: list[Array], group: list[Benchmark]) -> list[Score]:
+        nonlocal done
+        job = functools.partial(score, space, calibration=calibration, benchmarks=group, budget=budget)
+        scores = pool.map(job, points, chunksize=1)
+        done += len(points) * len(group)
+        progress(done / total)
+        return scores
+
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores already
+    workers = min(os.cpu_count() or 1, _POPULATION)
+    with multiprocessing.get_context("spawn").Pool(workers, _ignore_ctrl_c) as pool:
+        benchmarks = pool.map(functools.partial(_benchmark, calibration, seed), range(_GROUPS * len(_GROUP)))
+        results = {each.feedback: _search(each, evaluate, benchmarks, generations, seed) for each in spaces}
+
+    (design, estimator), (linear, linear_estimator) = (
+        space.design(results[space.feedback].point, calibration) for space in spaces
+    )
+    rival = LinearRival(gain=linear.linear_gain[0].tolist(), estimator=linear_estimator)
+    setup = QubeSetup(calibration=calibration, estimator=estimator, tuned_linear=rival)
+    save_design(dataclasses.replace(design, qube=setup), out)
+    plot = figures.beside(out)
+    _plot(results, budget, plot)
+    return {
+        "simulated": True,
+        "plants": len(benchmarks),
+        "voltage_budget": budget,
+        "gain": design.linear_gain[0],
+        "mu": design.mu,
+        "disturbance_bound": disturbance_bound(design),
+        "norm_floor": design.norm_floor,
+        "estimator": estimator,
+        "scores": {feedback.name.lower(): each.best._asdict() for feedback, each in results.items()},
+        "file": out,
+        "plot": plot,
+    }
