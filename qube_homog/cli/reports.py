@@ -107,12 +107,12 @@ def design(result: Result) -> None:
 def tuning(result: Result) -> None:
     say(f"Gain {_numbers(result['gain'], '.4g')}, mu {result['mu']:g}, disturbance bound {result['disturbance_bound']:.3g} V, norm floor {result['norm_floor']:g}")
     rows = [
-        (name, *(f"{100 * (s[key] - 1):+.0f} %" for key in ("theta", "alpha", "voltage")), f"{1e3 * s['delay_margin']:.1f} ms", str(s["failures"]))
-        for name, s in result["scores"].items()
+        (name, *(f"{100 * (s[key]['median_ratio'] - 1):+.0f} %" for key in ("theta", "alpha", "voltage")), f"{1e3 * s['delay_margin']:.1f} ms", str(s["falls"]))
+        for name, s in result["unseen"].items()
     ]
-    heads = ("best", "arm", "pendulum", "voltage", "delay margin", "trials lost")
-    table(heads, rows, f"RMS against the vendor's controller, on {result['plants']} simulated plants:")
-    if result["scores"]["homogeneous"]["voltage"] > 1.02 * result["voltage_budget"]:
+    heads = ("best", "arm", "pendulum", "voltage", "delay margin", "falls")
+    table(heads, rows, f"Median RMS against the vendor's, on {result['unseen']['homogeneous']['plants']} simulated plants that the search never saw:")
+    if result["unseen"]["homogeneous"]["voltage"]["median_ratio"] > 1.1 * result["voltage_budget"]:
         say("Note: the search did not get within the voltage budget. Raise it, or --generations.")
     files(result)
 

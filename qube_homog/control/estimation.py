@@ -12,10 +12,15 @@ QUICK_BANDWIDTH = 150.0  # rad/s; swing-up and the guards need less lag than the
 _QUICK_KEEP = math.exp(-QUICK_BANDWIDTH * PERIOD)
 _PLAIN_KEEP = math.exp(-FILTER_BANDWIDTH * PERIOD)
 
+# Noise explains a surprise of a count or two. The rest of a larger one is a knock, which the
+# steady filter would follow too slowly, so a critically damped tracker at 300 rad/s takes it.
+_USUAL_SURPRISE = 2 * COUNT
+_SHOCK_POLE = math.exp(-300.0 * PERIOD)
+_SHOCK_GAINS = (1 - _SHOCK_POLE**2, (1 - _SHOCK_POLE) ** 2 / PERIOD)
+
 # A catch or a shove must not be mistaken for an error in the pendulum's zero.
 _ZERO_LEARNS_AFTER = 0.3
 _ZERO_LEARNS_WITHIN = 0.1
-_ZERO_INNOVATION_LIMIT = 1.5 * COUNT
 _LARGEST_ZERO_ERROR = 0.1
 _LARGEST_DISTURBANCE = 3.0
 
@@ -82,11 +87,13 @@ def update_kalman(kalman: Record, memory: Record, steps: int) -> None:
         propagate(kalman.transition, kalman.driving, memory, memory.predicted)
         for i in range(6):
             z[i] = memory.predicted[i]
-    arm, pendulum = memory.theta - z[0], memory.alpha - z[1] - z[5]
-    for i in range(5):
-        z[i] += kalman.correction[i, 0] * arm + kalman.correction[i, 1] * pendulum
+    surprises = (memory.theta - z[0], memory.alpha - z[1] - z[5])
+    learns_zero = time_in_mode(memory) > _ZERO_LEARNS_AFTER and abs(z[1]) < _ZERO_LEARNS_WITHIN
+    for joint, surprise in enumerate(surprises):
+        usual = clip(surprise, _USUAL_SURPRISE)
+        for i in range(6 if learns_zero else 5):
+            z[i] += kalman.correction[i, joint] * usual
+        z[joint] += _SHOCK_GAINS[0] * (surprise - usual)
+        z[joint + 2] += _SHOCK_GAINS[1] * (surprise - usual) / steps
     z[4] = clip(z[4], _LARGEST_DISTURBANCE)
-    if time_in_mode(memory) > _ZERO_LEARNS_AFTER and abs(z[1]) < _ZERO_LEARNS_WITHIN:
-        z[5] += kalman.correction[5, 0] * clip(arm, _ZERO_INNOVATION_LIMIT)
-        z[5] += kalman.correction[5, 1] * clip(pendulum, _ZERO_INNOVATION_LIMIT)
-        z[5] = clip(z[5], _LARGEST_ZERO_ERROR)
+    z[5] = clip(z[5], _LARGEST_ZERO_ERROR)

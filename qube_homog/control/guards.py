@@ -31,13 +31,18 @@ _PROBE_TIME = 0.32
 def stopping_angle(model: Record, settings: Record, memory: Record) -> float:
     """Return how far from its zero the arm would stop if it braked now.
 
-    The motor has to remove momentum, not speed: a passing pendulum jerks the arm but lends it none.
+    The motor has to remove momentum, not speed. A passing pendulum jerks the arm but lends it none,
+    and one that is free to tip does not have to be stopped with it.
     """
-    speed = memory.quick_speed[0]
-    momentum = model.arm_inertia * speed
-    momentum -= model.coupling * math.cos(memory.alpha) * memory.quick_speed[1]
+    speed, cosine = memory.quick_speed[0], math.cos(memory.alpha)
+    inertia = model.arm_inertia + model.pendulum_inertia * (1 - cosine**2)
+    coupling = model.coupling * cosine
     torque = math.copysign(_BRAKING_SHARE * model.torque_per_volt * settings.voltage_limit, speed)
-    return float(abs(memory.theta + speed * (_REACTION_TIME + max(momentum / torque, 0.0) / 2)))
+    braking_time = min(
+        (inertia * speed - coupling * memory.quick_speed[1]) / torque,
+        (inertia - coupling**2 / model.pendulum_inertia) * speed / torque,
+    )
+    return float(abs(memory.theta + speed * (_REACTION_TIME + max(braking_time, 0.0) / 2)))
 
 
 @inlined

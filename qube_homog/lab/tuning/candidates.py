@@ -18,6 +18,7 @@ from qube_homog.runtime.plan import tick_constants
 LEAST_DELAY_MARGIN = 3e-3
 _MARGIN_SOUGHT = 3.5e-3
 _PENDULUM_BUDGET = 0.92  # of the vendor's RMS
+_GOOD_ENOUGH = 0.2  # of the vendor's arm error; below it, robustness counts for more
 _OFFSET_SOUGHT = 0.008  # rad, under a wrong pendulum zero
 
 # Each coordinate's least, first and greatest value. The search runs on their logarithms.
@@ -76,10 +77,8 @@ class Score(NamedTuple):
 
     cost: float
     theta: float = math.inf
-    alpha: float = math.inf
     voltage: float = math.inf
     delay_margin: float = 0.0
-    failures: int = 0
 
 
 def score(
@@ -103,13 +102,13 @@ def score(
     theta, alpha, voltage = ratios[~wrong_zero & ~extreme].mean(axis=0)
     failures = sum(not outcome.recovered for outcome in outcomes)
     cost = (
-        theta
+        max(theta, math.log(_GOOD_ENOUGH)) + 0.3 * min(theta - math.log(_GOOD_ENOUGH), 0)
         + 0.25 * ratios[~wrong_zero, 0].max()
         + 4 * max(alpha - math.log(_PENDULUM_BUDGET), 0)
         + 4 * max(voltage - math.log(budget), 0)
         + ratios[extreme, 2].clip(min=0.2).mean() - 0.2
         + 500 * max(_MARGIN_SOUGHT - margin, 0)
         + 20 * (ours[wrong_zero, 3] - _OFFSET_SOUGHT).clip(0, 0.1).mean()
-        + 3 * failures / len(outcomes)
+        + 5 * failures / len(outcomes)
     )
-    return Score(float(cost), math.exp(theta), math.exp(alpha), math.exp(voltage), margin, failures)
+    return Score(float(cost), math.exp(theta), math.exp(voltage), margin)

@@ -23,7 +23,7 @@ _LARGEST_UPSET = 16.0  # rad/s of a tap, or V of a pulse
 _SCALED = ("arm_inertia", "pendulum_inertia", "coupling", "torque_per_volt")
 
 
-def perturbed(nominal: Parameters, random: np.random.Generator, spread: float) -> Parameters:
+def perturbed(nominal: Parameters, random: np.random.Generator, spread: float, livelier: float = 0.0) -> Parameters:
     """Scale the inertias and the motor by up to `spread`, and vary losses as real Qubes do."""
     while True:
         values = nominal.model_dump()
@@ -36,10 +36,13 @@ def perturbed(nominal: Parameters, random: np.random.Generator, spread: float) -
         values["arm_friction"] = random.uniform(low, max(high, 1.3 * nominal.arm_friction))
         delay = max(nominal.delay, 1e-3) + random.uniform(-1e-3, 1e-3)
         values["delay"] = min(delay, LONGEST_DELAY)
+        values["torque_per_volt"] *= 1 + livelier
+        values["arm_inertia"] *= 1 - livelier
+        livelier *= 0.98
         # Beyond this the arm would have next to no inertia of its own.
         coupled = [v["coupling"] ** 2 / v["arm_inertia"] / v["pendulum_inertia"] for v in (values, dict(nominal))]
         if coupled[0] <= max(0.75, coupled[1]):
-            return Parameters(**values)
+            return Parameters.model_construct(**values)
 
 
 class Case(NamedTuple):

@@ -21,21 +21,38 @@ from qube_homog.design.result import LinearRival, QubeSetup
 from qube_homog.lab import figures
 from qube_homog.lab.tuning.candidates import LEAST_DELAY_MARGIN, Benchmark, Score, Space, score
 from qube_homog.lab.tuning.ensemble import Case, largest_upset, perturbed, trial
+from qube_homog.lab.rig import contender
+from qube_homog.lab.tuning.evaluation import against_vendor, unseen_cases
 from qube_homog.plant.parameters import Calibration
 from qube_homog.runtime.plan import tick_constants
 
 _POPULATION = 14
 _FINALISTS = 6
 _GROUPS = 6  # each generation meets the next group of plants, so that none is learnt by heart
-# A group: (spread, tap, pulse, zero error). Upsets are 12 % above what the vendor just survives.
+
+class _Recipe(NamedTuple):
+    spread: float = 0.1
+    tap: float = 0.0  # its sign only: an upset is a little above what the vendor just survives
+    pulse: float = 0.0
+    zero_error: float = 0.0
+    livelier: float = 0.0  # how much stronger the motor and lighter the arm
+
+    @property
+    def is_extreme(self) -> bool:
+        return self.spread != 0.1
+
+
 _GROUP = (
-    *[(0.1, sign, 0, 0) for sign in (1, -1, 1)],
-    *[(0.1, 0, sign, 0) for sign in (1, -1)],
-    (0.1, 0, 0, 6),
-    *[(0.25, 0, 0, 0)] * 3,
+    *(_Recipe(tap=sign) for sign in (1, -1, 1, -1)),
+    _Recipe(pulse=1),
+    _Recipe(zero_error=6),
+    _Recipe(spread=0.25),
+    _Recipe(spread=0.02, livelier=0.26),
+    _Recipe(spread=0.08, livelier=-0.25),
 )
-_UPSET_MARGIN = 1.12
+_UPSET_MARGIN = (1.01, 1.05)
 _ATTEMPTS = 20
+_UNSEEN_PLANTS = 100
 
 
 class Result(NamedTuple):
@@ -47,21 +64,23 @@ class Result(NamedTuple):
 
 
 def _benchmark(calibration: Calibration, seed: int, index: int) -> Benchmark:
-    spread, tap, pulse, zero_error = _GROUP[index % len(_GROUP)]
+    spread, tap, pulse, zero_error, livelier = recipe = _GROUP[index % len(_GROUP)]
     space = Space(Feedback.LINEAR)
     design, estimator = space.design(space.start, calibration)
     constants = tick_constants(design, calibration.parameters, estimator)
     random = np.random.default_rng([seed, index, 0x7E57])
     for _ in range(_ATTEMPTS):
-        case = Case(perturbed(calibration.parameters, random, spread), int(random.integers(2**31)))
+        plant = perturbed(calibration.parameters, random, spread, livelier)
+        case = Case(plant, int(random.integers(2**31)))
+        livelier *= 0.9  # if the vendor's controller cannot hold this plant
         vendor = trial(case, constants, Feedback.VENDOR)
         if vendor.recovered:
             size = 0.0
             if tap or pulse:
                 unit = case._replace(tap=tap, pulse=pulse)
-                size = _UPSET_MARGIN * largest_upset(unit, constants, Feedback.VENDOR)
+                size = random.uniform(*_UPSET_MARGIN) * largest_upset(unit, constants, Feedback.VENDOR)
             case = case._replace(tap=size * tap, pulse=size * pulse, zero_error=zero_error)
-            return Benchmark(case, vendor, spread > 0.1)
+            return Benchmark(case, vendor, recipe.is_extreme)
     raise DesignError(
         "The vendor's controller cannot balance this calibration, so tuning has no baseline. "
         "Check the calibration, or give qube-homog design a gain of your own."
@@ -131,7 +150,7 @@ def tune(
     """Write the best design to `out` and its trade-off plot beside it, and report."""
     as_positive("--voltage-budget", budget)
     spaces = [Space(Feedback.HOMOGENEOUS), Space(Feedback.LINEAR)]
-    _benchmark(calibration, seed, len(_GROUP) - 1)  # compiles once here, not in every worker
+    _benchmark(calibration, seed, 0)  # compiles once here, not in every worker
     done, total = 0, len(spaces) * len(_GROUP) * (generations * _POPULATION + _FINALISTS * _GROUPS)
 
     def evaluate(space: Space, points: list[Array], group: list[Benchmark]) -> list[Score]:
@@ -153,19 +172,20 @@ def tune(
     )
     rival = LinearRival(gain=linear.linear_gain[0].tolist(), estimator=linear_estimator)
     setup = QubeSetup(calibration=calibration, estimator=estimator, tuned_linear=rival)
-    save_design(dataclasses.replace(design, qube=setup), out)
+    design = dataclasses.replace(design, qube=setup)
+    save_design(design, out)
+    unseen = unseen_cases(calibration.parameters, _UNSEEN_PLANTS)
     plot = figures.beside(out)
     _plot(results, budget, plot)
     return {
         "simulated": True,
-        "plants": len(benchmarks),
         "voltage_budget": budget,
         "gain": design.linear_gain[0],
         "mu": design.mu,
         "disturbance_bound": disturbance_bound(design),
         "norm_floor": design.norm_floor,
         "estimator": estimator,
-        "scores": {feedback.name.lower(): each.best._asdict() for feedback, each in results.items()},
+        "unseen": {name: against_vendor(contender(name, design, setup), unseen) for name in ("homogeneous", "tuned-linear")},
         "file": out,
         "plot": plot,
     }
