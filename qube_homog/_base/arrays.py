@@ -79,9 +79,9 @@ def as_positive(name: str, value: float) -> float:
 
 
 def symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2
+    return np.asarray((matrix + matrix.T) / 2)
 
 
 def whitened(matrix: Array, factor: Array) -> Array:
     """Return the linear map `matrix` in the coordinates z = factor⁻¹ x."""
-    return np.linalg.solve(factor, matrix @ factor)
+    return np.asarray(np.linalg.solve(factor, matrix @ factor))

@@ -15,7 +15,7 @@ from qube_homog._base.errors import InputError, suggest
 from qube_homog._base.files import open_text, write_file
 
 MOST_BYTES = 2_000_000
-_STRING_OR_COMMENT = r'''"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*'''
+_STRING_OR_COMMENT = r""""(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*"""
 _TYPOGRAPHY = str.maketrans("\u00a0\u2212\u2013\u201c\u201d\u2018\u2019", " --\"\"''", "\u200b")
 
 
@@ -102,6 +102,8 @@ def validate(schema: type[SchemaT], table: dict[str, Any], source: Path | str) -
     name = "".join(f"[{k + 1}]" if isinstance(k, int) else f".{k}" for k in location).lstrip(".")
     if error["type"] == "extra_forbidden":
         hint = suggest(str(location[-1]), _keys_at(schema, location[:-1]))
+        if location[-1] in schema.model_fields:
+            hint = "Move it above the first table."
         raise InputError(f"{source}: unknown key '{name}'. {hint}")
     if error["type"] == "missing":
         raise InputError(f"{source}: the key '{name}' is missing. Add it.")

@@ -11,7 +11,12 @@ from qube_homog._base.errors import DeviceError, QubeHomogError
 from qube_homog._base.version import __version__
 from qube_homog.cli import device_commands, offline_commands, output
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 for command in (
     device_commands.run,
     device_commands.check,
@@ -36,7 +41,10 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
 ) -> None:
     """Homogeneous control of the Quanser Qube-Servo 2 pendulum.
 
@@ -50,7 +58,7 @@ def _exit_on_signal(number: int, _frame: FrameType | None) -> NoReturn:
 
 
 def main() -> NoReturn:
-    output.tolerate_any_text()
+    output.begin()
     stop_signals = (signal.SIGINT, signal.SIGTERM)
     for number in stop_signals:
         signal.signal(number, _exit_on_signal)

@@ -23,17 +23,29 @@ def _exit_as(result: output.Result) -> None:
 def run(
     backend: o.BackendOption = o.Backend.mock,
     controller: Annotated[
-        o.Controller, Option(help="linear is the same design at mu = 0; vendor is Quanser's gain and filter.")
+        o.Controller,
+        Option(help="linear is the same design at mu = 0; vendor is Quanser's gain and filter."),
     ] = o.Controller.homogeneous,
     design: o.Design = None,
     calibration: o.Calibration = None,
-    duration: Annotated[float, Option(metavar="S", help="Seconds from the start of the swing-up.")] = 15.0,
+    duration: Annotated[
+        float, Option(metavar="S", help="Seconds from the start of the swing-up.")
+    ] = 15.0,
     reference: Annotated[
-        str, Option(metavar="SHAPE", help="The arm's target in rad: 0.2, step:0.3, square:0.3:6 or sine:0.3:4 (period in s).")
+        str,
+        Option(
+            metavar="SHAPE",
+            help="The arm's target in rad: 0.2, step:0.3, "
+            "square:0.3:6 or sine:0.3:4 (period in s).",
+        ),
     ] = "0",
-    estimator: Annotated[o.Estimator | None, Option(help="Replace the design's estimator; filter is 50s/(s+50).")] = None,
+    estimator: Annotated[
+        o.Estimator | None, Option(help="Replace the design's estimator; filter is 50s/(s+50).")
+    ] = None,
     home: o.Home = False,
-    scope: Annotated[bool, Option("--scope", help="Open the live scope. This paces the mock.")] = False,
+    scope: Annotated[
+        bool, Option("--scope", help="Open the live scope. This paces the mock.")
+    ] = False,
     realtime: o.RealTime = False,
     board: o.Board = None,
     port: o.Port = None,
@@ -82,11 +94,17 @@ def check(
 
 def calibrate(
     logs: Annotated[
-        list[Path] | None, Argument(metavar="[LOG]...", help="Run folders, or CSV, TSV or MAT files.", show_default=False)
+        list[Path] | None,
+        Argument(
+            metavar="[LOG]...", help="Run folders, or CSV, TSV or MAT files.", show_default=False
+        ),
     ] = None,
-    backend: Annotated[o.Backend | None, Option(help="Without logs, run a 70 s experiment on this backend.")] = None,
+    backend: Annotated[
+        o.Backend | None, Option(help="Without logs, run a 70 s experiment on this backend.")
+    ] = None,
     calibration: Annotated[
-        Path | None, Option(metavar="FILE", help="Supplies what the data cannot tell, and is the mock's plant.")
+        Path | None,
+        Option(metavar="FILE", help="Supplies what the data cannot tell, and is the mock's plant."),
     ] = None,
     columns: o.Columns = None,
     rate: o.Rate = None,
@@ -98,7 +116,11 @@ def calibrate(
     port: o.Port = None,
     seed: o.Seed = 0,
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="Where to write it. Without one, calibration.toml, numbered if taken.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Where to write it. Without one, calibration.toml, numbered if taken.",
+        ),
     ] = None,
     as_json: o.Json = False,
 ) -> None:
@@ -106,7 +128,9 @@ def calibrate(
     if logs and backend:
         raise InputError("Give either logs or --backend, not both.")
     if not logs and not backend:
-        raise InputError("Give logs to fit, or --backend quanser (or serial, or mock) to run the experiment.")
+        raise InputError(
+            "Give logs to fit, or --backend quanser (or serial, or mock) to run the experiment."
+        )
     from qube_homog.lab.calibration import calibrate as lab
     from qube_homog.lab.logs.log import ReadOptions
     from qube_homog.lab.rig import Rig
@@ -126,9 +150,15 @@ def calibrate(
 def compare(
     backend: o.BackendOption = o.Backend.mock,
     scenario: Annotated[
-        list[str] | None, Option(metavar="NAME", help="rest (the default), step, square, disturbance, upset or all. Repeatable.")
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="rest (the default), step, square, disturbance, upset or all. Repeatable.",
+        ),
     ] = None,
-    trials: Annotated[int, Option(min=1, max=100, metavar="N", help="Trials for each controller.")] = 5,
+    trials: Annotated[
+        int, Option(min=1, max=100, metavar="N", help="Trials for each controller.")
+    ] = 5,
     design: o.Design = None,
     calibration: o.Calibration = None,
     home: o.Home = False,
@@ -147,6 +177,8 @@ def compare(
     experiment = Experiment.load(Rig(backend.value, board, port, realtime), design, calibration)
     with output.progress_bar("Comparing") as progress:
         watchers = [output.status_watcher(live_line=False)]
-        result = series.compare(experiment, scenario or [], trials, seed, out, home, watchers, progress)
+        result = series.compare(
+            experiment, scenario or [], trials, seed, out, home, watchers, progress
+        )
     output.show(result, as_json, reports.comparison)
     _exit_as(result)

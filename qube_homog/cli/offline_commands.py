@@ -12,7 +12,12 @@ from qube_homog.cli import output, reports
 
 def design(
     spec: Annotated[
-        Path | None, Argument(metavar="[SPEC.toml]", help="What to design. Without one, the Qube's default.", show_default=False)
+        Path | None,
+        Argument(
+            metavar="[SPEC.toml]",
+            help="What to design. Without one, the Qube's default.",
+            show_default=False,
+        ),
     ] = None,
     calibration: o.Calibration = None,
     out: o.OutDesign = None,
@@ -34,9 +39,12 @@ def design(
 def tune(
     calibration: o.Calibration = None,
     voltage_budget: Annotated[
-        float, Option(metavar="RATIO", help="RMS voltage allowed at rest, as a multiple of the vendor's.")
+        float,
+        Option(metavar="RATIO", help="RMS voltage allowed at rest, as a multiple of the vendor's."),
     ] = 0.9,
-    generations: Annotated[int, Option(min=1, max=1000, metavar="N", help="Length of the search.")] = 42,
+    generations: Annotated[
+        int, Option(min=1, max=1000, metavar="N", help="Length of the search.")
+    ] = 48,
     seed: o.Seed = 0,
     out: o.OutDesign = None,
     as_json: o.Json = False,
@@ -48,21 +56,33 @@ def tune(
     out = out or unused(Path("design.json"))
     require_writable(out, calibration)
     with output.progress_bar("Tuning") as progress:
-        result = search.tune(load_calibration(calibration), out, voltage_budget, generations, seed, progress)
+        result = search.tune(
+            load_calibration(calibration), out, voltage_budget, generations, seed, progress
+        )
     output.show(result, as_json, reports.tuning)
 
 
 def analyze(
-    log: Annotated[Path, Argument(metavar="LOG_OR_RUN", help="A run folder, or a CSV, TSV or MAT file.")],
-    start: Annotated[float | None, Option(metavar="S", help="Start of the window, in the log's time.")] = None,
+    log: Annotated[
+        Path, Argument(metavar="LOG_OR_RUN", help="A run folder, or a CSV, TSV or MAT file.")
+    ],
+    start: Annotated[
+        float | None, Option(metavar="S", help="Start of the window, in the log's time.")
+    ] = None,
     end: Annotated[float | None, Option(metavar="S", help="End of the window.")] = None,
     columns: o.Columns = None,
     rate: o.Rate = None,
     units: o.Units = None,
     alpha_zero: o.AlphaZeroOption = None,
-    file_format: Annotated[o.LogFormat | None, Option("--format", help="Also write the whole log for MATLAB.")] = None,
+    file_format: Annotated[
+        o.LogFormat | None, Option("--format", help="Also write the whole log for MATLAB.")
+    ] = None,
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="Name of the plot and of the MAT file. Without one, a new name here.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Name of the plot and of the MAT file. Without one, a new name here.",
+        ),
     ] = None,
     as_json: o.Json = False,
 ) -> None:
@@ -87,7 +107,9 @@ def scope(run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")]) -
 
 def export(
     design_file: Annotated[Path, Argument(metavar="DESIGN", help="A design file.")],
-    file_format: Annotated[o.ExportFormat, Option("--format", help="The law as C99, or the matrices for MATLAB.")],
+    file_format: Annotated[
+        o.ExportFormat, Option("--format", help="The law as C99, or the matrices for MATLAB.")
+    ],
     out: Annotated[Path, Option(metavar="FILE", help="Where to write it.")],
     as_json: o.Json = False,
 ) -> None:
@@ -105,11 +127,15 @@ def reproduce(out: o.OutFolder = None, as_json: o.Json = False) -> None:
     from qube_homog.lab.reproduction import reproduce as lab
     from qube_homog.runtime.folder import choose_folder
 
-    output.show(lab.reproduce(choose_folder(out, "reproduce", lab.RECORD)), as_json, reports.reproduction)
+    output.show(
+        lab.reproduce(choose_folder(out, "reproduce", lab.RECORD)), as_json, reports.reproduction
+    )
 
 
 def bench(
-    full: Annotated[bool, Option("--full", help="Time each loop for 60 s, not 5 s, and measure memory.")] = False,
+    full: Annotated[
+        bool, Option("--full", help="Time each loop for 60 s, not 5 s, and measure memory.")
+    ] = False,
     as_json: o.Json = False,
 ) -> None:
     """Measure the law, the tick and the loop's timing on this PC."""

@@ -50,27 +50,64 @@ class LogFormat(StrEnum):
     mat = "mat"
 
 
-BackendOption = Annotated[Backend, Option(help="The simulation, a Qube on USB, or one behind the serial bridge.")]
-Board = Annotated[
-    str | None, Option(metavar="PROFILE", help="qube_servo2_usb (the default), qube_servo3_usb, qlabs_qube_servo2, or a file.")
+BackendOption = Annotated[
+    Backend, Option(help="The simulation, a Qube on USB, or one behind the serial bridge.")
 ]
-Port = Annotated[str | None, Option(metavar="NAME", help="The serial bridge's port, such as COM3 or /dev/ttyACM0.")]
+Board = Annotated[
+    str | None,
+    Option(
+        metavar="PROFILE",
+        help="qube_servo2_usb (the default), qube_servo3_usb, qlabs_qube_servo2, or a file.",
+    ),
+]
+Port = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The serial bridge's port, such as COM3 or /dev/ttyACM0."),
+]
 RealTime = Annotated[bool, Option("--realtime", help="Pace the mock at 1 kHz.")]
 Fault = Annotated[
-    str | None, Option(metavar="NAME", help="Inject a fault into the mock: NAME[=SIZE][@SECONDS], as in push@6.")
+    str | None,
+    Option(
+        metavar="NAME", help="Inject a fault into the mock: NAME[=SIZE][@SECONDS], as in push@6."
+    ),
 ]
-Home = Annotated[bool, Option("--home", help="First find the arm's centre by touching both stops gently.")]
+Home = Annotated[
+    bool, Option("--home", help="First find the arm's centre by touching both stops gently.")
+]
 Seed = Annotated[int, Option(min=0, metavar="N", help="Seed of the simulation.")]
-Design = Annotated[Path | None, Option(metavar="FILE", help="A design. Without one, the default is designed for the calibration.")]
-Calibration = Annotated[Path | None, Option(metavar="FILE", help="A calibration. Without one, a measured Qube-Servo 2.")]
-OutFolder = Annotated[Path | None, Option(metavar="DIR", help="Folder for the results. Without one, a new folder in runs/.")]
-OutDesign = Annotated[Path | None, Option(metavar="FILE", help="Where to write it. Without one, design.json, numbered if taken.")]
+Design = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE", help="A design. Without one, the default is designed for the calibration."
+    ),
+]
+Calibration = Annotated[
+    Path | None, Option(metavar="FILE", help="A calibration. Without one, a measured Qube-Servo 2.")
+]
+OutFolder = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="Folder for the results. Without one, a new folder in runs/."),
+]
+OutDesign = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Where to write it. Without one, design.json, numbered if taken."),
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the tables.")]
 
 Columns = Annotated[
     str | None,
-    Option(metavar="LIST", help="A log's columns in order (time,theta,alpha,-,voltage), or some by name or number (theta=Enc0,voltage=4)."),
+    Option(
+        metavar="LIST",
+        help="A log's columns in order (time,theta,alpha,-,voltage), "
+        "or some by name or number (theta=Enc0,voltage=4).",
+    ),
 ]
-Rate = Annotated[float | None, Option(metavar="HZ", help="A log's samples per second, in place of its time column.")]
-Units = Annotated[str | None, Option(metavar="LIST", help="A log's units, from rad, deg, counts; s, ms, us, ns; V, mV.")]
+Rate = Annotated[
+    float | None,
+    Option(metavar="HZ", help="A log's samples per second, in place of its time column."),
+]
+Units = Annotated[
+    str | None,
+    Option(metavar="LIST", help="A log's units, from rad, deg, counts; s, ms, us, ns; V, mV."),
+]
 AlphaZeroOption = Annotated[AlphaZero | None, Option(help="Where a log's pendulum angle is 0.")]

@@ -17,8 +17,11 @@ _printed_json = False
 _told: set[str] = set()
 
 
-def tolerate_any_text() -> None:
-    """Keep a name in another script from failing on a console with a legacy code page."""
+def begin() -> None:
+    global _printed_json
+    _printed_json = False
+    _told.clear()
+    # A name in another script must not fail on a console with a legacy code page.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -52,13 +55,20 @@ def table(heads: Sequence[str] | None, rows: Iterable[Sequence[str]], title: str
     from rich.console import Console
     from rich.table import Table
 
-    grid = Table(show_header=bool(heads), box=box.SIMPLE_HEAD if heads else None, show_edge=False, pad_edge=False)
+    grid = Table(
+        show_header=bool(heads),
+        box=box.SIMPLE_HEAD if heads else None,
+        show_edge=False,
+        pad_edge=False,
+    )
     listed = list(rows)
     for head in heads or [""] * len(listed[0]):
         grid.add_column(head, overflow="fold")
     for row in listed:
         grid.add_row(*row)
-    console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 140)
+    console = Console(
+        markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 140
+    )
     with console.capture() as captured:
         console.print(grid)
     lines = [line.rstrip() for line in captured.get().splitlines()]

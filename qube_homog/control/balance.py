@@ -11,6 +11,7 @@ from qube_homog.plant.dynamics import clip
 LARGEST_REFERENCE = 1.0
 _LARGEST_JUMP = 0.6  # rad; the target covers the rest of a larger one at an even speed
 _CATCH_UP_SPEED = 1.5
+_SLIDING_SPEED = 0.03  # rad/s
 
 
 @inlined
@@ -60,7 +61,8 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
 
     if constants.use_kalman and feedback != Feedback.VENDOR:
         propagate(constants.kalman.ahead, constants.kalman.in_flight, memory, x)
-        volts -= memory.estimate[4]
+        memory.friction_offset = constants.friction_voltage * clip(x[2] / _SLIDING_SPEED, 1.0)
+        volts += memory.friction_offset - memory.estimate[4]
     else:
         x[0], x[1] = memory.theta, memory.alpha
         x[2], x[3] = memory.plain_speed[0], memory.plain_speed[1]
@@ -76,5 +78,7 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     if feedback == Feedback.HOMOGENEOUS:
         return float(volts + memory.control[0])
     for i in range(4):
-        volts += x[i] * (VENDOR_GAIN[i] if feedback == Feedback.VENDOR else constants.linear_gain[i])
+        volts += x[i] * (
+            VENDOR_GAIN[i] if feedback == Feedback.VENDOR else constants.linear_gain[i]
+        )
     return float(volts)

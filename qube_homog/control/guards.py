@@ -74,7 +74,7 @@ def _hit_something(model: Record, memory: Record, steps: int) -> bool:
 @inlined
 def find_fault(model: Record, settings: Record, memory: Record, status: int, steps: int) -> Cause:
     """Advance every guard by one sample, and return the first that trips."""
-    state, dt, drive = memory.guards, steps * PERIOD, abs(memory.inputs[0])
+    state, dt, drive = memory.guards, steps * PERIOD, abs(memory.voltage)
     balancing = memory.mode == Mode.BALANCE
 
     state.fault_time = state.fault_time + dt if status & (_AMPLIFIER_FAULT | _STALL_ERROR) else 0.0

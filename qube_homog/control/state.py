@@ -63,6 +63,7 @@ CONSTANTS = record_type(
     linear_gain=("f8", 4),
     kalman=KALMAN,
     use_kalman="?",
+    friction_voltage="f8",
 )
 
 SETTINGS = record_type(
@@ -134,7 +135,9 @@ MEMORY = record_type(
     alpha="f8",
     quick_speed=("f8", 2),
     plain_speed=("f8", 2),
-    inputs=("f8", INPUT_HISTORY),  # newest first
+    voltage="f8",
+    friction_offset="f8",  # the part of the voltage that only cancels friction
+    inputs=("f8", INPUT_HISTORY),  # the rest of it, newest first
     estimate=("f8", 6),
     predicted=("f8", 6),
     error=("f8", 4),

@@ -11,30 +11,30 @@ from qube_homog.control.estimation import QUICK_BANDWIDTH
 from qube_homog.control.state import time_in_mode
 from qube_homog.plant.dynamics import clip
 
-CATCH_ANGLE = 0.43
+CATCH_ANGLE = 0.35
 FALL_ANGLE = 0.8
-_CATCH_MOMENTUM = 0.46  # rad, of the mode in which the pendulum falls
-_CATCH_ARM_SHARE = 1.1
+_CATCH_MOMENTUM = 0.83  # rad, of the mode in which the pendulum falls
+_CATCH_ARM_SHARE = 0.53
 
-# The arm is free to recoil, which lightens the pendulum; and stopping the arm would change its speed.
-_RECOIL_SHARE = 0.69
-_ARM_SPEED_SHARE = 0.59
-_ENERGY_GAIN = 31.0  # V
-_FULL_PUSH_SPEED = 6.4  # rad/s; below it the push fades, so that noise cannot flip it
-_PUSH_LAG = 0.019  # s
-_CENTRING_STIFFNESS = 1.1
-_CENTRING_DAMPING = 0.069
-_CENTRING_RECOIL = 1.1
-_CENTRING_GROWTH = 1.7
+# The arm's recoil lightens the pendulum, and stopping the arm would change its speed.
+_RECOIL_SHARE = 0.87
+_ARM_SPEED_SHARE = 0.34
+_ENERGY_GAIN = 34.0  # V
+_FULL_PUSH_SPEED = 4.7  # rad/s; below it the push fades, so that noise cannot flip it
+_PUSH_LAG = 0.032  # s
+_CENTRING_STIFFNESS = 0.7
+_CENTRING_DAMPING = 0.1
+_CENTRING_RECOIL = 1.0
+_CENTRING_GROWTH = 2.5
 
-_FIRST_PUSH = 0.95  # V
-_PUSH_GROWTH = 0.36  # V/s, for a Qube with a weak motor or much friction
+_FIRST_PUSH = 0.91  # V
+_PUSH_GROWTH = 0.43  # V/s, for a Qube with a weak motor or much friction
 _STRONGEST_PUSH = 4.5  # the card reports a stall only above 5 V
-_LEARNING_RATE = 1.4
-_LEARNS_WITHIN = 0.74
+_LEARNING_RATE = 1.6
+_LEARNS_WITHIN = 0.65
 
 _RETURN_STIFFNESS = 6.0
-_RETURN_DAMPING = 1.3
+_RETURN_DAMPING = 1.6
 
 
 @inlined

@@ -49,7 +49,7 @@ def _choose_mode(constants: Record, settings: Record, memory: Record) -> None:
 
 @inlined
 def _command(constants: Record, settings: Record, memory: Record, dt: float) -> float:
-    mode = memory.mode
+    mode, memory.friction_offset = memory.mode, 0.0
     if mode == Mode.BALANCE:
         return balance(constants, settings, memory, dt) + probe(memory)
     if mode == Mode.SWING_UP:
@@ -90,10 +90,10 @@ def tick(
         _choose_mode(constants, settings, memory)
     command = _command(constants, settings, memory, steps * PERIOD)
     hidden = disturbance(settings, memory) if memory.mode == Mode.BALANCE else 0.0
-    if not math.isfinite(command + hidden):
+    if not math.isfinite(command + hidden + memory.quick_speed[0] + memory.quick_speed[1]):
         memory.cause = Cause.NOT_A_NUMBER.value
     if memory.cause:
         return 0.0
-    command = clip(command, settings.voltage_limit)
-    remember_input(memory, command)
+    memory.voltage = command = clip(command, settings.voltage_limit)
+    remember_input(memory, command - memory.friction_offset)
     return clip(command + hidden, settings.voltage_limit)

@@ -196,8 +196,7 @@ def _attractivity(
     if design.mu == 0:
         return True, ()
     attractive = design.norm_ceiling == 1 or (
-        G_d_omega is not None
-        and growth_rates(G_d_omega.T, np.linalg.cholesky(design.Q))[0] > -1e-9
+        G_d_omega is not None and growth_rates(G_d_omega.T, np.linalg.cholesky(design.Q))[0] > -1e-9
     )
     notes = []
     if G_d_omega is None:

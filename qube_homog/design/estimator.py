@@ -23,6 +23,7 @@ class EstimatorSettings(Schema):
     pendulum_noise: _Noise = 0.05  # rad/s
     disturbance_drift: _Noise = 0.3  # V
     zero_drift: _Noise = 1e-3  # rad
+    friction_share: Annotated[Number, Field(ge=0, le=1.5)] = 0.0  # of the arm's, fed forward
 
 
 class Kalman(NamedTuple):
@@ -94,7 +95,10 @@ def _regulator(kalman: Kalman | None, gain: Array) -> tuple[Array, Array, Array,
     direct = from_z @ kalman.correction
     older = np.eye(INPUT_HISTORY, k=-1)
     free = np.block(
-        [[kalman.transition @ corrected, kalman.driving @ older], [np.zeros((INPUT_HISTORY, 6)), older]]
+        [
+            [kalman.transition @ corrected, kalman.driving @ older],
+            [np.zeros((INPUT_HISTORY, 6)), older],
+        ]
     )
     from_u = np.vstack([kalman.driving[:, :1], np.eye(INPUT_HISTORY, 1)])
     from_angles = np.vstack([kalman.transition @ kalman.correction, np.zeros((INPUT_HISTORY, 2))])

@@ -80,12 +80,16 @@ def loop_delay_margin(
 ) -> float:
     """Return the least delay, beyond the calibrated one, that destabilises one of the gains."""
     A, B = parameters.linear_model()
-    kalman = kalman_filter(A, B, parameters.delay, estimator) if estimator.kind == "kalman" else None
+    kalman = (
+        kalman_filter(A, B, parameters.delay, estimator) if estimator.kind == "kalman" else None
+    )
     margins = [estimated_delay_margin(A, B, parameters.delay, kalman, gain) for gain in gains]
     return min(margins, default=0.0)
 
 
-def runnable_design(design_path: Path | None, calibration_path: Path | None) -> tuple[Design, QubeSetup]:
+def runnable_design(
+    design_path: Path | None, calibration_path: Path | None
+) -> tuple[Design, QubeSetup]:
     """Load or make a design, and return it with the calibration and estimator to run it with."""
     if design_path is None:
         design = default_design(load_calibration(calibration_path))

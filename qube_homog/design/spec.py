@@ -12,7 +12,7 @@ from qube_homog._base.documents import Number, Positive, Rows, Schema, read_docu
 from qube_homog._base.errors import InputError
 from qube_homog.design import synthesis
 from qube_homog.design.estimator import EstimatorSettings
-from qube_homog.design.qube import default_design, disturbance_bound, shipped_design
+from qube_homog.design.qube import default_design, default_rival, disturbance_bound, shipped_design
 from qube_homog.design.result import Design, QubeSetup
 from qube_homog.plant.parameters import Calibration, load_calibration
 
@@ -80,7 +80,11 @@ class Specification(Schema):
 
 
 def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: Any) -> Design:
-    given = {**defaults, **spec.model_dump(exclude_none=True), **spec.disturbance.model_dump(exclude_none=True)}
+    given = {
+        **defaults,
+        **spec.model_dump(exclude_none=True),
+        **spec.disturbance.model_dump(exclude_none=True),
+    }
     if "D" not in given and "input_bound" in given:
         given["D"] = given["input_bound"] * as_matrix("B", plant[1])
     ceiling = given.get("norm_ceiling")
@@ -89,7 +93,9 @@ def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: A
         "Q": given.get("Q"),
         "norm_floor": given.get("norm_floor") or None,
     }
-    limits: dict[str, Any] = gain.model_dump(include={"max_pole_radius", "max_input", "state_weights"})
+    limits: dict[str, Any] = gain.model_dump(
+        include={"max_pole_radius", "max_input", "state_weights"}
+    )
     if gain.globally_bounded:
         if spec.mu not in (None, -1) or spec.norm_ceiling not in (None, math.inf):
             raise InputError("globally_bounded needs mu = -1 and no norm_ceiling.")
@@ -98,7 +104,9 @@ def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: A
         raise InputError("the key 'mu' is missing. Add it above the first table, as in mu = -0.5.")
     common |= {"mu": given["mu"], "norm_ceiling": None if ceiling == math.inf else ceiling}
     if gain.linear is not None:
-        return synthesis.upgrade_gain(plant, gain.linear, state_weights=gain.state_weights, **common)
+        return synthesis.upgrade_gain(
+            plant, gain.linear, state_weights=gain.state_weights, **common
+        )
     if gain.rho:
         return synthesis.direct_design(plant, rho=gain.rho, **common)
     return synthesis.least_trace_design(plant, **limits, **common)
@@ -108,7 +116,8 @@ def _for_qube(spec: Specification, calibration: Calibration) -> Design:
     gain, defaults, rival = spec.gain, dict[str, Any](_CAUTIOUS), None
     if gain is None:
         tuned = default_design(calibration)
-        gain, rival = _Gain(linear=tuned.linear_gain.tolist()), tuned.qube and tuned.qube.tuned_linear
+        gain = _Gain(linear=tuned.linear_gain.tolist())
+        rival = default_rival(calibration.parameters)
         defaults |= {"mu": tuned.mu, "norm_floor": tuned.norm_floor}
         defaults["input_bound"] = disturbance_bound(tuned)
     changes = spec.estimator.model_dump(exclude_unset=True) if spec.estimator else {}
@@ -126,7 +135,9 @@ def design_from_file(path: Path | None, calibration: Path | None) -> tuple[Desig
         if measured:
             return _for_qube(spec, measured), spec.sample_period
         if calibration or spec.estimator:
-            raise InputError("--calibration and [estimator] are for the Qube. Remove [plant], or them.")
+            raise InputError(
+                "--calibration and [estimator] are for the Qube. Remove [plant], or them."
+            )
         if spec.gain is None or spec.plant is None:
             raise InputError("[gain] is missing. Add it, with linear, max_pole_radius or rho.")
         return _solve(spec, (spec.plant.A, spec.plant.B), spec.gain, {}), spec.sample_period

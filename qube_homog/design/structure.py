@@ -21,7 +21,7 @@ class Homogenization(NamedTuple):
 
     @property
     def controllability_index(self) -> int:
-        return 1 - round(np.linalg.eigvals(self.G0).real.min())
+        return 1 - round(float(np.linalg.eigvals(self.G0).real.min()))
 
     def generator(self, mu: float) -> Array:
         """Return G_d = I + μ G0 for the degree `mu`."""

@@ -43,7 +43,11 @@ class SerialDevice(Device):
         self._parser = packets.Parser()
         self._number = self._missed = self._timeouts = 0
         self._timed_out = self._started = False
-        self._counts, self._status, self._volts = self.port.counts, self.port.status, self.port.volts
+        self._counts, self._status, self._volts = (
+            self.port.counts,
+            self.port.status,
+            self.port.volts,
+        )
 
     @property
     def has_watchdog(self) -> bool:
@@ -111,7 +115,9 @@ class SerialDevice(Device):
             cure = {
                 errno.EACCES: "Join the group dialout, and log in again",
                 errno.EAGAIN: "The port is in use; close the other program",
-            }.get(error.errno or 0, f"Check the cable, and that no other program has it. {_ports()}")
+            }.get(
+                error.errno or 0, f"Check the cable, and that no other program has it. {_ports()}"
+            )
             raise DeviceError(f"Cannot use {self._link.port} ({error}). {cure}.") from None
         self.port.read = self._through_python(self._read)
         self.port.write = self._through_python(self._write)
@@ -152,7 +158,9 @@ class SerialDevice(Device):
     def _switch_off(self) -> None:
         for _ in range(3):
             self._command(0.0, False)
-            if self._await(lambda p: p.kind == packets.SAMPLE and not p.flags & packets.DRIVING, 0.02):
+            if self._await(
+                lambda p: p.kind == packets.SAMPLE and not p.flags & packets.DRIVING, 0.02
+            ):
                 return
         raise DeviceError("the bridge did not confirm")
 
@@ -165,5 +173,7 @@ class SerialDevice(Device):
         if self._parser.discarded_bytes > packets.SIZE:  # the first packet may be joined midway
             self.notices.append(f"Damaged bytes on the link: {self._parser.discarded_bytes}.")
         if self._timeouts:
-            self.notices.append(f"Times the bridge cut the motor after 20 ms of silence: {self._timeouts}.")
+            self.notices.append(
+                f"Times the bridge cut the motor after 20 ms of silence: {self._timeouts}."
+            )
         self._shutdown_step("close the port", self._link.close)

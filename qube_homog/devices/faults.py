@@ -32,6 +32,7 @@ class FaultKind(IntEnum):
     HELD = auto()
     RUNAWAY = auto()
     ARM_SHOVE = auto()
+    OBSTACLE = auto()
     RUBBING_PENDULUM = auto()
     NAN = auto()
     PAUSE = auto()
@@ -58,7 +59,7 @@ _DEFAULT_SIZES = {
     FaultKind.PAUSE: 300,
     FaultKind.PUSH: 10,  # rad/s
     FaultKind.RUNAWAY: 120,
-    FaultKind.ARM_SHOVE: 20,
+    FaultKind.ARM_SHOVE: 4,
 }
 
 
@@ -81,7 +82,9 @@ def parse_fault(text: str) -> Fault:
         raise InputError(f"There is no fault '{name}'. {suggest(name, FAULT_NAMES)}")
     kind = FAULT_NAMES[name]
     try:
-        fault = Fault(kind, float(size or _DEFAULT_SIZES.get(kind, 0)), float(time or NO_FAULT.time))
+        fault = Fault(
+            kind, float(size or _DEFAULT_SIZES.get(kind, 0)), float(time or NO_FAULT.time)
+        )
     except ValueError:
         fault = Fault(kind, math.nan)
     if not (abs(fault.size) <= 2**31 and 0 <= fault.time < math.inf):

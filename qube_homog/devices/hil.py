@@ -21,7 +21,8 @@ _QUEUE_LENGTH = 1000
 _GREEN, _RED, _BLUE = (0.0, 1.0, 0.0), (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
 
 _NOT_FOUND = (
-    "The board was not found. Check the Qube's power and USB cable, and that --board names its model"
+    "The board was not found. Check the Qube's power and USB cable, "
+    "and that --board names its model"
 )
 _OPEN_ERRORS = {
     -108: _NOT_FOUND,

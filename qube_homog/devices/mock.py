@@ -142,7 +142,11 @@ class MockDevice(HilDevice):
     """A seeded simulation, which runs as fast as it can unless `real_time` is set."""
 
     def __init__(
-        self, parameters: Parameters, seed: int = 0, real_time: bool = False, fault: Fault = NO_FAULT
+        self,
+        parameters: Parameters,
+        seed: int = 0,
+        real_time: bool = False,
+        fault: Fault = NO_FAULT,
     ) -> None:
         super().__init__(Profile(type="mock"))
         self.real_time = real_time

@@ -54,6 +54,14 @@ def _suffers(card: Record, kind: FaultKind) -> bool:
     return bool(card.struck and card.fault == kind)
 
 
+@inlined
+def _force_arm(card: Record, speed: float) -> None:
+    """Set the arm's speed by a blow, which leaves the pendulum its momentum."""
+    x, model = card.x, card.model
+    x[3] += model.coupling * math.cos(x[1]) / model.pendulum_inertia * (speed - x[2])
+    x[2] = speed
+
+
 @kernel
 def _move_plant(card: Record) -> None:
     """Simulate one period."""
@@ -80,10 +88,9 @@ def _move_plant(card: Record) -> None:
 
     if abs(x[0]) > ARM_STOP:
         x[0] = math.copysign(ARM_STOP, x[0])
-        if x[0] * x[2] > 0:  # the arm stops dead, and the pendulum keeps its momentum
+        if x[0] * x[2] > 0:
             card.hardest_hit = max(card.hardest_hit, abs(x[2]))
-            x[3] -= model.coupling * math.cos(x[1]) / model.pendulum_inertia * x[2]
-            x[2] = 0.0
+            _force_arm(card, 0.0)
     card.widest_arm = max(card.widest_arm, abs(x[0]))
     if card.truth_span[0] <= card.samples * card.period < card.truth_span[1]:
         for k, value in enumerate((x[0] ** 2, wrap(x[1]) ** 2, applied[0] ** 2, x[0], 1.0)):
@@ -97,9 +104,6 @@ def _strike(card: Record) -> int:
     fault, size = card.fault, card.fault_size
     if fault in (FaultKind.PUSH.value, FaultKind.RUNAWAY.value):
         card.x[3] += size
-    elif fault == FaultKind.ARM_SHOVE:
-        card.x[2] += size
-        card.x[3] += size * card.model.coupling / card.model.pendulum_inertia
     elif fault == FaultKind.COUNT_JUMP:
         card.count_zero[0] += size
         card.count_zero[1] -= size
@@ -117,7 +121,11 @@ def _apply_lasting_faults(card: Record) -> None:
         card.fault_size = 0.0
     elif card.fault == FaultKind.NEVER_STILL:
         x[1] = math.pi + 0.5 * math.sin(3.0 * card.samples * card.period)
-        x[3] = 0.0
+        x[2] = x[3] = 0.0
+    elif card.fault == FaultKind.OBSTACLE and abs(x[2]) > 7:
+        _force_arm(card, 0.0)
+    elif _suffers(card, FaultKind.ARM_SHOVE) and card.widest_arm < 1.7:
+        _force_arm(card, card.fault_size)
     elif _suffers(card, FaultKind.HELD):
         # A hand tilts the pendulum and lets the arm creep.
         x[2], x[3] = 0.0, 1.0 if abs(math.sin(x[1])) < 0.55 else -0.5
@@ -131,7 +139,9 @@ def wait_for_sample(card: Record) -> int:
     return 1 + int((now(card.clock) - deadline) / card.period) if card.overwrites else 1
 
 
-def task_read(task: int, _samples: int, _analog: int, encoder: int, digital: int, _other: int) -> int:
+def task_read(
+    task: int, _samples: int, _analog: int, encoder: int, digital: int, _other: int
+) -> int:
     card = record_at(task, CARD)
     skipped = 0
     if not card.struck and card.samples * card.period >= card.fault_time:

@@ -1,4 +1,4 @@
-"""The host's side of the bridge protocol, which `firmware_config/qube_bridge/protocol.h` defines."""
+"""The host's side of the protocol in `firmware_config/qube_bridge/protocol.h`."""
 
 import binascii
 import struct

@@ -71,7 +71,7 @@ def _solve_log_norm(law: Record, polynomial: Array, log_scale: float, s: float) 
         excess = 0.5 * math.log(value) + log_scale - s
         step = excess * value / (value - 0.5 * law.mu * q * slope)
         if abs(step) < STEP_TOLERANCE:
-            return s + step
+            return float(s + step)
         if not math.isfinite(step):
             # q left the floating-point range, so the root lies on the side of 0.
             low, high = (s, min(high, 0.0)) if s < 0 else (max(low, 0.0), s)

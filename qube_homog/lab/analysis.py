@@ -8,11 +8,11 @@ from scipy.ndimage import uniform_filter1d
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
-from qube_homog.lab import figures
 from qube_homog._base.files import require_writable, unused
+from qube_homog.lab import figures
 from qube_homog.lab.export import export_log
-from qube_homog.lab.logs.reader import read_log
 from qube_homog.lab.logs.log import Log, ReadOptions, wrapped
+from qube_homog.lab.logs.reader import read_log
 from qube_homog.lab.measures import SETTLING_TIME, measure_window, rms
 from qube_homog.plant.parameters import COUNT
 
@@ -29,7 +29,9 @@ def _longest_run(mask: Array) -> slice:
 
 def _window(log: Log, start: float | None, end: float | None) -> slice:
     time = log.time
-    asked = (time >= (-np.inf if start is None else start)) & (time <= (np.inf if end is None else end))
+    asked = (time >= (-np.inf if start is None else start)) & (
+        time <= (np.inf if end is None else end)
+    )
     stretch = _longest_run(asked & (np.abs(wrapped(log.alpha)) < _UPRIGHT))
     length = time[stretch.stop - 1] - time[stretch.start] if stretch.stop else 0.0
     if length < _SHORTEST_STRETCH:
@@ -72,7 +74,9 @@ def limit_cycle(time: Array, theta: Array, alpha: Array) -> dict[str, Any]:
         past_first_dip = np.arange(len(correlation)) > np.argmax(correlation < 0)
         first_lobe = np.cumsum(np.diff((correlation > 0) & past_first_dip, prepend=False)) == 1
         lag = int(np.argmax(correlation * first_lobe))
-        period = lag * step if first_lobe.any() and correlation[lag] > 0.3 * correlation[0] else None
+        period = (
+            lag * step if first_lobe.any() and correlation[lag] > 0.3 * correlation[0] else None
+        )
     pieces = max(len(time) // width, 1)
     spans = {
         f"{name}_peak_to_peak": float(np.median([np.ptp(p) for p in np.array_split(angle, pieces)]))
@@ -94,7 +98,9 @@ def _timing(log: Log) -> dict[str, Any] | None:
     return {"period_us": spread(steps), "compute_us": compute, "missed_samples": missed}
 
 
-def _plot(log: Log, signals: dict[str, Array], time: Array, cycle: dict[str, Any], path: Path) -> None:
+def _plot(
+    log: Log, signals: dict[str, Array], time: Array, cycle: dict[str, Any], path: Path
+) -> None:
     labels = {"theta": "arm error (mrad)", "alpha": "pendulum α (mrad)", "voltage": "voltage (V)"}
     colours = (figures.BLUE, figures.RED, figures.GREEN)
     with figures.figure(path, (9, 5)) as canvas:
@@ -111,11 +117,15 @@ def _plot(log: Log, signals: dict[str, Array], time: Array, cycle: dict[str, Any
         counts = [signals[angle][quiet] / COUNT for angle in ("theta", "alpha")]
         grid["cycle"].plot(*counts, ".-", color=figures.BLUE, linewidth=0.4, markersize=3)
         grid["cycle"].set(
-            title="limit cycle (shaded part)", xlabel="arm error (counts)", ylabel="pendulum α (counts)"
+            title="limit cycle (shaded part)",
+            xlabel="arm error (counts)",
+            ylabel="pendulum α (counts)",
         )
 
 
-def analyze(log: Log, plot: Path, start: float | None = None, end: float | None = None) -> dict[str, Any]:
+def analyze(
+    log: Log, plot: Path, start: float | None = None, end: float | None = None
+) -> dict[str, Any]:
     rows = _window(log, start, end)
     time, alpha = log.time[rows], wrapped(log.alpha[rows])
     theta = log.theta[rows] - (0 if log.reference is None else log.reference[rows])
@@ -123,7 +133,10 @@ def analyze(log: Log, plot: Path, start: float | None = None, end: float | None 
     if log.voltage is not None:
         signals["voltage"] = log.voltage[rows]
         changes = np.diff(signals["voltage"])
-        chatter = {"step_rms": rms(changes), "variation_per_second": np.abs(changes).sum() / np.ptp(time)}
+        chatter = {
+            "step_rms": rms(changes),
+            "variation_per_second": np.abs(changes).sum() / np.ptp(time),
+        }
     cycle, offset = limit_cycle(time, theta, alpha), zero_error(time, alpha)
     _plot(log, signals, time, cycle, plot)
     return {
@@ -150,7 +163,9 @@ def analyze_file(
 ) -> dict[str, Any]:
     """Analyse a log, and export it if asked. The outputs share one name."""
     name = f"{path.resolve().stem}-analysis"
-    plot, mat = (out.with_suffix(kind) if out else unused(Path(name + kind)) for kind in (".png", ".mat"))
+    plot, mat = (
+        out.with_suffix(kind) if out else unused(Path(name + kind)) for kind in (".png", ".mat")
+    )
     for target in [plot, mat][: 1 + for_matlab]:
         require_writable(target, path)
     log = read_log(path, options)

@@ -16,7 +16,11 @@ from qube_homog.runtime.signals import SignalTrap
 
 STEPS = ("sdk", "board", "watchdog", "encoders", "signs", "rate")
 _SIGN_CAUSES = ("motor_sign", "encoder_sign", "encoders_swapped")
-_SOFTWARE = {"mock": "none is needed for the mock", "quanser": "quanser-api loads", "serial": "pyserial loads"}
+_SOFTWARE = {
+    "mock": "none is needed for the mock",
+    "quanser": "quanser-api loads",
+    "serial": "pyserial loads",
+}
 
 
 class Finding(NamedTuple):
@@ -83,7 +87,9 @@ def _findings(rig: Rig, out: Path | None, watchers: Sequence[Watcher]) -> Iterat
         yield failure
         return
     arm, pendulum = abs(session.memory.startup.response)
-    yield Finding("pass", f"a 2 V pulse moved the arm {arm:.0f} counts and the pendulum {pendulum:.0f}")
+    yield Finding(
+        "pass", f"a 2 V pulse moved the arm {arm:.0f} counts and the pendulum {pendulum:.0f}"
+    )
     if ended["cause"] in _SIGN_CAUSES:
         yield failure
         return

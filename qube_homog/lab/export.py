@@ -16,7 +16,22 @@ from qube_homog.homogeneity import law
 from qube_homog.lab.logs.log import Log, wrapped
 
 VERSION = 1
-_MATRICES = ("A", "B", "D", "Q", "X", "P", "K", "K0", "G0", "G_d", "Y0", "linear_gain", "mu", "beta")
+_MATRICES = (
+    "A",
+    "B",
+    "D",
+    "Q",
+    "X",
+    "P",
+    "K",
+    "K0",
+    "G0",
+    "G_d",
+    "Y0",
+    "linear_gain",
+    "mu",
+    "beta",
+)
 
 
 def _literal(value: Any) -> str:
@@ -53,7 +68,10 @@ def export_design(design: Design, file_format: str, path: Path) -> None:
         write_file(path, c_source(design))
     else:
         # As 0 and Inf, an absent clamp needs no special case in max(floor, min(ceiling, r)).
-        clamps = {"norm_floor": design.norm_floor or 0.0, "norm_ceiling": design.norm_ceiling or math.inf}
+        clamps = {
+            "norm_floor": design.norm_floor or 0.0,
+            "norm_ceiling": design.norm_ceiling or math.inf,
+        }
         _write_mat(path, "design", {name: getattr(design, name) for name in _MATRICES} | clamps)
 
 

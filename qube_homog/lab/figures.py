@@ -14,7 +14,14 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.files import write_file
 
 # Okabe and Ito's palette, which survives colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#777777"
+BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#777777",
+)
 _MOST_POINTS = 20000
 _STYLE: Any = {
     "font.size": 9,

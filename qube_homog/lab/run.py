@@ -44,7 +44,10 @@ def _plot(session: Session, title: str, path: Path) -> None:
     with figures.figure(path, (9, 6)) as canvas:
         canvas.suptitle(title)
         grid = canvas.subplots(4, 2, sharex="col", width_ratios=(3, 2))
-        for axes, data, scale in ((grid[:, 0], whole, 1), (grid[:, 1], last, 1e3 if is_steady else 1)):
+        for axes, data, scale in (
+            (grid[:, 0], whole, 1),
+            (grid[:, 1], last, 1e3 if is_steady else 1),
+        ):
             time, unit = data["time"], "rad" if scale == 1 else "mrad"
             balancing = data["mode"] == Mode.BALANCE
             axes[0].plot(time, scale * data["theta"], color=figures.BLUE)

@@ -19,6 +19,6 @@ def status_line(session: Session) -> str:
     elapsed = memory.time - memory.task_start if memory.task_start else 0.0
     return (
         f"{elapsed:5.1f}/{session.settings.duration:g} s {Mode(memory.mode).name.lower():8} "
-        f"arm {memory.theta:+.3f} pendulum {memory.alpha:+.3f} rad {memory.inputs[0]:+5.2f} V "
+        f"arm {memory.theta:+.3f} pendulum {memory.alpha:+.3f} rad {memory.voltage:+5.2f} V "
         f"missed {session.loop.missed}"
     )

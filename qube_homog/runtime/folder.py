@@ -30,7 +30,12 @@ def choose_folder(out: Path | None, label: str = "run", marker: str = RECORD) ->
 def describe_platform() -> dict[str, str]:
     libraries = {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba")}
     system = f"{platform.system()} {platform.release()} {platform.machine()}"
-    return {"qube-homog": __version__, "python": platform.python_version(), **libraries, "os": system}
+    return {
+        "qube-homog": __version__,
+        "python": platform.python_version(),
+        **libraries,
+        "os": system,
+    }
 
 
 def begin_record(folder: Path, content: dict[str, Any]) -> dict[str, Any]:

@@ -33,7 +33,7 @@ COLUMNS = {
 _SHARED = ("i8", (1,))
 LOOP = record_type(
     clock=CLOCK,
-    real_time="?",
+    paced="?",  # the device keeps real time, and cannot be made to wait
     stop_request=_SHARED,  # a Cause, from another thread
     abandoned=_SHARED,  # the supervisor has given up on a call that blocks
     heartbeat=_SHARED,
@@ -53,7 +53,7 @@ LOOP = record_type(
 
 
 def new_loop(real_time: bool) -> Record:
-    loop = new_record(LOOP, clock=system_clock(), real_time=real_time)
+    loop = new_record(LOOP, clock=system_clock(), paced=real_time)
     loop.period["resolution"], loop.compute["resolution"] = 1e-6, 1e-8
     return loop
 
@@ -82,10 +82,10 @@ def _next_sample(loop: Record, port: Record) -> tuple[Cause, int, float]:
             return (Cause.READ_FAILED if result else Cause.NO_SAMPLE), steps, arrival
         if load_shared(loop.abandoned):
             return Cause.READ_BLOCKED, steps, arrival
-        gap = arrival - loop.last_arrival if loop.real_time and loop.ticks else 0.0
+        gap = arrival - loop.last_arrival if loop.paced and loop.ticks else 0.0
         if gap > LONGEST_PAUSE:
             return Cause.PAUSE, steps, arrival
-        queued = port.queues_samples and loop.real_time
+        queued = port.queues_samples and loop.paced
         if not (queued and _is_stale(loop, arrival, arrival - asked, steps > 1)):
             break
     if port.count_missed:
@@ -144,7 +144,7 @@ def run_loop(
     In real time a full ring loses rows. A simulation returns instead, to be called again.
     """
     while not memory.cause:
-        if not loop.real_time and _is_full(loop, ring):
+        if not loop.paced and _is_full(loop, ring):
             return
         memory.cause = load_shared(loop.stop_request)
         if memory.cause:
@@ -168,6 +168,8 @@ def run_loop(
         loop.last_arrival = arrival
         loop.ticks += 1
         loop.missed += steps - 1
+        if memory.time > 1 + 2 * (arrival - loop.first_arrival):
+            loop.paced = False  # a simulated card that outruns the clock
         _log(loop, ring, settings, memory, volts, compute_time)
     # A call that blocked may return after the supervisor has closed the card.
     if not load_shared(loop.abandoned):

@@ -18,7 +18,7 @@ from qube_homog.plant.parameters import Parameters
 
 LONGEST_RUN = 7 * 86400.0
 VOLTAGE_LIMIT = 10.0
-# Without homing the limit counts from where the arm started, so it leaves room for 0.8 rad of doubt.
+# Without homing the limit counts from where the arm started, so it leaves 0.8 rad to spare.
 ARM_LIMIT, HOMED_ARM_LIMIT = 1.6, 2.0
 _FASTEST_REFERENCE = 3.0  # rad/s
 
@@ -50,7 +50,9 @@ def parse_reference(text: str) -> Reference:
             f"Cannot read the reference '{text}'. Write SHAPE:RADIANS[:SECONDS], as in sine:0.3:4."
         )
     if not abs(reference.amplitude) <= LARGEST_REFERENCE:
-        raise InputError(f"Keep the reference within {LARGEST_REFERENCE:g} rad, clear of the stops.")
+        raise InputError(
+            f"Keep the reference within {LARGEST_REFERENCE:g} rad, clear of the stops."
+        )
     shortest = max(1.0, 2 * math.pi * abs(reference.amplitude) / _FASTEST_REFERENCE)
     if not shortest <= reference.period < math.inf:
         raise InputError(f"The arm cannot follow that. Give a period of at least {shortest:.2f} s.")
@@ -84,7 +86,9 @@ class Settings:
         return HOMED_ARM_LIMIT if self.home else ARM_LIMIT
 
     def record(self) -> Record:
-        shared = {name: value for name, value in vars(self).items() if name in (SETTINGS.names or ())}
+        shared = {
+            name: value for name, value in vars(self).items() if name in (SETTINGS.names or ())
+        }
         return new_record(
             SETTINGS,
             **shared,
@@ -120,6 +124,9 @@ def tick_constants(
         model=model_record(parameters),
         linear_gain=np.ravel(design.linear_gain if linear_gain is None else linear_gain),
         use_kalman=estimator.kind == "kalman",
+        friction_voltage=estimator.friction_share
+        * parameters.arm_friction
+        / parameters.torque_per_volt,
     )
     for name, value in design.controller.law._asdict().items():
         constants.law[name] = value

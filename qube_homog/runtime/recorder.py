@@ -74,7 +74,7 @@ class Recorder:
         self.rows_saved = 0
         self.error = ""
         self._loop, self._fault = loop, fault
-        self._names = list(COLUMNS)[: None if loop.real_time else -_TIMING_COLUMNS]
+        self._names = list(COLUMNS)[: None if loop.paced else -_TIMING_COLUMNS]
         self._decimals = np.array([COLUMNS[name] for name in self._names], np.int64)
         self._block = np.empty_like(self.ring)
         self._text = np.empty(self.ring.size * _LONGEST_FIELD, np.uint8)
@@ -97,7 +97,7 @@ class Recorder:
         with self._file:
             last = False
             while not last:
-                last = self._finishing.wait(_FLUSH_INTERVAL if self._loop.real_time else 0.002)
+                last = self._finishing.wait(_FLUSH_INTERVAL if self._loop.paced else 0.002)
                 rows = self._block[: _take_rows(self._loop, self.ring, self._block)]
                 if len(rows):
                     self.digest.add(rows)

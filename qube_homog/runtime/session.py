@@ -14,6 +14,7 @@ from qube_homog._base.jit import Record, cache_folder, new_record, precompile
 from qube_homog.control.state import MEMORY
 from qube_homog.devices.faults import NO_FAULT, Fault
 from qube_homog.devices.interface import Device
+from qube_homog.plant.parameters import COUNT
 from qube_homog.runtime.endings import Ending, ending
 from qube_homog.runtime.folder import SAMPLES, begin_record, finish_record
 from qube_homog.runtime.loop import new_loop, run_loop
@@ -94,7 +95,7 @@ class Session:
                 self.request_stop(Cause.RECORDER_BEHIND)
             silent_polls = silent_polls + 1 if heartbeat == self.loop.heartbeat[0] else 0
             heartbeat = self.loop.heartbeat[0]
-            paced = self.device.real_time and heartbeat
+            paced = self.loop.paced and heartbeat
             if silent_polls > (_POLLS_UNTIL_BLOCKED if paced else _POLLS_UNTIL_BLOCKED_UNPACED):
                 backlog = self.loop.rows_written[0] - self.loop.rows_taken[0]
                 waiting = backlog == len(self.recorder.ring)
@@ -171,7 +172,14 @@ class Session:
         }
         self.notices += [f"{what}: {count}." for what, count in counted.items() if count]
         if memory.startup.swinging:
-            self.notices.append("The pendulum swung at the start; it was zeroed once it had calmed.")
+            self.notices.append(
+                "The pendulum swung at the start; it was zeroed once it had calmed."
+            )
+        if abs(zero_error := memory.estimate[5] / COUNT) > 2:
+            self.notices.append(
+                f"The pendulum's zero was off by {zero_error:+.0f} counts; "
+                "the estimator allowed for it."
+            )
         caught = memory.first_catch > 0
         self.record.update(
             ended=result._asdict(),

@@ -20,13 +20,22 @@ def _peak_memory(duration: float) -> float | None:
     """Return the peak resident memory, in MB, of a logged mock run in a process of its own."""
     if sys.platform != "linux":
         return None
-    # The child reports its own mark: the one that wait4 gives includes this process's, from the fork.
+    # The child reports its own peak, because wait4's includes this process's from the fork.
     script = (
         "import atexit, sys; from qube_homog.cli import main;"
         "atexit.register(lambda: print(open('/proc/self/status').read(), file=sys.stderr)); main()"
     )
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-c", script, "run", "--duration", str(duration), "--out", folder]
+        command = [
+            sys.executable,
+            "-c",
+            script,
+            "run",
+            "--duration",
+            str(duration),
+            "--out",
+            folder,
+        ]
         run = subprocess.run(command, capture_output=True, text=True, check=False)
     return None if run.returncode else int(run.stderr.split("VmHWM:")[1].split()[0]) / 1024
 
@@ -37,7 +46,11 @@ def bench(full: bool, progress: Callable[[float], None]) -> dict[str, Any]:
     constants = contender("homogeneous", design, setup).constants
     return {
         **measure_speed(design, parameters, constants),
-        **measure_lateness(parameters, constants, _FULL_SECONDS if full else _QUICK_SECONDS, progress),
-        "peak_memory_mb": {"minute": _peak_memory(60), "hour": _peak_memory(3600)} if full else None,
+        **measure_lateness(
+            parameters, constants, _FULL_SECONDS if full else _QUICK_SECONDS, progress
+        ),
+        "peak_memory_mb": {"minute": _peak_memory(60), "hour": _peak_memory(3600)}
+        if full
+        else None,
         "machine": {**describe_platform(), "cores": os.cpu_count()},
     }

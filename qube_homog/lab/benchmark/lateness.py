@@ -77,7 +77,9 @@ def _at_high_priority(loop: Callable[[Array], None], seconds: float) -> Array:
     return np.asarray(lateness[np.isfinite(lateness)])
 
 
-def _control_loop(parameters: Parameters, constants: Record, seconds: float) -> tuple[Array, Session]:
+def _control_loop(
+    parameters: Parameters, constants: Record, seconds: float
+) -> tuple[Array, Session]:
     device = MockDevice(parameters, real_time=True)
     session = Session(device, constants, Settings(duration=max(seconds - STARTUP_TIME, 0.1)))
     with tempfile.TemporaryDirectory() as folder, SignalTrap() as trap:
@@ -86,7 +88,7 @@ def _control_loop(parameters: Parameters, constants: Record, seconds: float) -> 
             raise SystemExit(ended.exit_code)
         if ended.exit_code:
             raise DeviceError(ended.message)
-        log = np.genfromtxt(Path(folder) / SAMPLES, delimiter=",", names=True, usecols=("time", "host_time"))
+        log = np.genfromtxt(Path(folder) / SAMPLES, delimiter=",", names=True)
     # Each tick was due one period after the sample before it, whether or not any were missed.
     first_sample = device.state.samples - session.memory.samples + 1
     due = device.state.started + (first_sample + 1) * PERIOD + log["time"][:-1]
@@ -107,11 +109,19 @@ def measure_lateness(
             lateness, session = _control_loop(parameters, constants, length)
             pieces["control_loop"].append(lateness)
             missed += int(session.loop.missed)
-            pieces["empty_loop"].append(_at_high_priority(lambda out: _empty_loop(clock, out), length))
+            pieces["empty_loop"].append(
+                _at_high_priority(lambda out: _empty_loop(clock, out), length)
+            )
             pieces["python_loop"].append(_at_high_priority(_python_loop, length))
             progress(done / slices)
     result = {
-        name: dict(zip(("median", "p99", "worst"), np.percentile(1e6 * np.concatenate(parts), [50, 99, 100]), strict=True))
+        name: dict(
+            zip(
+                ("median", "p99", "worst"),
+                np.percentile(1e6 * np.concatenate(parts), [50, 99, 100]),
+                strict=True,
+            )
+        )
         for name, parts in pieces.items()
     }
     return {

@@ -51,7 +51,9 @@ def _replay_law(constants: Record, memory: Record, states: Array, volts: Array) 
 
 
 @kernel
-def _replay_ticks(constants: Record, settings: Record, memory: Record, counts: Array, states: Array) -> None:
+def _replay_ticks(
+    constants: Record, settings: Record, memory: Record, counts: Array, states: Array
+) -> None:
     for k in range(len(counts)):
         tick(constants, settings, memory, counts[k, 0], counts[k, 1], 0, 1)
         for i in range(4):
@@ -59,7 +61,7 @@ def _replay_ticks(constants: Record, settings: Record, memory: Record, counts: A
 
 
 def scipy_law(design: Design) -> Callable[[Array], float]:
-    """Return the law as one would write it with expm and Brent's method, on the tightest bracket."""
+    """Return the law written with expm and Brent's method, on the tightest bracket."""
     G_d, P, K, K0 = design.G_d, design.P, design.K[0], design.K0[0]
     rates = np.array(dilation_bounds(G_d, P))
 
@@ -79,12 +81,19 @@ def scipy_law(design: Design) -> Callable[[Array], float]:
 def _compile_c(design: Design, folder: Path) -> Any:
     """Return the exported law in a replay loop, built at -O2, or None without a compiler."""
     compiler = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
-    source, library = folder / "law.c", folder / ("law.dll" if sys.platform == "win32" else "law.so")
+    source, library = (
+        folder / "law.c",
+        folder / ("law.dll" if sys.platform == "win32" else "law.so"),
+    )
     source.write_text(c_source(design) + _C_DRIVER, "utf-8")
     # Without the last flag a shared library may not inline its own functions.
     flags = ["-O2", "-shared", "-fPIC", "-fno-semantic-interposition"]
     try:
-        subprocess.run([compiler or "cc", *flags, source, "-o", library, "-lm"], check=True, capture_output=True)
+        subprocess.run(
+            [compiler or "cc", *flags, source, "-o", library, "-lm"],
+            check=True,
+            capture_output=True,
+        )
         return ctypes.CDLL(str(library)).replay
     except (OSError, subprocess.CalledProcessError):
         return None
@@ -114,7 +123,9 @@ def count_allocations(job: Callable[[], object]) -> int:
 
 def measure_speed(design: Design, parameters: Parameters, constants: Record) -> dict[str, Any]:
     run = simulate(MockDevice(parameters), constants, _SETTINGS).columns
-    counts = np.rint(np.column_stack([run["theta"], np.unwrap(run["alpha"] + np.pi)]) / COUNT).astype(np.int64)
+    counts = np.rint(
+        np.column_stack([run["theta"], np.unwrap(run["alpha"] + np.pi)]) / COUNT
+    ).astype(np.int64)
     all_states, settings = np.zeros((len(counts), 4)), _SETTINGS.record()
 
     def replay_ticks(rows: int = len(counts)) -> None:
@@ -131,7 +142,10 @@ def measure_speed(design: Design, parameters: Parameters, constants: Record) -> 
     }
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         if replay := _compile_c(design, Path(folder)):
-            jobs["c_law_ns"] = (lambda: replay(states.ctypes, len(states), c_volts.ctypes), len(states))
+            jobs["c_law_ns"] = (
+                lambda: replay(states.ctypes, len(states), c_volts.ctypes),
+                len(states),
+            )
         times = _median_times(jobs)
 
     start = time.perf_counter()
@@ -142,8 +156,11 @@ def measure_speed(design: Design, parameters: Parameters, constants: Record) -> 
         "law_over_c": times["law_ns"] / times["c_law_ns"] if replay else None,
         "scipy_over_law": times["scipy_law_ns"] / times["law_ns"],
         "difference_from_c": float(np.abs(volts - c_volts).max()) if replay else None,
-        "difference_from_scipy": float(np.abs(volts[sample] - [reference(x) for x in states[sample]]).max()),
+        "difference_from_scipy": float(
+            np.abs(volts[sample] - [reference(x) for x in states[sample]]).max()
+        ),
         # Passing an array into compiled code makes one block itself, however many ticks follow.
-        "tick_allocations": count_allocations(replay_ticks) - count_allocations(lambda: replay_ticks(0)),
+        "tick_allocations": count_allocations(replay_ticks)
+        - count_allocations(lambda: replay_ticks(0)),
         "mock_times_real_time": float(long_run.memory.time) / (time.perf_counter() - start),
     }

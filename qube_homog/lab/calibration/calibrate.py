@@ -1,12 +1,17 @@
 """From logs to a calibration file, its plot and a report."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qube_homog._base.documents import validate, write_document
+from qube_homog._base.errors import InputError
+from qube_homog.control.excitation import EXPERIMENT_LENGTH
+from qube_homog.control.state import Task
+from qube_homog.devices.profile import load_profile
 from qube_homog.lab import figures
 from qube_homog.lab.calibration.fit import Fit, fit_logs
 from qube_homog.lab.calibration.prediction import plot_predictions, predict_held_out
@@ -14,15 +19,16 @@ from qube_homog.lab.logs.log import Log, ReadOptions
 from qube_homog.lab.logs.reader import read_log
 from qube_homog.lab.rig import Rig, contender
 from qube_homog.lab.run import Experiment, run_and_plot
+from qube_homog.plant.parameters import (
+    LONGEST_DELAY,
+    Board,
+    Calibration,
+    Parameters,
+    load_calibration,
+)
 from qube_homog.runtime.folder import choose_folder
 from qube_homog.runtime.plan import Settings
 from qube_homog.runtime.session import Watcher
-from qube_homog._base.errors import InputError
-from qube_homog.control.excitation import EXPERIMENT_LENGTH
-from qube_homog.control.state import Task
-from qube_homog.devices.profile import load_profile
-from collections.abc import Sequence
-from qube_homog.plant.parameters import LONGEST_DELAY, Board, Calibration, Parameters, load_calibration
 
 _COARSEST_STEP_FOR_DELAY = 2.6e-3
 
@@ -43,12 +49,17 @@ def small_swing_periods(parameters: Parameters) -> dict[str, float]:
 
 def _calibration(fit: Fit, prior: Parameters, source: str, board: Board | None) -> Calibration:
     values = {name: float(f"{fit.values[name]:.5g}") for name in Parameters.model_fields}
-    uncertainty = {name: float(f"{size:.2g}") for name, size in fit.uncertainty.items() if name in values}
+    uncertainty = {
+        name: float(f"{size:.2g}") for name, size in fit.uncertainty.items() if name in values
+    }
     values["delay"] = max(values["delay"], 0.0)
-    coarse = any(r.equations.is_driven and r.equations.step > _COARSEST_STEP_FOR_DELAY for r in fit.records)
+    coarse = any(
+        r.equations.is_driven and r.equations.step > _COARSEST_STEP_FOR_DELAY for r in fit.records
+    )
     if "delay" in uncertainty and (coarse or values["delay"] > LONGEST_DELAY):
         fit.notes.append(
-            f"The delay of {1e3 * values['delay']:.1f} ms is that of the program that made the log, "
+            f"The delay of {1e3 * values['delay']:.1f} ms is "
+            "that of the program that made the log, "
             f"not of a 1 kHz loop, so the calibration keeps {1e3 * prior.delay:g} ms."
         )
         values["delay"] = prior.delay
@@ -65,11 +76,13 @@ def record_experiment(
     # The experiment closes no loop around the upright pendulum, so no delay margin limits it.
     entrant = contender("vendor", experiment.design, experiment.setup)._replace(delay_margin=0.01)
     settings = Settings(duration=EXPERIMENT_LENGTH, task=Task.EXCITE, home=home)
-    return run_and_plot(experiment.prepare(entrant, settings, seed), choose_folder(None, "calibrate"), watchers)
+    return run_and_plot(
+        experiment.prepare(entrant, settings, seed), choose_folder(None, "calibrate"), watchers
+    )
 
 
 def _read_all(paths: list[Path], options: ReadOptions) -> list[Log]:
-    """Read the logs. Among several, the options are for those that cannot be read without them."""
+    """Read the logs. Among several, the options are for those that need them."""
     logs = []
     for path in paths:
         try:
@@ -102,7 +115,9 @@ def calibrate(
         misses = np.concatenate([each.predicted - each.measured for each in predictions])
         errors = dict(zip(("theta", "alpha"), np.sqrt((misses**2).mean(axis=0)), strict=True))
     else:
-        fit.notes.append("Too little motion was left over to test a prediction on. Record for longer.")
+        fit.notes.append(
+            "Too little motion was left over to test a prediction on. Record for longer."
+        )
     reported = ["pendulum_frequency", *Parameters.model_fields]
     return {
         **{name: fit.values[name] if name in fit.uncertainty else None for name in reported},

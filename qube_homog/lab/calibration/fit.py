@@ -26,7 +26,13 @@ _CLEARANCE = 0.2  # s, beyond which the windows see nothing
 _LARGEST_RESIDUAL = 0.3
 _LARGEST_BURST = 4.0  # times the expected error
 _HANDLING_TIME = 1.5  # s at either end of a log in which a hand may touch
-_LOSSES = ("arm_damping", "arm_friction", "cable_stiffness", "pendulum_damping", "pendulum_friction")
+_LOSSES = (
+    "arm_damping",
+    "arm_friction",
+    "cable_stiffness",
+    "pendulum_damping",
+    "pendulum_friction",
+)
 _LONGEST_DELAY = 0.03
 
 
@@ -126,7 +132,9 @@ def _estimate(
     def solve(
         joint: str, regressions: list[_Regression], fixed: dict[str, float]
     ) -> tuple[dict[str, float], list[dict[str, float]]]:
-        rows = [u & getattr(r.equations, f"{joint}_rows") for u, r in zip(used, records, strict=True)]
+        rows = [
+            u & getattr(r.equations, f"{joint}_rows") for u, r in zip(used, records, strict=True)
+        ]
         # At a bound every jackknife trial would agree, and feign certainty.
         shared, own = _solve(regressions, rows, fixed, bounded=leave_out < 0)
         misfits[joint] = [
@@ -202,8 +210,10 @@ def _require_explained(records: list[FittedLog], estimate: _Estimate) -> dict[st
         unlogged = "" if record.log.voltage is not None else ", and log the voltage if it is driven"
         raise InputError(
             f"The model cannot explain {record.log.path}: the residual is "
-            f"{100 * residuals['pendulum']:.0f} % for the pendulum and {100 * residuals['arm']:.0f} % "
-            f"for the arm, and {bursts[worst].max():.0f} times the usual at {when:.2f} s. FittedLog "
+            f"{100 * residuals['pendulum']:.0f} % for the "
+            f"pendulum and {100 * residuals['arm']:.0f} % "
+            f"for the arm, and {bursts[worst].max():.0f} times "
+            f"the usual at {when:.2f} s. FittedLog "
             f"larger motion with no hand on the Qube and the arm off its stops{unlogged}."
         )
     return residuals
@@ -231,7 +241,8 @@ def _trim_handling(records: list[FittedLog], prior: Parameters) -> list[str]:
         for end, length in (("first", first), ("last", each.age[-1] - last)):
             if length > 0:
                 notes.append(
-                    f"{each.log.path.name}: the {end} {length:.1f} s look handled, and were left out."
+                    f"{each.log.path.name}: the {end} {length:.1f} "
+                    "s look handled, and were left out."
                 )
     return notes
 
@@ -253,7 +264,7 @@ def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
     while True:
         values = _converge(records, prior, kept).values
         uncertainty = _uncertainty(records, prior, kept)
-        # A loss is known once it is placed to a third of itself, or shown to be far below the usual.
+        # A loss is known once it is placed to a third of itself, or far below the usual.
         doubt = {
             name: uncertainty[name] / max(values[name], defaults[name] / 2, 1e-12) / 0.35
             for name in _LOSSES
@@ -266,10 +277,14 @@ def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
         if doubt[vaguest] <= 1:
             break
         if vaguest in ("pendulum_inertia", "coupling"):
-            raise InputError("The motion is too small to tell the inertias. FittedLog larger swings.")
+            raise InputError(
+                "The motion is too small to tell the inertias. FittedLog larger swings."
+            )
         kept.add(vaguest)
     if "torque_per_volt" in kept or uncertainty["delay"] > 1e-3:
         kept.add("delay")
     values |= {name: defaults[name] for name in kept}
-    told = {name: size for name, size in uncertainty.items() if name not in {*kept, "gravity_torque"}}
+    told = {
+        name: size for name, size in uncertainty.items() if name not in {*kept, "gravity_torque"}
+    }
     return Fit(records, values, told, residuals, notes)

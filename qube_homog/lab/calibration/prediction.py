@@ -39,7 +39,12 @@ def _predict_block(record: FittedLog, parameters: Parameters, rows: Array) -> Pr
     time = data.time[rows]
     zero_error = -record.offsets["pendulum"] / parameters.pendulum_frequency**2
     states = np.column_stack(
-        [data.theta[rows], data.alpha[rows] - zero_error, data.arm_speed[rows], data.pendulum_speed[rows]]
+        [
+            data.theta[rows],
+            data.alpha[rows] - zero_error,
+            data.arm_speed[rows],
+            data.pendulum_speed[rows],
+        ]
     )
     volts = np.interp(time - record.delay, data.time, data.voltage) * data.is_driven
     torques = parameters.torque_per_volt * volts - record.offsets["arm"]
@@ -70,18 +75,26 @@ def plot_predictions(predictions: list[Prediction], path: Path) -> None:
     """Draw blocks from across the logs, among those that move the most."""
     sizes = [np.ptp(each.measured, axis=0).sum() for each in predictions]
     lively = [each for each, size in zip(predictions, sizes, strict=True) if size > max(sizes) / 10]
-    shown = [lively[k] for k in np.unique(np.linspace(0, len(lively) - 1, _PANELS).round().astype(int))]
+    shown = [
+        lively[k] for k in np.unique(np.linspace(0, len(lively) - 1, _PANELS).round().astype(int))
+    ]
     with figures.figure(path, (max(2.6 * len(shown), 6), 4.6)) as canvas:
         canvas.suptitle("Prediction of data that were not fitted")
         grid = canvas.subplots(2, len(shown), sharex="col", squeeze=False)
         for axes, each in zip(grid.T, shown, strict=True):
-            turns = 2 * np.pi * np.array([0, round(float(each.measured[:, 1].mean()) / (2 * np.pi))])
+            turns = (
+                2 * np.pi * np.array([0, round(float(each.measured[:, 1].mean()) / (2 * np.pi))])
+            )
             predicted = each.predicted - turns
             predicted[each.horizon - 1 :: each.horizon] = np.nan  # a gap at each restart
             for joint in range(2):
                 measured = each.measured[:, joint] - turns[joint]
-                axes[joint].plot(each.time, measured, color="#BBBBBB", linewidth=3, label="measured")
-                axes[joint].plot(each.time, predicted[:, joint], color=figures.BLUE, label="predicted")
+                axes[joint].plot(
+                    each.time, measured, color="#BBBBBB", linewidth=3, label="measured"
+                )
+                axes[joint].plot(
+                    each.time, predicted[:, joint], color=figures.BLUE, label="predicted"
+                )
             axes[0].set_title(each.name[-32:], fontsize=8)
             axes[1].set_xlabel("time (s)")
         grid[0, 0].set_ylabel("arm θ (rad)")

@@ -43,11 +43,17 @@ def _scenarios(names: Sequence[str]) -> list[str]:
 
 def _trial(session: Session, scenario: str, controller: str, number: int) -> Trial:
     tail = session.recorder.digest.tail  # the window is the run's last ten seconds
-    if not (len(tail["time"]) and session.record["ended"]["exit_code"] == 0 and (tail["mode"] == Mode.BALANCE).all()):
+    if not (
+        len(tail["time"])
+        and session.record["ended"]["exit_code"] == 0
+        and (tail["mode"] == Mode.BALANCE).all()
+    ):
         return Trial(scenario, controller, number, None, None)
     time = tail["time"] - session.memory.task_start
     window = {name: column[time > WINDOW_START] for name, column in {**tail, "time": time}.items()}
-    return Trial(scenario, controller, number, measure_columns(window), window if number == 1 else None)
+    return Trial(
+        scenario, controller, number, measure_columns(window), window if number == 1 else None
+    )
 
 
 def compare(
@@ -97,7 +103,9 @@ def compare(
             settings = dataclasses.replace(SCENARIOS[scenario], home=home)
             session = experiment.prepare(entrant, settings, seed + number - 1)
             try:
-                outcome = session.run(folder / f"{scenario}-{entrant.name}-{number}", trap, watchers)
+                outcome = session.run(
+                    folder / f"{scenario}-{entrant.name}-{number}", trap, watchers
+                )
             except DeviceError as error:
                 if not finished:
                     raise

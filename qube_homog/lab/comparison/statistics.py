@@ -46,14 +46,20 @@ def paired_change(before: dict[int, float], after: dict[int, float]) -> dict[str
     """Return the change in percent of the mean before, from trials of the same number."""
     both = [number for number in before if number in after]
     base = float(np.mean([before[number] for number in both])) if both else 0.0
-    change, interval = mean_and_interval([100 * (after[k] - before[k]) / base for k in both if base])
+    change, interval = mean_and_interval(
+        [100 * (after[k] - before[k]) / base for k in both if base]
+    )
     verdict = "lower" if change + interval < 0 else "higher" if change - interval > 0 else "tie"
     return {"change": change, "change_interval": interval, "verdict": verdict}
 
 
 def _scenario(trials: list[Trial]) -> dict[str, Any]:
     def values(controller: str, measure: str) -> dict[int, float]:
-        return {t.number: t.measures[measure] for t in trials if t.controller == controller and t.measures}
+        return {
+            t.number: t.measures[measure]
+            for t in trials
+            if t.controller == controller and t.measures
+        }
 
     def entry(controller: str, measure: str) -> dict[str, Any]:
         own = values(controller, measure)
@@ -72,7 +78,10 @@ def _scenario(trials: list[Trial]) -> dict[str, Any]:
             step: {
                 "from": before,
                 "to": after,
-                **{m: paired_change(values(before, m), values(after, m)) for m in ("theta_l2", "voltage_l2")},
+                **{
+                    m: paired_change(values(before, m), values(after, m))
+                    for m in ("theta_l2", "voltage_l2")
+                },
             }
             for step, (before, after) in _STEPS.items()
         },

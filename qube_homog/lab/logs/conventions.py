@@ -56,9 +56,14 @@ def weigh(log: Log) -> Evidence:
     target, terms = equations.pendulum_equation()
     regressors = np.column_stack([terms["ratio"], terms["gravity"], terms["offset"]])[rows]
     (ratio, gravity, _), *_ = solution = np.linalg.lstsq(regressors, target[rows])
-    residual = np.linalg.norm(target[rows] - regressors @ solution[0]) / np.linalg.norm(target[rows])
-    if np.linalg.cond(regressors[:, :2] / (np.linalg.norm(regressors[:, :2], axis=0) + 1e-30)) > 100:
-        residual = 1.0  # one pure sine fits any pendulum
+    residual = np.linalg.norm(target[rows] - regressors @ solution[0]) / np.linalg.norm(
+        target[rows]
+    )
+    if (
+        np.linalg.cond(regressors[:, :2] / (np.linalg.norm(regressors[:, :2], axis=0) + 1e-30))
+        > 100
+    ):
+        residual = np.float64(1)  # one pure sine fits any pendulum
 
     # With α turned by π, the ratio's sign turns together with that of sin α, so this holds anyhow.
     target, terms = equations.arm_equation(1.0, ratio, 0.0)
@@ -80,9 +85,13 @@ def normalise(log: Log, evidence: Evidence, zero_is_hanging: bool) -> Log:
         return dataclasses.replace(log, alpha=alpha)
     arm_sign = math.copysign(1.0, evidence.ratio) * (-1 if zero_is_hanging else 1)
     voltage_sign = arm_sign * (evidence.voltage_sign or 1.0)
-    negated = ["theta"] * (arm_sign < 0) + ["voltage"] * (voltage_sign < 0 and log.voltage is not None)
+    negated = ["theta"] * (arm_sign < 0) + ["voltage"] * (
+        voltage_sign < 0 and log.voltage is not None
+    )
     log.inferred.append(
-        f"signs: {' and '.join(negated)} negated, to agree with alpha" if negated else "signs: as logged"
+        f"signs: {' and '.join(negated)} negated, to agree with alpha"
+        if negated
+        else "signs: as logged"
     )
     return dataclasses.replace(
         log,

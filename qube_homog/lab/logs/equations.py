@@ -116,4 +116,4 @@ class Equations:
     def level(self, values: Array, seconds: float) -> Array:
         """Return the RMS of a row signal over a moving span."""
         size = max(1, round(seconds / (self._stride * self.step)))
-        return np.sqrt(np.maximum(uniform_filter1d(values**2, size), 0))
+        return np.asarray(np.sqrt(np.maximum(uniform_filter1d(values**2, size), 0)))

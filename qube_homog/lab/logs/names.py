@@ -13,7 +13,8 @@ _NAMES = {
     "alpha": "alpha α pendulum pendulumangle pendulumposition pend pendangle pendpos encoder1 enc1",
     "voltage": "plantinput voltage vm u motorvoltage volts volt v vin input controlinput control "
     "action controloutput",
-    "reference": "reference targettheta thetaref thetareference thetatarget thetad armreference ref",
+    "reference": "reference targettheta thetaref thetareference "
+    "thetatarget thetad armreference ref",
     "cos_theta": "costheta",
     "sin_theta": "sintheta",
     "cos_alpha": "cosalpha",
@@ -44,7 +45,7 @@ def _letters(text: str) -> str:
 def parse_name(header: str) -> tuple[str | None, int, str | None]:
     """Return a header's role, how far down that role's names it stands, and its unit."""
     text = unicodedata.normalize("NFKC", header).casefold().strip(" \t#%\"'")
-    readings = [(text, None)]
+    readings: list[tuple[str, str | None]] = [(text, None)]
     if bracketed := re.fullmatch(r"(.*?)\s*[(\[]\s*(.*?)\s*[)\]]", text):
         readings = [(bracketed[1], None if bracketed[2] in ("t", "k", "") else bracketed[2])]
     elif (suffixed := re.fullmatch(r"(.+?)(?:\s+in\s+|[\s_/,-]+|(?=°))([^\s_/,-]+)", text)) and (

@@ -88,7 +88,8 @@ def _time(columns: _Columns, units: _Units, rate: float | None, inferred: list[s
     fitting = [u for u in _SECONDS_IN if _STEPS[0] * 3 < step * _SECONDS_IN[u] <= _STEPS[1]]
     if not fitting or (named and named not in fitting):
         raise InputError(
-            f"time advances by {step:g} {named or 'units'} a sample, and 40 Hz or faster is needed. "
+            f"time advances by {step:g} {named or 'units'} a sample, "
+            "and 40 Hz or faster is needed. "
             "If the column is wrong, give --rate or --units."
         )
     if not named and fitting[0] != "s":
@@ -109,7 +110,9 @@ def _convert(
         unit = _unit("reference", units, COUNT_IN) or units["theta"]
         series["reference"] = columns["reference"] * COUNT_IN["rad"] / COUNT_IN[unit]
     if "voltage" in columns:
-        series["voltage"] = columns["voltage"] * _VOLTS_IN[_unit("voltage", units, _VOLTS_IN) or "V"]
+        series["voltage"] = (
+            columns["voltage"] * _VOLTS_IN[_unit("voltage", units, _VOLTS_IN) or "V"]
+        )
         if np.percentile(np.abs(series["voltage"]), 95) > 30:
             raise InputError("its voltage is beyond any Qube's. If it is in mV, give --units mV.")
     else:
@@ -140,7 +143,9 @@ def _angle_units(path: Path, columns: _Columns, units: _Units, rate: float | Non
         elif np.ptp(np.unwrap(columns["alpha"])) < 0.5 and np.ptp(columns["theta"]) < 5:
             shared = "rad"  # in any other unit the pendulum would move by under three counts
         else:
-            raise InputError("the data do not settle the angles' unit. Give --units rad|deg|counts.")
+            raise InputError(
+                "the data do not settle the angles' unit. Give --units rad|deg|counts."
+            )
     return {role: unit or shared for role, unit in found.items()}
 
 
@@ -212,8 +217,10 @@ def _foreign_log(path: Path, table: Table, options: ReadOptions) -> Log:
     if not evidence.is_a_qube and (evidence.is_a_pendulum or "guessed time" in units):
         swing = f"{evidence.frequency:.3g} rad/s" if evidence.is_a_pendulum else "no clear rate"
         raise InputError(
-            f"at {1 / log.step:.4g} samples a second the pendulum swings at {swing}, and a Qube's at "
-            f"about 11 rad/s (residual {100 * evidence.residual:.0f} %). Give the true --rate or --units."
+            f"at {1 / log.step:.4g} samples a second the pendulum "
+            f"swings at {swing}, and a Qube's at "
+            f"about 11 rad/s (residual {100 * evidence.residual:.0f} %). "
+            "Give the true --rate or --units."
         )
     by_motion = evidence.is_a_qube and ("upright" if evidence.gravity > 0 else "hanging")
     if options.alpha_zero and by_motion and options.alpha_zero != by_motion:
@@ -226,7 +233,8 @@ def _foreign_log(path: Path, table: Table, options: ReadOptions) -> Log:
     else:
         raise InputError(
             f"the pendulum's equation leaves a residual of {100 * evidence.residual:.0f} %, so the "
-            "data do not settle where alpha is 0. Give --alpha-zero upright|hanging, and check that "
+            "data do not settle where alpha is 0. "
+            "Give --alpha-zero upright|hanging, and check that "
             "the pendulum moved and that nothing touched it."
         )
     return normalise(log, evidence, zero == "hanging")

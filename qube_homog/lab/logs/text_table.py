@@ -35,7 +35,11 @@ class _Layout(NamedTuple):
 def _split(line: str, delimiter: str | None) -> list[str]:
     line = line.translate(_TYPOGRAPHY).rstrip("\n")
     try:
-        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if delimiter else line.split()
+        fields = (
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            if delimiter
+            else line.split()
+        )
     except csv.Error:
         return [line]
     fields = [field.strip() for field in fields]

@@ -12,7 +12,9 @@ _STYLES = ((figures.GREY, "-"), (figures.ORANGE, "--"), (figures.BLUE, "-"))
 _LABELS = ("x₁ = θ (rad)", "x₂ = α (rad)")
 
 
-def plot_all(time: Array, paths: dict[str, Array], X: Array, printed_X: Array, folder: Path) -> None:
+def plot_all(
+    time: Array, paths: dict[str, Array], X: Array, printed_X: Array, folder: Path
+) -> None:
     curves = list(zip(paths.items(), _STYLES, strict=True))
     for index, label in enumerate(_LABELS):
         with figures.figure(folder / f"x{index + 1}.png", _SIZE, also_pdf=True) as canvas:

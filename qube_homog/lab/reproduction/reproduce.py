@@ -22,7 +22,9 @@ from qube_homog.lab.reproduction.plots import plot_all
 
 RECORD = "reproduction.json"
 _CYCLE = 2 * np.pi / printed.DISTURBANCE_FREQUENCY
-_START = np.array([0.5, 0.0, 0.0, 0.0])  # the paper gives none; the steady peak does not depend on it
+_START = np.array(
+    [0.5, 0.0, 0.0, 0.0]
+)  # the paper gives none; the steady peak does not depend on it
 _TIME = np.linspace(0, 3 * _CYCLE, 7541)
 
 
@@ -46,7 +48,13 @@ def _numeric(quantity: str, stated: Any, computed: Any, decimals: int, reason: s
 
 
 def _claim(quantity: str, holds: bool, reason: str) -> Row:
-    return Row(quantity, "yes", "yes" if holds else "no", "reproduced" if holds else "not reproduced", reason)
+    return Row(
+        quantity,
+        "yes",
+        "yes" if holds else "no",
+        "reproduced" if holds else "not reproduced",
+        reason,
+    )
 
 
 def _trajectory(design: Design, control: Callable[[Array], Array]) -> Array:
@@ -65,7 +73,11 @@ def _steady_peak(states: Array) -> float:
 def _admissible(quantity: str, design: Design) -> Row:
     degrees = design.certificate.degrees
     reason = f"Attractivity holds for {degrees.attractivity} with our X"
-    return _claim(quantity, design.certificate.attractive, f"{reason}; the disturbance alone needs {degrees.disturbance}.")
+    return _claim(
+        quantity,
+        design.certificate.attractive,
+        f"{reason}; the disturbance alone needs {degrees.disturbance}.",
+    )
 
 
 def _simulation(plant: tuple[Array, Array], folder: Path) -> list[Row]:
@@ -73,7 +85,13 @@ def _simulation(plant: tuple[Array, Array], folder: Path) -> list[Row]:
     D, Q, K = np.eye(4), printed.SIMULATION_Q, printed.SIMULATION_K
     design = upgrade_gain(plant, structure.K0 + K, mu=printed.MU, D=D, Q=Q)
     as_printed = Controller(
-        X=printed.SIMULATION_X, K=K, K0=design.K0, G0=design.G0, mu=printed.MU, norm_floor=None, norm_ceiling=None
+        X=printed.SIMULATION_X,
+        K=K,
+        K0=design.K0,
+        G0=design.G0,
+        mu=printed.MU,
+        norm_floor=None,
+        norm_ceiling=None,
     )
     paths = {
         "linear": _trajectory(design, lambda x: np.asarray(design.linear_gain @ x)),
@@ -86,8 +104,13 @@ def _simulation(plant: tuple[Array, Array], folder: Path) -> list[Row]:
 
     radii = (50, 500, 5000)
     path = [least_trace_design(plant, mu=0, max_pole_radius=r, D=D, Q=Q) for r in radii]
-    steps = "; ".join(f"{r}: trace {d.X.trace():.1f}, gain {np.abs(d.K).max():.0f}" for r, d in zip(radii, path, strict=True))
-    unknown_X = "The peak depends on X, and the X behind the paper's figure is not known to enough digits."
+    steps = "; ".join(
+        f"{r}: trace {d.X.trace():.1f}, gain {np.abs(d.K).max():.0f}"
+        for r, d in zip(radii, path, strict=True)
+    )
+    unknown_X = (
+        "The peak depends on X, and the X behind the paper's figure is not known to enough digits."
+    )
     return [
         _numeric("Y0", printed.Y0, structure.Y0, 2),
         _numeric("G0", printed.G0, structure.G0, 2),
@@ -97,9 +120,16 @@ def _simulation(plant: tuple[Array, Array], folder: Path) -> list[Row]:
             K,
             path[-1].K,
             2,
-            f"The trace has no finite minimiser, so K depends on where a solver stops. By pole radius, {steps}.",
+            "The trace has no finite minimiser, so K depends on "
+            f"where a solver stops. By pole radius, {steps}.",
         ),
-        _numeric("trace of X", printed.SIMULATION_X.trace(), design.X.trace(), 2, "The printed X is not the least for its K."),
+        _numeric(
+            "trace of X",
+            printed.SIMULATION_X.trace(),
+            design.X.trace(),
+            2,
+            "The printed X is not the least for its K.",
+        ),
         _claim(
             "printed X is invariant",
             scale <= 1,
@@ -107,12 +137,15 @@ def _simulation(plant: tuple[Array, Array], folder: Path) -> list[Row]:
         ),
         _admissible("mu = -0.7 is admissible", design),
         _numeric("linear: steady max |x1|", printed.LINEAR_PEAK, linear, 4),
-        _numeric("homogeneous, printed X: max |x1|", printed.HOMOGENEOUS_PEAK, with_printed, 4, unknown_X),
+        _numeric(
+            "homogeneous, printed X: max |x1|", printed.HOMOGENEOUS_PEAK, with_printed, 4, unknown_X
+        ),
         _numeric("homogeneous, our X: max |x1|", printed.HOMOGENEOUS_PEAK, with_ours, 4, unknown_X),
         _claim(
             "x1 improves by 60 % or more",
             max(with_printed, with_ours) <= 0.4 * linear,
-            f"By {100 - 100 * with_printed / linear:.0f} % with the printed X, and {100 - 100 * with_ours / linear:.0f} % with ours.",
+            f"By {100 - 100 * with_printed / linear:.0f} % with the printed X, "
+            f"and {100 - 100 * with_ours / linear:.0f} % with ours.",
         ),
     ]
 
@@ -125,17 +158,37 @@ def _experiment(plant: tuple[Array, Array]) -> list[Row]:
     not_least = "The paper gives no beta, and its X is a little larger than the least."
     return [
         _numeric("experiment: D, as 0.05 B", printed.EXPERIMENT_D.T, exact_D.T, 2),
-        _claim("experiment: printed D has a dilation", has_dilation, "Rounding breaks G0 D = D G0_omega. D = 0.05 B has G0_omega = 0."),
+        _claim(
+            "experiment: printed D has a dilation",
+            has_dilation,
+            "Rounding breaks G0 D = D G0_omega. D = 0.05 B has G0_omega = 0.",
+        ),
         _numeric("experiment: X", printed.EXPERIMENT_X, rounded.X, 5, not_least),
-        _numeric("experiment: trace of X", printed.EXPERIMENT_X.trace(), rounded.X.trace(), 5, f"Ours is at beta = {rounded.beta:.3f}."),
+        _numeric(
+            "experiment: trace of X",
+            printed.EXPERIMENT_X.trace(),
+            rounded.X.trace(),
+            5,
+            f"Ours is at beta = {rounded.beta:.3f}.",
+        ),
         _admissible("experiment: mu = -0.7 is admissible", design),
-        Row("experiment: Tables II and III", "measured", "-", "needs a Qube", "qube-homog compare runs that experiment."),
+        Row(
+            "experiment: Tables II and III",
+            "measured",
+            "-",
+            "needs a Qube",
+            "qube-homog compare runs that experiment.",
+        ),
     ]
 
 
 def reproduce(folder: Path) -> dict[str, Any]:
     plant = qube_model(shipped("calibration") / "paper.toml")
     rows = _simulation(plant, folder) + _experiment(plant)
-    result = {"format": "qube-homog reproduction", "version": 1, "rows": [row._asdict() for row in rows]}
+    result = {
+        "format": "qube-homog reproduction",
+        "version": 1,
+        "rows": [row._asdict() for row in rows],
+    }
     write_file(folder / RECORD, to_json(result))
     return {**result, "folder": folder}

@@ -41,7 +41,9 @@ class Recording:
     def __init__(self, run: Path) -> None:
         table = read_text_table(run / SAMPLES if run.is_dir() else run)
         if table.names[: len(_NEEDED)] != _NEEDED:
-            raise InputError(f"{run} is not a qube-homog run. For other logs, use qube-homog analyze.")
+            raise InputError(
+                f"{run} is not a qube-homog run. For other logs, use qube-homog analyze."
+            )
         self._columns = dict(zip(table.names, table.load(table.numeric).T, strict=True))
         self.length = float(self._columns["time"][-1])
 

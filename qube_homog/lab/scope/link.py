@@ -18,14 +18,18 @@ _QT_BINDINGS = ("PySide6", "PyQt6", "PyQt5")
 
 
 def require_scope() -> None:
-    if not (importlib.util.find_spec("pyqtgraph") and any(map(importlib.util.find_spec, _QT_BINDINGS))):
+    if not (
+        importlib.util.find_spec("pyqtgraph") and any(map(importlib.util.find_spec, _QT_BINDINGS))
+    ):
         raise MissingDependencyError(
             "The scope needs pyqtgraph and Qt. Install them with: "
             "python -m pip install pyqtgraph PySide6-Essentials"
         )
     screens = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
     if sys.platform == "linux" and not any(map(os.environ.get, screens)):
-        raise InputError("The scope needs a screen, and DISPLAY is not set. Start it from a desktop.")
+        raise InputError(
+            "The scope needs a screen, and DISPLAY is not set. Start it from a desktop."
+        )
 
 
 def obey(session: Session, line: str) -> None:
@@ -58,7 +62,12 @@ def scope_watcher(folder: Path) -> Watcher:
         command = [sys.executable, "-m", f"{__package__}.window", str(folder.resolve())]
         try:
             process = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, errors="replace", start_new_session=True
+                command,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
+                errors="replace",
+                start_new_session=True,
             )
         except OSError as error:
             session.notices.append(f"The scope did not start ({error}); the run carries on.")

@@ -58,7 +58,9 @@ class Scope:
             self.curves[name] = plot.plot(pen=colour, connect="finite")
             self.plots.append(plot)
         self.plots[-1].setLabel("bottom", "time (s)")
-        self.curves["reference"] = self.plots[0].plot(pen=pg.mkPen("k", style=QtCore.Qt.PenStyle.DashLine))
+        self.curves["reference"] = self.plots[0].plot(
+            pen=pg.mkPen("k", style=QtCore.Qt.PenStyle.DashLine)
+        )
 
         drawing = canvas.addPlot(0, 1, len(_TRACES), 1)
         canvas.ci.layout.setColumnStretchFactor(0, 5)
@@ -67,7 +69,9 @@ class Scope:
             drawing.hideAxis(side)
         drawing.setAspectLocked()
         drawing.setRange(xRange=(-0.15, 0.15), yRange=(-0.17, 0.15))
-        drawing.plot([-0.05, 0.05, 0.05, -0.05, -0.05], [-0.01, -0.01, -0.12, -0.12, -0.01], pen=figures.GREY)
+        drawing.plot(
+            [-0.05, 0.05, 0.05, -0.05, -0.05], [-0.01, -0.01, -0.12, -0.12, -0.01], pen=figures.GREY
+        )
         self.arm = drawing.plot(pen=pg.mkPen(figures.BLUE, width=5))
         self.pendulum = drawing.plot(pen=pg.mkPen(figures.RED, width=7))
 
@@ -102,10 +106,14 @@ class Scope:
         self._draw_pendulum(rows["theta"][-1], rows["alpha"][-1])
         timing = "simulated time"
         if "compute_time" in rows:
-            timing = f"worst period {np.nanmax(period):.2f} ms   worst tick {1e6 * rows['compute_time'].max():.0f} µs"
+            timing = (
+                f"worst period {np.nanmax(period):.2f} ms   worst tick "
+                f"{1e6 * rows['compute_time'].max():.0f} µs"
+            )
         mode, feedback = Mode(int(rows["mode"][-1])), Feedback(int(rows["controller"][-1]))
         self.status.setText(
-            f"{t[-1]:.1f} s   {mode.name.lower().replace('_', '-')}   {feedback.name.lower()}   {timing}"
+            f"{t[-1]:.1f} s   {mode.name.lower().replace('_', '-')} "
+            f"  {feedback.name.lower()}   {timing}"
         )
 
     def run(self) -> None:
@@ -122,18 +130,27 @@ class LiveScope(Scope):
         super().__init__(f"qube-homog: {folder.name}")
         self._feed = LiveFeed(folder)
         self.stop = QtWidgets.QPushButton("Stop the motor")
-        self.stop.setStyleSheet(f"background: {figures.RED}; color: white; font-weight: bold; padding: 6px 24px")
+        self.stop.setStyleSheet(
+            f"background: {figures.RED}; color: white; font-weight: bold; padding: 6px 24px"
+        )
         self.stop.clicked.connect(lambda: send("stop"))
         self.controller = QtWidgets.QComboBox()
         self.controller.addItems([feedback.name.lower() for feedback in Feedback])
         self.controller.textActivated.connect(lambda name: send(f"controller {name}"))
         self.reference = QtWidgets.QDoubleSpinBox(
-            minimum=-LARGEST_REFERENCE, maximum=LARGEST_REFERENCE, singleStep=0.05, suffix=" rad", keyboardTracking=False
+            minimum=-LARGEST_REFERENCE,
+            maximum=LARGEST_REFERENCE,
+            singleStep=0.05,
+            suffix=" rad",
+            keyboardTracking=False,
         )
         self.reference.valueChanged.connect(lambda angle: send(f"reference {angle}"))
         self.controls.addWidget(self.stop)
         self.controls.addStretch()
-        for label, widget in (("Controller", self.controller), ("Arm reference offset", self.reference)):
+        for label, widget in (
+            ("Controller", self.controller),
+            ("Arm reference offset", self.reference),
+        ):
             self.controls.addWidget(QtWidgets.QLabel(label))
             self.controls.addWidget(widget)
 

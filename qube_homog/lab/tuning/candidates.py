@@ -17,25 +17,26 @@ from qube_homog.runtime.plan import tick_constants
 
 LEAST_DELAY_MARGIN = 3e-3
 _MARGIN_SOUGHT = 3.5e-3
-_PENDULUM_BUDGET = 0.92  # of the vendor's RMS
+_PENDULUM_BUDGET = 0.78  # of the vendor's RMS
 _GOOD_ENOUGH = 0.2  # of the vendor's arm error; below it, robustness counts for more
-_OFFSET_SOUGHT = 0.008  # rad, under a wrong pendulum zero
+_OFFSET_SOUGHT = 0.006  # rad, under a wrong pendulum zero
 
 # Each coordinate's least, first and greatest value. The search runs on their logarithms.
 _SHARED = {
-    "slow_frequency": (2.0, 5.0, 14.0),  # the closed loop is two second-order factors
-    "slow_damping": (0.4, 0.9, 2.0),
-    "fast_frequency": (8.0, 20.0, 70.0),
-    "fast_damping": (0.4, 1.1, 3.0),
-    "input_noise": (1e-3, 0.015, 0.3),
-    "pendulum_noise": (2e-3, 0.04, 1.0),
-    "disturbance_drift": (0.01, 0.3, 10.0),
-    "zero_drift": (1e-4, 1e-3, 1e-2),
+    "slow_frequency": (1.5, 3.6, 12.0),  # the closed loop is two second-order factors
+    "slow_damping": (0.5, 1.0, 2.0),
+    "fast_frequency": (12.0, 35.0, 80.0),
+    "fast_damping": (0.5, 1.2, 3.0),
+    "input_noise": (5e-4, 0.003, 0.1),
+    "pendulum_noise": (5e-3, 0.05, 0.5),
+    "disturbance_drift": (0.02, 0.15, 3.0),
+    "zero_drift": (5e-4, 1e-3, 5e-3),
+    "friction_share": (0.2, 0.6, 0.9),  # never all: too much of it makes the arm chatter
 }
 _HOMOGENEOUS = {
     "negated_mu": (0.1, 0.5, 0.95),
-    "disturbance_bound": (0.05, 0.5, 3.0),
-    "extra_bandwidth": (0.03, 0.3, 2.0),  # floor^μ − 1
+    "disturbance_bound": (0.1, 0.4, 3.0),
+    "extra_bandwidth": (0.05, 0.15, 1.5),  # floor^μ − 1
 }
 
 
@@ -52,7 +53,11 @@ class Space:
         scaled = np.exp(self._low + point * (self._high - self._low))
         value = {name: float(f"{x:.3g}") for name, x in zip(self._ranges, scaled, strict=True)}
         factors = [
-            [1, 2 * value[f"{pair}_damping"] * value[f"{pair}_frequency"], value[f"{pair}_frequency"] ** 2]
+            [
+                1,
+                2 * value[f"{pair}_damping"] * value[f"{pair}_frequency"],
+                value[f"{pair}_frequency"] ** 2,
+            ]
             for pair in ("slow", "fast")
         ]
         gain = gain_for(calibration.parameters, np.polymul(*factors))
@@ -92,6 +97,10 @@ def score(
     margin = loop_delay_margin(design.frozen_gains(2), parameters, estimator)
     if margin == 0:
         return Score(100.0)
+    # A gain that only the model makes stable would fail on a Qube that differs from it.
+    plain_margin = loop_delay_margin(
+        design.frozen_gains(1), parameters, EstimatorSettings(kind="filter")
+    )
     constants = tick_constants(design, parameters, estimator)
     outcomes = [trial(each.case, constants, space.feedback) for each in benchmarks]
 
@@ -102,13 +111,16 @@ def score(
     theta, alpha, voltage = ratios[~wrong_zero & ~extreme].mean(axis=0)
     failures = sum(not outcome.recovered for outcome in outcomes)
     cost = (
-        max(theta, math.log(_GOOD_ENOUGH)) + 0.3 * min(theta - math.log(_GOOD_ENOUGH), 0)
+        max(theta, math.log(_GOOD_ENOUGH))
+        + 0.3 * min(theta - math.log(_GOOD_ENOUGH), 0)
         + 0.25 * ratios[~wrong_zero, 0].max()
         + 4 * max(alpha - math.log(_PENDULUM_BUDGET), 0)
         + 4 * max(voltage - math.log(budget), 0)
-        + ratios[extreme, 2].clip(min=0.2).mean() - 0.2
+        + ratios[extreme, 2].clip(min=0.2).mean()
+        - 0.2
         + 500 * max(_MARGIN_SOUGHT - margin, 0)
-        + 20 * (ours[wrong_zero, 3] - _OFFSET_SOUGHT).clip(0, 0.1).mean()
+        + 500 * max(LEAST_DELAY_MARGIN - plain_margin, 0)
+        + 30 * (ours[wrong_zero, 3] - _OFFSET_SOUGHT).clip(0, 0.1).mean()
         + 5 * failures / len(outcomes)
     )
     return Score(float(cost), math.exp(theta), math.exp(voltage), margin)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qube_homog._base.arrays import Array
 from qube_homog._base.jit import Record
+from qube_homog.control.startup import STARTUP_TIME
 from qube_homog.control.state import Feedback
 from qube_homog.devices.faults import NO_FAULT, Fault, FaultKind
 from qube_homog.devices.mock import MockDevice
-from qube_homog._base.arrays import Array
-from qube_homog.control.startup import STARTUP_TIME
 from qube_homog.plant.parameters import LONGEST_DELAY, Parameters
 from qube_homog.runtime.plan import Settings
 from qube_homog.runtime.simulation import Simulation, simulate
@@ -23,7 +23,9 @@ _LARGEST_UPSET = 16.0  # rad/s of a tap, or V of a pulse
 _SCALED = ("arm_inertia", "pendulum_inertia", "coupling", "torque_per_volt")
 
 
-def perturbed(nominal: Parameters, random: np.random.Generator, spread: float, livelier: float = 0.0) -> Parameters:
+def perturbed(
+    nominal: Parameters, random: np.random.Generator, spread: float, livelier: float = 0.0
+) -> Parameters:
     """Scale the inertias and the motor by up to `spread`, and vary losses as real Qubes do."""
     while True:
         values = nominal.model_dump()
@@ -40,7 +42,10 @@ def perturbed(nominal: Parameters, random: np.random.Generator, spread: float, l
         values["arm_inertia"] *= 1 - livelier
         livelier *= 0.98
         # Beyond this the arm would have next to no inertia of its own.
-        coupled = [v["coupling"] ** 2 / v["arm_inertia"] / v["pendulum_inertia"] for v in (values, dict(nominal))]
+        coupled = [
+            v["coupling"] ** 2 / v["arm_inertia"] / v["pendulum_inertia"]
+            for v in (values, dict(nominal))
+        ]
         if coupled[0] <= max(0.75, coupled[1]):
             return Parameters.model_construct(**values)
 
@@ -100,6 +105,6 @@ def largest_upset(case: Case, constants: Record, feedback: Feedback) -> float:
     while high - low > 0.07:
         size = (low + high) / 2
         scaled = case._replace(tap=size * case.tap, pulse=size * case.pulse)
-        survived = _simulate(scaled, constants, feedback, STEADY_SPAN[0]  + 1)[0].stayed_up
+        survived = _simulate(scaled, constants, feedback, STEADY_SPAN[0] + 1)[0].stayed_up
         low, high = (size, high) if survived else (low, size)
     return low

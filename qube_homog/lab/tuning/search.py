@@ -19,9 +19,9 @@ from qube_homog.design.file import save_design
 from qube_homog.design.qube import disturbance_bound
 from qube_homog.design.result import LinearRival, QubeSetup
 from qube_homog.lab import figures
+from qube_homog.lab.rig import contender
 from qube_homog.lab.tuning.candidates import LEAST_DELAY_MARGIN, Benchmark, Score, Space, score
 from qube_homog.lab.tuning.ensemble import Case, largest_upset, perturbed, trial
-from qube_homog.lab.rig import contender
 from qube_homog.lab.tuning.evaluation import against_vendor, unseen_cases
 from qube_homog.plant.parameters import Calibration
 from qube_homog.runtime.plan import tick_constants
@@ -29,6 +29,7 @@ from qube_homog.runtime.plan import tick_constants
 _POPULATION = 14
 _FINALISTS = 6
 _GROUPS = 6  # each generation meets the next group of plants, so that none is learnt by heart
+
 
 class _Recipe(NamedTuple):
     spread: float = 0.1
@@ -50,7 +51,7 @@ _GROUP = (
     _Recipe(spread=0.02, livelier=0.26),
     _Recipe(spread=0.08, livelier=-0.25),
 )
-_UPSET_MARGIN = (1.01, 1.05)
+_UPSET_MARGIN = (1.02, 1.06)
 _ATTEMPTS = 20
 _UNSEEN_PLANTS = 100
 
@@ -78,7 +79,9 @@ def _benchmark(calibration: Calibration, seed: int, index: int) -> Benchmark:
             size = 0.0
             if tap or pulse:
                 unit = case._replace(tap=tap, pulse=pulse)
-                size = random.uniform(*_UPSET_MARGIN) * largest_upset(unit, constants, Feedback.VENDOR)
+                size = random.uniform(*_UPSET_MARGIN) * largest_upset(
+                    unit, constants, Feedback.VENDOR
+                )
             case = case._replace(tap=size * tap, pulse=size * pulse, zero_error=zero_error)
             return Benchmark(case, vendor, recipe.is_extreme)
     raise DesignError(
@@ -99,7 +102,7 @@ def _search(
     seed: int,
 ) -> Result:
     bounds = np.tile([0.0, 1.0], (len(space.start), 1))
-    optimiser = CMA(space.start, 0.12, bounds, seed=seed % 2**32, population_size=_POPULATION)
+    optimiser = CMA(space.start, 0.09, bounds, seed=seed % 2**32, population_size=_POPULATION)
     history, means = [], []
     for generation in range(generations):
         first = generation % _GROUPS * len(_GROUP)
@@ -125,17 +128,32 @@ def _search(
 def _plot(results: dict[Feedback, Result], budget: float, path: Path) -> None:
     with figures.figure(path, (6.4, 4.2)) as canvas:
         axes = canvas.subplots()
-        for (feedback, result), colour in zip(results.items(), (figures.BLUE, figures.ORANGE), strict=True):
+        for (feedback, result), colour in zip(
+            results.items(), (figures.BLUE, figures.ORANGE), strict=True
+        ):
             name = feedback.name.lower()
-            safe = [s for s in result.history if s.delay_margin >= LEAST_DELAY_MARGIN and s.theta < 2]
+            safe = [
+                s for s in result.history if s.delay_margin >= LEAST_DELAY_MARGIN and s.theta < 2
+            ]
             points = [each.voltage for each in safe], [each.theta for each in safe]
-            axes.plot(*points, ".", color=colour, alpha=0.35, markersize=4, label=f"{name} candidates")
-            chosen = {"markersize": 13, "markeredgecolor": "black", "label": f"{name}, chosen", "zorder": 3}
+            axes.plot(
+                *points, ".", color=colour, alpha=0.35, markersize=4, label=f"{name} candidates"
+            )
+            chosen = {
+                "markersize": 13,
+                "markeredgecolor": "black",
+                "label": f"{name}, chosen",
+                "zorder": 3,
+            }
             axes.plot(result.best.voltage, result.best.theta, "*", color=colour, **chosen)  # type: ignore[arg-type]
         axes.plot(1, 1, "s", color="black", label="vendor")
         axes.axvline(budget, color=figures.GREY, linestyle=":", label="voltage budget")
         axes.set(xlabel="voltage RMS / vendor's", ylabel="arm RMS error / vendor's")
-        axes.set(xlim=(0, max(2, 1.3 * budget)), ylim=(0, 1.1), title="Precision against voltage, simulated")
+        axes.set(
+            xlim=(0, max(2, 1.3 * budget)),
+            ylim=(0, 1.1),
+            title="Precision against voltage, simulated",
+        )
         axes.legend(loc="upper right")
 
 
@@ -155,7 +173,9 @@ def tune(
 
     def evaluate(space: Space, points: list[Array], group: list[Benchmark]) -> list[Score]:
         nonlocal done
-        job = functools.partial(score, space, calibration=calibration, benchmarks=group, budget=budget)
+        job = functools.partial(
+            score, space, calibration=calibration, benchmarks=group, budget=budget
+        )
         scores = pool.map(job, points, chunksize=1)
         done += len(points) * len(group)
         progress(done / total)
@@ -164,8 +184,12 @@ def tune(
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores already
     workers = min(os.cpu_count() or 1, _POPULATION)
     with multiprocessing.get_context("spawn").Pool(workers, _ignore_ctrl_c) as pool:
-        benchmarks = pool.map(functools.partial(_benchmark, calibration, seed), range(_GROUPS * len(_GROUP)))
-        results = {each.feedback: _search(each, evaluate, benchmarks, generations, seed) for each in spaces}
+        benchmarks = pool.map(
+            functools.partial(_benchmark, calibration, seed), range(_GROUPS * len(_GROUP))
+        )
+        results = {
+            each.feedback: _search(each, evaluate, benchmarks, generations, seed) for each in spaces
+        }
 
     (design, estimator), (linear, linear_estimator) = (
         space.design(results[space.feedback].point, calibration) for space in spaces
@@ -185,7 +209,10 @@ def tune(
         "disturbance_bound": disturbance_bound(design),
         "norm_floor": design.norm_floor,
         "estimator": estimator,
-        "unseen": {name: against_vendor(contender(name, design, setup), unseen) for name in ("homogeneous", "tuned-linear")},
+        "unseen": {
+            name: against_vendor(contender(name, design, setup), unseen)
+            for name in ("homogeneous", "tuned-linear")
+        },
         "file": out,
         "plot": plot,
     }

@@ -1,0 +1,123 @@
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from qube_homog.cli import main
+from qube_homog.design.qube import runnable_design
+from qube_homog.lab.rig import contender
+from tests.support import COMMAND, ROOT, Result, compile_library
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+
+
+@pytest.fixture(autouse=True)
+def _work_in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Run the command line in this process."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["qube-homog", *map(str, arguments)])
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            with pytest.raises(SystemExit) as finish:
+                main()
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+        return Result(finish.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def default():
+    return runnable_design(None, None)
+
+
+@pytest.fixture(scope="session")
+def parameters(default):
+    return default[1].calibration.parameters
+
+
+@pytest.fixture(scope="session")
+def homogeneous(default):
+    return contender("homogeneous", *default)
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    folder = Path(os.environ.get("QUBE_RECORDINGS", ""))
+    if not (folder / "servo2_free_decay.csv").exists():
+        pytest.skip("QUBE_RECORDINGS does not name the folder of real logs (docs/calibration.md)")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def standin_library(tmp_path_factory):
+    return compile_library(
+        ROOT / "tests/standin/hil.c", tmp_path_factory.mktemp("hil") / "libhil.so", []
+    )
+
+
+class Card:
+    """Starts commands against the stand-in card, and reads what the card logged."""
+
+    def __init__(self, library, folder):
+        self.log = folder / "card.log"
+        self.processes = []
+        self.environment = {
+            **os.environ,
+            "PYTHONPATH": os.pathsep.join([str(ROOT / "tests/standin"), str(ROOT)]),
+            "STANDIN_LIBRARY": str(library),
+            "STANDIN_LOG": str(self.log),
+        }
+
+    def start(self, *arguments, **options):
+        self.log.write_text("")
+        extra = {f"STANDIN_{name.upper()}": str(value) for name, value in options.items()}
+        command = [*COMMAND, *map(str, arguments), "--backend", "quanser"]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        self.processes.append(
+            subprocess.Popen(command, env=self.environment | extra, text=True, **pipes)
+        )
+        return self.processes[-1]
+
+    def finish(self, process):
+        out, err = process.communicate(timeout=180)
+        assert not self.values("violation")
+        assert "Traceback" not in err
+        return Result(process.returncode, out, err)
+
+    def run(self, *arguments, **options):
+        return self.finish(self.start(*arguments, **options))
+
+    def values(self, kind):
+        entries = [line.split() for line in self.log.read_text().splitlines()]
+        return [entry[1] for entry in entries if entry[0] == kind]
+
+    def number(self, kind):
+        return float(self.values(kind)[-1])
+
+    def assert_left_safe(self):
+        assert self.values("call")[-1] == "hil_close"
+        assert (self.number("volts"), self.number("amplifier")) == (0, 0)
+
+
+@pytest.fixture
+def card(standin_library, tmp_path):
+    made = Card(standin_library, tmp_path)
+    yield made
+    for process in made.processes:
+        process.kill()
+        process.communicate()

@@ -1,0 +1,166 @@
+import numpy as np
+import pytest
+from scipy.signal import lsim
+
+from qube_homog._base.causes import Cause
+from qube_homog._base.jit import new_record
+from qube_homog.control.state import MEMORY, Mode, Waveform
+from qube_homog.control.tick import tick
+from qube_homog.devices.faults import Fault, FaultKind, parse_fault
+from qube_homog.devices.mock import MockDevice
+from qube_homog.lab.measures import rms
+from qube_homog.lab.rig import contender
+from qube_homog.lab.tuning.evaluation import unseen_cases
+from qube_homog.plant.parameters import ARM_STOP, COUNT
+from qube_homog.runtime.plan import Reference, Settings
+from qube_homog.runtime.simulation import simulate
+
+
+@pytest.fixture
+def run(parameters, homogeneous):
+    def run(fault=None, entrant=homogeneous, plant=parameters, seed=0, **settings):
+        device = MockDevice(plant, seed, fault=parse_fault(fault) if fault else Fault())
+        settings = Settings(controller=entrant.feedback, **settings)
+        return simulate(device, entrant.constants, settings), device.state
+
+    return run
+
+
+def test_200_plants_are_upright_within_8_s_and_stay(run, parameters):
+    for case in unseen_cases(parameters, 200):
+        result, state = run(plant=case.plant, seed=case.seed, duration=12)
+        assert result.stayed_up, case
+        assert result.memory.first_catch - result.memory.task_start < 8
+        assert state.widest_arm < 1.5
+        assert np.abs(result.columns["voltage"]).max() <= 10
+
+
+def test_the_vendors_controller_is_its_gain_and_filter(run, default):
+    log = run(entrant=contender("vendor", *default))[0].between(6, 10)
+    time = log["time"] - log["time"][0]
+    speeds = [lsim(([50, 0], [1, 50]), log[name], time)[1] for name in ("theta", "alpha")]
+    expected = 2 * log["theta"] - 35 * log["alpha"] + 1.5 * speeds[0] - 3 * speeds[1]
+    np.testing.assert_allclose(log["voltage"][500:], expected[500:], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "count-jump",
+        "count-jump=-65536@3",
+        "counter-start=32760",
+        "counter-start=8388600",
+        "counter-start=-8388600",
+    ],
+)
+def test_counter_faults_change_no_voltage(run, fault):
+    clean, faulty = run()[0].columns["voltage"], run(fault)[0].columns["voltage"]
+    np.testing.assert_allclose(faulty, clean, atol=1e-6)
+
+
+@pytest.mark.parametrize("swing", [5 * COUNT, 0.1, 0.5, 3.0])
+@pytest.mark.parametrize("pivot_friction", [0.0, 6e-6])
+def test_a_swinging_pendulum_is_zeroed_on_its_centre(run, parameters, swing, pivot_friction):
+    plant = parameters.model_copy(update={"pendulum_friction": pivot_friction})
+    result, state = run(f"swinging-start={swing}", plant=plant)
+    error = result.memory.alpha - state.x[1]
+    assert result.stayed_up
+    assert abs((error + np.pi) % (2 * np.pi) - np.pi) < 1.5 * COUNT
+
+
+@pytest.mark.parametrize("start", [0, 1.2, -2.0, 2.39])
+def test_homing_is_gentle_and_finds_the_centre(run, start):
+    result, state = run(f"off-centre={start}", home=True)
+    assert result.stayed_up
+    assert abs(state.x[0]) < 0.03
+    assert state.hardest_hit < 3
+
+
+@pytest.mark.parametrize("start", [-1.3, 0.8, 1.3])
+def test_without_homing_an_off_centre_arm_still_misses_its_stops(run, start):
+    result, state = run(f"off-centre={start}")
+    assert result.stayed_up
+    assert state.widest_arm < ARM_STOP
+
+
+@pytest.mark.parametrize("start", [-2.39, -2.1, 2.1, 2.39])
+def test_an_arm_that_starts_by_a_stop_never_hits_it_hard(run, start):
+    assert run(f"off-centre={start}", duration=25)[1].hardest_hit < 12
+
+
+@pytest.mark.parametrize("missed", [1, 5, 20])
+def test_missed_samples_are_stepped_by_their_true_time(run, missed):
+    result, _ = run(f"missed-samples={missed}@9", reference=Reference(Waveform.SINE, 0.5, 3.0))
+    after = result.between(7.7, 8.2)
+    assert np.diff(after["time"]).max() == pytest.approx((missed + 1) * 1e-3)
+    assert result.stayed_up
+    assert np.abs(after["voltage"]).max() < 2
+
+
+@pytest.mark.parametrize("tap", [10, -10, 14, -20])
+def test_a_pendulum_that_is_knocked_over_is_swung_up_again(run, tap):
+    result, state = run(f"push={tap}@7", duration=20)
+    assert (result.cause, result.memory.mode) == (Cause.COMPLETED, Mode.BALANCE)
+    assert result.memory.falls >= 1
+    assert state.widest_arm < 1.7
+
+
+@pytest.mark.parametrize("time", [2.0, 3.3, 6.0, 7.1, 8.45])
+def test_frozen_counts_are_found_before_the_arm_reaches_a_stop(run, time):
+    result, state = run(f"frozen-counts@{time}")
+    assert result.cause == Cause.FROZEN_COUNTS
+    assert result.memory.time < time + 1
+    assert state.hardest_hit == 0
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [
+        (FaultKind.MOTOR_REVERSED, Cause.MOTOR_SIGN),
+        (FaultKind.ENCODER_REVERSED, Cause.ENCODER_SIGN),
+        (FaultKind.ENCODERS_SWAPPED, Cause.ENCODERS_SWAPPED),
+        (FaultKind.MOTOR_DEAD, Cause.NO_MOTION),
+        (FaultKind.NONE, Cause.COMPLETED),
+    ],
+)
+def test_the_pulse_judges_the_wiring_of_any_plant(parameters, homogeneous, kind, cause):
+    for case in unseen_cases(parameters, 60, spread=0.25):
+        device = MockDevice(case.plant, case.seed, fault=Fault(kind))
+        assert (
+            simulate(device, homogeneous.constants, Settings(duration=0.01), log=False).cause
+            == cause
+        )
+
+
+@pytest.mark.parametrize(
+    ("reference", "tolerance"),
+    [
+        (Reference(Waveform.CONSTANT, -1.0), 0.01),
+        (Reference(Waveform.STEP, 0.5), 0.01),
+        (Reference(Waveform.SQUARE, 0.9, 16.0), 0.02),
+        (Reference(Waveform.SINE, 0.4, 3.0), 0.015),
+    ],
+)
+def test_the_arm_follows_its_reference(run, reference, tolerance):
+    result, _ = run(reference=reference, duration=21)
+    late = result.between(18.5, 20.9)
+    assert result.stayed_up
+    assert np.abs(late["reference"]).max() == pytest.approx(abs(reference.amplitude), abs=1e-3)
+    assert rms(late["theta"] - late["reference"]) < tolerance
+
+
+@pytest.mark.parametrize("field", ["estimate", "inputs", "quick_speed", "zero", "target_lag"])
+def test_a_nan_anywhere_in_memory_stops_at_0_v(run, homogeneous, field):
+    memory = run(duration=7)[0].memory
+    memory.cause, memory[field] = 0, np.nan
+    volts = tick(homogeneous.constants, Settings().record(), memory, *memory.raw_counts, 0, 1)
+    assert (volts, memory.cause) == (0, Cause.NOT_A_NUMBER)
+
+
+def test_a_brief_stall_bit_is_ignored_and_a_lasting_one_is_not(homogeneous):
+    memory, settings = new_record(MEMORY), Settings().record()
+    for status in [2] * 200 + [0] + [2] * 200:
+        tick(homogeneous.constants, settings, memory, 0, 0, status, 1)
+    assert memory.cause == Cause.RUNNING
+    tick(homogeneous.constants, settings, memory, 0, 0, 2, 60)
+    assert memory.cause == Cause.STALL

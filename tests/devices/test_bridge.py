@@ -1,0 +1,143 @@
+"""The firmware's protocol code, compiled as it is, and the serial backend through real pyserial."""
+
+import json
+import struct
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import pytest
+
+from qube_homog.devices import packets
+from qube_homog.devices.packets import Packet, Parser
+from tests.standin.bridge import Bridge
+from tests.support import COMMAND, ROOT, STRICT_C, compile_library, wait_for_rows
+
+HELLO = Packet(packets.HELLO, 9, b"\x01").encode()
+
+
+def command(number, duty):
+    return Packet(packets.COMMAND, number, struct.pack(">h?", duty, True)).encode()
+
+
+@pytest.fixture(scope="module")
+def library(tmp_path_factory):
+    source = ROOT / "firmware_config/qube_bridge/protocol.c"
+    return compile_library(source, tmp_path_factory.mktemp("bridge") / "bridge.so", STRICT_C)
+
+
+@pytest.fixture
+def bridge(library):
+    parser, sent = Parser(), []
+    made = Bridge(library, lambda data: sent.extend(parser.feed(data)))
+    made.sent = sent
+    return made
+
+
+def test_damage_costs_only_that_packet():
+    stream = b"".join(Packet(packets.SAMPLE, k, b"\xa5" * 10).encode() for k in range(4))
+    damaged, parser = stream[:20] + stream[21:40] + b"\x00" + stream[41:], Parser()
+    found = [packet.number for byte in damaged for packet in parser.feed(bytes([byte]))]
+    assert found == [0, 3]
+
+
+def test_the_motor_needs_a_greeting_of_the_right_version(bridge):
+    bridge.receive(command(0, 100) + Packet(packets.HELLO, 1, b"\x02").encode() + command(0, 100))
+    assert not bridge.state.amplifier_on
+    bridge.receive(HELLO + command(0, -100))
+    assert bridge.sent[-1][:2] == (packets.IDENTITY, 9)
+    assert (bridge.state.amplifier_on, bridge.state.written) == (True, pytest.approx(-2.4))
+    bridge.receive(command(0, 999))
+    assert bridge.state.written == pytest.approx(10, abs=0.01)
+
+
+def test_20_ms_of_silence_cut_the_motor_and_a_stale_command_does_not_restart_it(bridge):
+    bridge.receive(HELLO + command(0, -100))
+    for _ in range(19):
+        bridge.tick()
+    assert bridge.state.amplifier_on
+    bridge.tick()
+    bridge.receive(command(0, 100))
+    assert (bridge.state.amplifier_on, bridge.state.written) == (False, 0)
+    assert bridge.sent[-1].flags & packets.TIMED_OUT
+    assert bridge.sent[-1].counts == tuple(bridge.counts)
+    assert min(bridge.counts) < 0
+
+
+def test_no_single_flipped_bit_reaches_the_motor(bridge):
+    bridge.receive(HELLO)
+    for bit in range(128):
+        bridge.receive((int.from_bytes(command(0, 100)) ^ 1 << bit).to_bytes(16))
+        assert not bridge.state.amplifier_on
+    bridge.receive(command(0, 100)[:7] + command(0, 50))
+    assert bridge.state.written == pytest.approx(1.2)
+
+
+@contextmanager
+def served(library, fault=""):
+    """Yield the options that reach a bridge, and a dict that later holds what its Qube saw."""
+    arguments = [sys.executable, ROOT / "tests/standin/bridge.py", library, fault]
+    with subprocess.Popen(
+        arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as process:
+        seen = {}
+        yield ("--backend", "serial", "--port", process.stdout.readline().strip()), seen
+        time.sleep(0.2)
+        seen.update(json.loads(process.communicate(timeout=30)[0]))
+    assert (seen["volts"], seen["amplifier"]) == (0, False)
+
+
+@pytest.mark.parametrize("fault", ["", "noise"])
+def test_swing_up_and_balance_through_a_pseudo_terminal(cli, library, fault):
+    with served(library, fault) as (options, seen):
+        result = cli("run", *options, "--duration", 6, "--json")
+    assert result.code == 0, result.err
+    assert result.json["steady"]["alpha_rms"] < 0.02
+    assert seen["upright_ms"] > 1000
+    assert "round trip" in result.err
+    assert ("Damaged bytes" in result.err) == bool(fault)
+
+
+@pytest.mark.parametrize(
+    ("fault", "words", "is_driven"),
+    [
+        ("reset", "was reset", True),
+        ("disconnect", "failed", True),
+        ("slow", "delay margin", False),
+        ("no-qube", "no Qube", False),
+    ],
+)
+def test_link_faults_stop_the_run(cli, library, fault, words, is_driven):
+    with served(library, fault) as (options, seen):
+        result = cli("run", *options)
+    assert result.code == 3
+    assert words in result.err
+    assert (seen["driven_ms"] > 0) == is_driven
+
+
+def test_a_killed_host_leaves_the_motor_off(library):
+    with (
+        served(library) as (options, seen),
+        subprocess.Popen([*COMMAND, "run", *options, "--out", "run"]) as host,
+    ):
+        wait_for_rows("run", 1500, host)
+        host.kill()
+    assert seen["driven_ms"] > 1400
+
+
+def test_check_tries_the_bridges_own_timeout(cli, library):
+    with served(library) as (options, _):
+        result = cli("check", *options, "--json")
+    assert [each["status"] for each in result.json["checks"]][:5] == ["pass"] * 5
+
+
+def test_another_protocol_version_is_refused(cli, library, monkeypatch):
+    monkeypatch.setattr(packets, "VERSION", 2)
+    with served(library) as (options, _):
+        assert "protocol version 1" in cli("run", *options).err
+
+
+def test_a_missing_port(cli):
+    cli("run", "--backend", "serial").assert_refused("--port")
+    assert cli("run", "--backend", "serial", "--port", "no-such-port").code == 3

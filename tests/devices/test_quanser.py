@@ -1,0 +1,187 @@
+"""The Quanser backend, against the stand-in package, library and plant of tests/standin."""
+
+import signal
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from qube_homog.devices.profile import Profile, load_profile
+from tests.support import read_record, read_samples, wait_for_rows
+
+RUN = ("run", "--out", "run", "--json")
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        {},
+        {"arm": 0.75, "motor": 1.25, "delay": 2e-3, "friction": 1e-4},
+        {"arm": 1.25, "motor": 0.75, "delay": 2e-3, "friction": 7e-4},
+        {"pendulum": 1.25, "coupling": 1.1, "pivot": 6e-6},
+        {"pendulum": 0.75, "coupling": 0.8, "dead_band": 0.3},
+    ],
+    ids=str,
+)
+def test_it_swings_up_and_balances_an_independent_plant(card, plant):
+    result = card.run(*RUN, "--duration", 20, **plant)
+    assert result.code == 0
+    assert card.number("upright_for") > 12
+    assert card.number("widest_arm") < 1.5
+    assert card.number("theta_rms") < 0.03
+    assert card.values("led") == ["green", "red"]
+    assert "hil_set_card_specific_options" not in card.values("call")
+    assert len(read_samples("run")) == result.json["timing"]["ticks"]
+    card.assert_left_safe()
+
+
+def test_it_beats_the_vendors_controller_on_the_independent_plant(card):
+    errors = []
+    for controller in ("homogeneous", "vendor"):
+        assert card.run("run", "--controller", controller, "--duration", 30).code == 0
+        errors.append(card.number("theta_rms"))
+    assert errors[0] < 0.4 * errors[1]
+
+
+@pytest.mark.parametrize(
+    ("lacks", "notice"),
+    [
+        ("handles", "native handles"),
+        ("watchdog", "no watchdog"),
+        ("overwrite", "no overwrite"),
+        ("overflows", "missed samples"),
+    ],
+)
+def test_what_a_card_lacks_is_said_once_and_the_run_goes_on(card, lacks, notice):
+    result = card.run(
+        *RUN, "--duration", 8, lacks=lacks, state="" if lacks == "watchdog" else "expired"
+    )
+    assert (result.code, result.err.count(notice)) == (0, 1)
+    assert card.number("upright_for") > 2
+    card.assert_left_safe()
+
+
+@pytest.mark.parametrize("lacks", ["", "overwrite", "overflows"])
+def test_after_a_hiccup_the_newest_sample_is_used(card, lacks):
+    assert card.run(*RUN, "--duration", 0.3, real_time=1, hiccup_at=1300, lacks=lacks).code == 0
+    log = read_samples("run")
+    around = np.diff(log["time"][(log["time"] > 1.29) & (log["time"] < 1.45)])
+    assert around.max() > 0.009
+    assert read_record("run")["timing"]["missed_samples"] >= 9
+
+
+@pytest.mark.parametrize(
+    ("code", "words"),
+    [(-108, "not found"), (-109, "in use"), (-1073, "still open"), (-7, "error -7")],
+)
+def test_each_failure_to_open_has_its_message(card, tmp_path, code, words):
+    result = card.run(*RUN, open_error=code)
+    assert result.code == 3
+    assert words in result.err
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    "step", ["hil_write_analog", "hil_write_digital", "hil_task_stop", "hil_task_delete"]
+)
+def test_one_failing_shutdown_step_skips_no_other(card, step):
+    result = card.run(*RUN, "--duration", 0.5, fails=step)
+    assert result.code == 3
+    assert "Switch the Qube off" in result.err
+    assert card.values("call")[-6:] == [
+        "hil_write_digital",
+        "hil_task_stop",
+        "hil_watchdog_stop",
+        "hil_write_other",
+        "hil_task_delete",
+        "hil_close",
+    ]
+
+
+def test_a_read_that_blocks_is_ended(card):
+    result = card.run(*RUN, block_at=1500, real_time=1)
+    assert (result.code, result.json["ended"]["cause"]) == (3, "read_blocked")
+    card.assert_left_safe()
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGTSTP"])
+def test_signals_end_safely_even_during_the_shutdown(card, tmp_path, name):
+    number = getattr(signal, name, None) or pytest.skip("no such signal here")
+    process = card.start(*RUN, real_time=1, slow_shutdown=0.3)
+    wait_for_rows("run", 1400, process)
+    process.send_signal(number)
+    for _ in range(4):
+        time.sleep(0.1)
+        process.send_signal(signal.SIGINT)
+    result = card.finish(process)
+    assert result.code == 128 + number
+    assert read_record("run")["timing"]["ticks"] == len(read_samples("run"))
+    assert (tmp_path / "run/run.png").exists()
+    card.assert_left_safe()
+
+
+def test_a_pause_of_the_whole_process_stops_the_run(card):
+    process = card.start(*RUN, real_time=1)
+    wait_for_rows("run", 1400, process)
+    process.send_signal(signal.SIGSTOP)
+    time.sleep(0.3)
+    process.send_signal(signal.SIGCONT)
+    result = card.finish(process)
+    assert (result.code, result.json["ended"]["cause"]) == (3, "pause")
+    card.assert_left_safe()
+
+
+def test_after_sigkill_the_watchdog_is_armed_and_the_log_opens(card):
+    process = card.start(*RUN, real_time=1)
+    wait_for_rows("run", 1400, process)
+    process.kill()
+    card.finish(process)
+    assert "hil_watchdog_start" in card.values("call")
+    assert "hil_watchdog_stop" not in card.values("call")
+    assert read_record("run")["ended"]["cause"] == "unfinished"
+    assert np.isfinite(read_samples("run")["voltage"]).sum() >= 1400
+
+
+def test_check_passes_and_a_qube_3_gets_its_options(card):
+    result = card.run("check", "--json", "--board", "qube_servo3_usb", real_time=1)
+    assert result.code == 0
+    assert [each["status"] for each in result.json["checks"]][:5] == ["pass"] * 5
+    assert card.values("board") == ["qube_servo3_usb"] * 2
+    assert "hil_set_card_specific_options" in card.values("call")
+    assert "Board mismatch" in result.err
+
+
+def test_calibration_records_the_board_and_finds_the_independent_plant(card):
+    result = card.run("calibrate", "--json", arm=1.2, motor=0.85, dead_band=0, pivot=6e-6)
+    assert result.json["arm_inertia"] == pytest.approx(1.2 * 2.8e-4, rel=0.03)
+    assert result.json["torque_per_volt"] == pytest.approx(0.85 * 0.037 / 8.4, rel=0.03)
+    assert (
+        "mismatch"
+        not in card.run("run", "--calibration", "calibration.toml", "--duration", 0.1).err
+    )
+    assert card.number("amplifier") == 0
+
+
+def test_bad_input_never_opens_the_card(card):
+    card.run(*RUN, "--design", "missing.json").assert_refused("missing.json")
+    assert not card.values("call")
+
+
+def test_a_missing_library_says_how_to_install_the_sdk(card):
+    card.run(*RUN, library="/no/such/libhil.so").assert_refused(
+        "libraries do not load", "Install the SDK"
+    )
+
+
+def test_a_missing_package_says_how_to_install_the_sdk(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "quanser", None)
+    cli("run", "--backend", "quanser").assert_refused("Install the SDK")
+    assert cli("check").code == 2
+
+
+def test_the_shipped_profiles():
+    assert load_profile() == Profile(type="qube_servo2_usb")
+    twin = load_profile("qlabs_qube_servo2")
+    assert "localhost:18921" in twin.identifier
+    assert twin.overflow_mode == "synchronized"

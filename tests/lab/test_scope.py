@@ -1,0 +1,103 @@
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from qube_homog.control.state import Feedback, Mode
+from qube_homog.lab.rig import Rig
+from qube_homog.lab.run import Experiment, run_and_plot
+from qube_homog.lab.scope import link
+from qube_homog.runtime.plan import Settings
+from tests.support import posix_only, read_samples
+
+window = pytest.importorskip("qube_homog.lab.scope.window", exc_type=ImportError)
+
+
+@pytest.fixture
+def live(default, homogeneous):
+    return Experiment(Rig(real_time=True), *default).prepare(homogeneous, Settings(duration=30), 0)
+
+
+def test_the_controls_send_commands_and_a_half_written_line_is_waited_for(cli):
+    cli("run", "--out", "run")
+    log, sent = Path("run/samples.csv"), []
+    content = log.read_bytes()
+    log.write_bytes(content[:-20])
+    scope = window.LiveScope(Path("run"), sent.append)
+    scope.refresh()
+    with log.open("ab") as stream:
+        stream.write(content[-20:])
+    scope.refresh()
+    np.testing.assert_allclose(
+        scope.curves["voltage"].getData()[1][-5000:], read_samples("run")["voltage"][-5000:]
+    )
+    assert "balance   homogeneous" in scope.status.text()
+    scope.controller.textActivated.emit("vendor")
+    scope.reference.setValue(0.25)
+    scope.stop.click()
+    assert sent == ["controller vendor", "reference 0.25", "stop"]
+
+
+def test_a_run_is_replayed(cli):
+    cli("run", "--out", "run")
+    scope = window.ReplayScope(Path("run"))
+    scope.pause.click()
+    for position, mode, is_up in ((500, "settle", False), (12000, "balance", True)):
+        scope.position.setValue(position)
+        scope.refresh()
+        heights = scope.pendulum.getData()[1]
+        assert mode in scope.status.text()
+        assert (heights[1] > heights[0]) == is_up
+    assert not scope.window.grab().isNull()
+
+
+def test_commands_reach_a_balancing_run(live):
+    def operate(session):
+        while (
+            session.memory.mode != Mode.BALANCE
+            or session.memory.time < session.memory.mode_start + 0.5
+        ):
+            time.sleep(0.02)
+        for line in (
+            "reference 0.3",
+            "reference nan",
+            "reference 9",
+            "nonsense",
+            "controller vendor",
+            "controller linear",
+        ):
+            link.obey(session, line)
+            time.sleep(0.4)
+        link.obey(session, "stop")
+
+    result, log = run_and_plot(live, Path("run"), [operate]), read_samples("run")
+    assert (result["ended"]["cause"], result["ended"]["exit_code"], result["events"]["falls"]) == (
+        "stop_button",
+        0,
+        0,
+    )
+    assert set(log["controller"]) == set(Feedback)
+    assert log["theta"][-1] == pytest.approx(0.3, abs=0.1)
+
+
+@posix_only
+def test_a_frozen_and_then_killed_scope_leaves_the_run_alone(live, monkeypatch):
+    processes, start = [], subprocess.Popen
+    monkeypatch.setattr(
+        link.subprocess, "Popen", lambda *a, **k: processes.append(start(*a, **k)) or processes[-1]
+    )
+
+    def abuse(session):
+        time.sleep(3)
+        for number in (signal.SIGSTOP, signal.SIGKILL):
+            assert processes[0].poll() is None
+            processes[0].send_signal(number)
+            time.sleep(0.7)
+        link.obey(session, "stop")
+
+    result = run_and_plot(live, Path("run"), [link.scope_watcher(Path("run")), abuse])
+    assert result["ended"]["cause"] == "stop_button", result["ended"]
+    assert "The scope closed; the run carries on." in result["notices"]

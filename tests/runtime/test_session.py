@@ -1,0 +1,202 @@
+import os
+import signal
+import subprocess
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from qube_homog._base import jit
+from qube_homog.devices.faults import FAULT_NAMES
+from qube_homog.lab.rig import Rig
+from qube_homog.lab.run import Experiment
+from qube_homog.runtime import recorder, session
+from qube_homog.runtime.plan import Settings
+from qube_homog.runtime.signals import SignalTrap
+from tests.support import COMMAND, ROOT, posix_only, read_record, read_samples
+
+STOPS = {
+    "read-fails": "read_failed",
+    "write-fails": "write_failed",
+    "no-sample": "no_sample",
+    "read-blocks": "read_blocked",
+    "unplugged": "read_failed",
+    "frozen-counts": "frozen_counts",
+    "amplifier-fault": "amplifier_fault",
+    "stall": "stall",
+    "held": "saturation",
+    "runaway": "runaway",
+    "arm-shove": "arm_limit",
+    "obstacle": "impact",
+    "rubbing-pendulum": "swing_up_timeout",
+    "never-still": "never_still",
+    "nan": "not_a_number",
+    "pause": "pause",
+    "watchdog-expires": "watchdog",
+    "motor-dead": "no_motion",
+    "motor-reversed": "motor_sign",
+    "encoder-reversed": "encoder_sign",
+    "encoders-swapped": "encoders_swapped",
+}
+CARRIES_ON = {
+    "count-jump": "jumps",
+    "counter-start": "roll-overs",
+    "swinging-start": "swung at the start",
+    "missed-samples": "Samples missed",
+    "no-watchdog": "no watchdog",
+    "no-overwrite": "no overwrite",
+    "push": "Falls",
+    "zero-error": "zero",
+}
+
+
+@pytest.fixture
+def prepare(default, homogeneous):
+    def prepare(fault=None, duration=25.0, real_time=False):
+        experiment = Experiment(Rig(fault_text=fault, real_time=real_time), *default)
+        return experiment.prepare(homogeneous, Settings(duration=duration), 0)
+
+    return prepare
+
+
+def finish(prepared, watchers=()):
+    with SignalTrap() as trap:
+        ending = prepared.run(Path("run"), trap, watchers)
+    card = prepared.device.card
+    assert not card.is_open
+    assert read_record("run")["ended"] == ending._asdict()
+    if "Switch the Qube off:" not in ending.message:
+        assert (card.state.written, card.state.amplifier_on) == (0, False)
+    return ending
+
+
+@pytest.mark.parametrize(("fault", "cause"), STOPS.items())
+def test_a_fault_stops_safely_with_its_cause(prepare, fault, cause):
+    prepared = prepare(fault)
+    ending = finish(prepared)
+    assert (ending.cause, ending.exit_code) == (cause, 3)
+    assert ("Switch the Qube off:" in ending.message) == (fault in ("unplugged", "write-fails"))
+    assert len(read_samples("run")) == prepared.loop.ticks
+    assert prepared.device.state.hardest_hit == 0
+
+
+@pytest.mark.parametrize(("fault", "notice"), CARRIES_ON.items())
+def test_a_lesser_fault_is_survived_and_recorded(prepare, fault, notice):
+    assert finish(prepare(fault)).exit_code == 0
+    assert sum(notice in each for each in read_record("run")["notices"]) == 1
+
+
+def test_every_fault_has_its_row_in_the_docs():
+    page = (ROOT / "docs/safety.md").read_text("utf-8")
+    assert [name for name in FAULT_NAMES if f"`{name}`" not in page] == []
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [("disk-full@0.3", "disk_full"), ("slow-recorder@0.3", "recorder_behind")]
+)
+def test_a_failing_recorder_stops_the_run_and_its_loss_is_counted(
+    prepare, monkeypatch, fault, cause
+):
+    monkeypatch.setattr(recorder, "RING_ROWS", 512)
+    prepared = prepare(fault, real_time=True)
+    assert finish(prepared).cause == cause
+    timing = read_record("run")["timing"]
+    assert 0 < timing["lost_rows"] == timing["ticks"] - len(read_samples("run"))
+
+
+@posix_only
+def test_a_write_that_is_cut_short_leaves_whole_lines():
+    import resource
+
+    def limit_files():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_001, 100_001))
+
+    subprocess.run(
+        [*COMMAND, "run", "--duration", "0.1"], check=True, capture_output=True
+    )  # fills the cache
+    result = subprocess.run(
+        [*COMMAND, "run", "--out", "run"], preexec_fn=limit_files, capture_output=True, text=True
+    )
+    timing = read_record("run")["timing"]
+    assert (result.returncode, "Traceback" in result.stderr) == (3, False)
+    assert Path("run/samples.csv").read_bytes().endswith(b"\n")
+    assert timing["lost_rows"] == timing["ticks"] - len(read_samples("run"))
+
+
+@pytest.mark.parametrize("thread", ["watcher", "recorder", "loop", "supervisor"])
+def test_an_exception_on_any_thread_stops_safely(prepare, monkeypatch, thread):
+    def fail(*_):
+        time.sleep(0.1)
+        raise RuntimeError("boom")
+
+    prepared = prepare(real_time=True)
+    targets = {
+        "recorder": (prepared.recorder, "_save"),
+        "loop": (session, "run_loop"),
+        "supervisor": (prepared, "_supervise"),
+    }
+    if thread in targets:
+        monkeypatch.setattr(*targets[thread], fail)
+    ending = finish(prepared, [fail] * (thread == "watcher"))
+    assert (ending.cause, ending.exit_code) == ("exception", 3)
+    assert "boom" in ending.message
+
+
+def test_closing_a_windows_console_waits_for_the_shutdown(prepare):
+    prepared, motor_on_at_return = prepare(real_time=True), []
+
+    def close_console():
+        while prepared.loop.ticks < 100:
+            time.sleep(0.01)
+        trap.on_console_event(2)
+        motor_on_at_return.append(prepared.device.state.amplifier_on)
+
+    with SignalTrap() as trap:
+        closer = threading.Thread(target=close_console)
+        closer.start()
+        assert prepared.run(Path("run"), trap).exit_code == 128 + signal.SIGTERM
+    closer.join()
+    assert motor_on_at_return == [False]
+
+
+def test_nothing_compiles_while_the_motor_is_enabled():
+    # In a fresh process, where every kernel still has to be compiled or loaded.
+    script = """
+import sys
+from numba.core import event
+from qube_homog.cli import main
+from qube_homog.devices.hil import HilDevice
+enabled, seen, switch = [False], [], HilDevice._set_amplifier
+HilDevice._set_amplifier = lambda self, on: (enabled.append(on), switch(self, on))
+class Listener(event.Listener):
+    def on_start(self, _): seen.append(enabled[-1])
+    def on_end(self, _): pass
+event.register("numba:compiler_lock", Listener())
+try: main()
+finally: print("compiled", bool(seen), "enabled", any(enabled), "both", any(seen))
+"""
+    command = [COMMAND[0], "-c", script, "run", "--realtime", "--duration", "0.2"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert result.stdout.endswith("compiled True enabled True both False\n")
+
+
+def test_a_read_only_cache_is_done_without(monkeypatch, tmp_path, prepare):
+    (tmp_path / "file").touch()
+    monkeypatch.setitem(os.environ, "NUMBA_CACHE_DIR", str(tmp_path / "file" / "cache"))
+    monkeypatch.setattr(jit, "cache_folder", jit.cache_folder.__wrapped__)
+    monkeypatch.setattr(session, "cache_folder", jit.cache_folder)
+    assert jit.kernel(lambda x: x + 1)(1) == 2
+    assert "read-only" in prepare().notices[0]
+
+
+def test_a_real_time_run_records_its_timing(prepare):
+    finish(prepare(duration=0.3, real_time=True))
+    timing, log = read_record("run")["timing"], read_samples("run")
+    periods = 1e6 * np.diff(log["host_time"])
+    assert timing["period_us"]["median"] == pytest.approx(np.median(periods), abs=2)
+    assert timing["period_us"]["worst"] == pytest.approx(periods.max(), abs=1)
+    assert timing["compute_us"]["worst"] == pytest.approx(1e6 * log["compute_time"].max(), abs=0.01)
+    assert timing["ticks"] + timing["missed_samples"] == round(1e3 * log["time"][-1]) + 1

@@ -1,0 +1,109 @@
+"""The bridge's own C code between a pseudo-terminal and the mock plant.
+
+As a program: bridge.py LIBRARY [FAULT]. It prints the terminal's name, runs until its standard
+input closes, and then prints what the Qube saw.
+"""
+
+import ctypes
+import json
+import math
+import os
+import random
+import select
+import sys
+import time
+from contextlib import suppress
+
+from qube_homog.devices.mock import MockDevice
+from qube_homog.plant.parameters import load_calibration
+from qube_homog.runtime.priority import raise_priority
+
+CALLBACK = ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_uint8))
+READ = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_int64] * 6)
+
+
+class Bridge:
+    def __init__(self, library, send):
+        self.mock = MockDevice(load_calibration().parameters, seed=3)
+        self.mock.open()
+        self.mock.card.task_start(0, 0, 1000.0, 0)
+        port, self.state = self.mock.port, self.mock.state
+        self.counts = port.counts
+        self.read = READ(int(port.read))
+        self.arguments = (int(port.task), 1, 0, port.counts.ctypes.data, port.status.ctypes.data, 0)
+        self.module_id = 777
+        self.code = ctypes.CDLL(str(library))
+        self.callbacks = CALLBACK(self.transfer), CALLBACK(lambda packet: send(bytes(packet[:16])))
+        self.reset()
+
+    def reset(self):
+        self.code.bridge_reset(*self.callbacks)
+
+    def transfer(self, frame):
+        """Be the QFLEX 2 Embedded panel."""
+        if frame[0] == 1 and frame[2] & 3 == 3:
+            word = frame[15] << 8 | frame[16]
+            duty = (word & 0x3FFF) - (word & 0x4000)
+            self.state.amplifier_on, self.state.written = bool(word >> 15), duty * 0.024
+        counts = b"".join((int(count) & 0xFFFFFF).to_bytes(3, "big") for count in self.counts)
+        ctypes.memmove(frame, self.module_id.to_bytes(2, "big") + counts + bytes(9), 17)
+
+    def tick(self):
+        self.read(*self.arguments)
+        self.code.bridge_tick(1)
+
+    def receive(self, data):
+        for byte in data:
+            self.code.bridge_receive(byte)
+
+
+def serve(library, fault):
+    import tty
+
+    master, slave = os.openpty()
+    tty.setraw(slave)
+    os.set_blocking(master, False)
+    chance, delayed = random.Random(1), []
+
+    def damaged(data):
+        if fault != "noise" or not data or chance.random() > 0.02:
+            return data
+        at = chance.randrange(len(data))
+        return data[:at] + chance.choice([b"", bytes([data[at] ^ 0x10])]) + data[at + 1 :]
+
+    def send(packet):
+        with suppress(OSError):
+            os.write(master, damaged(packet))
+
+    bridge = Bridge(library, send)
+    bridge.module_id = 0 if fault == "no-qube" else 777
+    print(os.ttyname(slave), flush=True)
+    raise_priority()
+    driven = upright = 0
+    sources, deadline = [master, sys.stdin], time.monotonic()
+    while True:
+        ready = select.select(sources, [], [], max(deadline - time.monotonic(), 0))[0]
+        if sys.stdin in ready:
+            break
+        if master in ready:
+            delayed.append((time.monotonic() + 0.02 * (fault == "slow"), os.read(master, 256)))
+        while delayed and delayed[0][0] <= time.monotonic():
+            bridge.receive(damaged(delayed.pop(0)[1]))
+        if time.monotonic() >= deadline:
+            deadline = max(deadline + 1e-3, time.monotonic() + 5e-4)
+            bridge.tick()
+            if bridge.state.amplifier_on:
+                driven += 1
+                upright = upright + 1 if math.cos(bridge.state.x[1]) > 0.98 else 0
+            if driven == 1500 and bridge.state.amplifier_on:
+                if fault == "reset":
+                    bridge.reset()
+                elif fault == "disconnect":
+                    sources.remove(master)
+                    os.close(master)
+    seen = {"volts": float(bridge.state.written), "amplifier": bool(bridge.state.amplifier_on)}
+    print(json.dumps({**seen, "driven_ms": driven, "upright_ms": upright}))
+
+
+if __name__ == "__main__":
+    serve(sys.argv[1], sys.argv[2] if len(sys.argv) > 2 else "")

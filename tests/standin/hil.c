@@ -1,0 +1,272 @@
+/* A stand-in for the vendor's HIL library, with a plant that shares nothing with the mock.
+ *
+ * It works in the card's raw signs, with α from hanging. Its motor has inductance and a dead band,
+ * its arm has more friction at rest than in motion, and it is integrated in steps of 20 µs.
+ * Calls are logged to $STANDIN_LOG, and a call out of order is logged as a violation.
+ */
+#define _DEFAULT_SOURCE
+#include <math.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+#include <unistd.h>
+#include <wchar.h>
+
+#define CHANNELS const uint32_t *channels, uint32_t count
+#define ANY_CHANNELS(n) const uint32_t *channels##n, uint32_t count##n
+#define REQUIRE(condition) if (!(condition)) return note("violation", __func__), -88
+#define LOGGED() note("call", __func__); if (fails(__func__)) return -843
+#define OPTIONAL(feature, code) if (listed("STANDIN_LACKS", feature)) return code
+
+enum { STEPS = 50 };
+static int card, task, is_open, has_task, directed, enabled, zeroed, overwrite, expiry_set, expired;
+static volatile int sampling;
+static uint32_t depth;
+static long samples, overflows, late_samples;
+static double started, timeout, reloaded, written, current, queue[512], widest, last_far;
+static double arm, pendulum, arm_speed, pendulum_speed, alpha_squares, theta_squares;
+
+static double setting(const char *name, double otherwise)
+{
+    const char *text = getenv(name);
+    return text ? atof(text) : otherwise;
+}
+
+static int listed(const char *name, const char *word)
+{
+    return getenv(name) && strstr(getenv(name), word);
+}
+
+static int fails(const char *function) { return samples && listed("STANDIN_FAILS", function); }
+
+static double seconds(void)
+{
+    struct timespec t;
+    clock_gettime(CLOCK_MONOTONIC, &t);
+    return t.tv_sec + 1e-9 * t.tv_nsec;
+}
+
+static void note(const char *kind, const char *text)
+{
+    FILE *log = fopen(getenv("STANDIN_LOG"), "a");
+    fprintf(log, "%s %s %.6f\n", kind, text, seconds());
+    fclose(log);
+}
+
+static void note_value(const char *name, double value)
+{
+    char text[40];
+    snprintf(text, sizeof text, "%.9g", value);
+    note(name, text);
+}
+
+static void simulate_period(void)
+{
+    const double dt = 1e-3 / STEPS, J0 = 2.8e-4 * setting("STANDIN_ARM", 1), mgl = 0.0152;
+    const double Jp = 1.25e-4 * setting("STANDIN_PENDULUM", 1), h = 1.3e-4 * setting("STANDIN_COUPLING", 1);
+    const double kt = 0.037 * setting("STANDIN_MOTOR", 1), friction = setting("STANDIN_FRICTION", 3e-4);
+    const double dead_band = setting("STANDIN_DEAD_BAND", 0.03);
+    const long delay = lround(setting("STANDIN_DELAY", 1e-3) / dt);
+    if (timeout && (samples * 1e-3 - reloaded) > timeout)
+        expired = 1;
+    for (long k = samples * STEPS; k < (samples + 1) * STEPS; ++k) {
+        queue[k % 512] = enabled && !expired ? copysign(fmax(fabs(written) - dead_band, 0), written) : 0;
+        current += dt * (queue[(k + 512 - delay) % 512] - 8.4 * current - kt * arm_speed) / 1.16e-3;
+        const double s = sin(pendulum), c = cos(pendulum), mass = J0 + Jp * s * s;
+        const double on_pendulum = Jp * s * c * arm_speed * arm_speed - mgl * s - 8e-6 * pendulum_speed
+            - setting("STANDIN_PIVOT", 0) * tanh(pendulum_speed / 0.01);
+        double on_arm = kt * current - 8e-5 * arm_speed - 2e-3 * arm
+            - 2 * Jp * s * c * arm_speed * pendulum_speed - h * s * pendulum_speed * pendulum_speed
+            + h * c * on_pendulum / Jp;
+        const double grip = friction * (1 + 0.3 * exp(-fabs(arm_speed) / 0.1));
+        on_arm -= arm_speed ? copysign(grip, arm_speed) : fmax(-grip, fmin(grip, on_arm));
+        double change = dt * on_arm / (mass - h * h * c * c / Jp);
+        if (arm_speed * (arm_speed + change) < 0)
+            change = -arm_speed;
+        arm_speed += change;
+        pendulum_speed += (dt * on_pendulum + h * c * change) / Jp;
+        arm += dt * arm_speed;
+        pendulum += dt * pendulum_speed;
+    }
+    ++samples;
+    widest = fmax(widest, fabs(arm));
+    if (cos(pendulum) > -0.8)
+        last_far = samples * 1e-3;
+    if (samples > 8000) {
+        theta_squares += arm * arm;
+        alpha_squares += sin(pendulum) * sin(pendulum);
+        ++late_samples;
+    }
+}
+
+int hil_open(const char *type, const char *identifier, void **handle)
+{
+    LOGGED();
+    REQUIRE(!is_open && !strcmp(identifier, "0"));
+    note("board", type);
+    is_open = !setting("STANDIN_OPEN_ERROR", 0);
+    expired = listed("STANDIN_STATE", "expired");
+    *handle = &card;
+    return (int)setting("STANDIN_OPEN_ERROR", 0);
+}
+
+int hil_close(void *handle)
+{
+    LOGGED();
+    REQUIRE(handle == &card && is_open);
+    is_open = 0;
+    note_value("volts", written);
+    note_value("amplifier", enabled);
+    note_value("widest_arm", widest);
+    note_value("upright_for", samples * 1e-3 - last_far);
+    note_value("theta_rms", sqrt(theta_squares / fmax(late_samples, 1)));
+    note_value("alpha_rms", sqrt(alpha_squares / fmax(late_samples, 1)));
+    return 0;
+}
+
+int hil_set_card_specific_options(void *handle, const char *options, size_t size)
+{
+    LOGGED();
+    REQUIRE(handle == &card && !enabled && size > strlen(options));
+    return 0;
+}
+
+int hil_set_digital_directions(void *handle, ANY_CHANNELS(_in), CHANNELS)
+{
+    LOGGED();
+    REQUIRE(handle == &card && count == 1 && channels[0] == 0);
+    return directed = 1, 0;
+}
+
+int hil_write_analog(void *handle, CHANNELS, const double *volts)
+{
+    REQUIRE(handle == &card && is_open && count == 1 && channels[0] == 0 && fabs(volts[0]) <= 10);
+    if (fails(__func__))
+        return -843;
+    if (samples == setting("STANDIN_HICCUP_AT", -1))
+        usleep(12000);
+    zeroed |= volts[0] == 0;
+    written = volts[0];
+    return 0;
+}
+
+int hil_write_digital(void *handle, CHANNELS, const int8_t *levels)
+{
+    if (samples)
+        usleep((useconds_t)(1e6 * setting("STANDIN_SLOW_SHUTDOWN", 0)));
+    LOGGED();
+    REQUIRE(handle == &card && directed && count == 1 && channels[0] == 0);
+    REQUIRE(!levels[0] || (zeroed && written == 0 && !expired));
+    note_value("enable", enabled = levels[0]);
+    return 0;
+}
+
+int hil_write_other(void *handle, CHANNELS, const double *colour)
+{
+    LOGGED();
+    REQUIRE(handle == &card && is_open && count == 3 && channels[0] == 11000);
+    note("led", colour[0] ? "red" : "green");
+    return 0;
+}
+
+int hil_task_create_reader(void *handle, uint32_t buffer, ANY_CHANNELS(_analog), CHANNELS,
+                           ANY_CHANNELS(_digital), ANY_CHANNELS(_other), void **created)
+{
+    LOGGED();
+    REQUIRE(handle == &card && !has_task && count == 2 && channels[1] == 1 && count_digital == 3);
+    REQUIRE(!count_analog && !count_other);
+    depth = buffer;
+    *created = &task;
+    return has_task = 1, 0;
+}
+
+int hil_task_set_buffer_overflow_mode(void *handle, int mode)
+{
+    OPTIONAL("overwrite", -1188);
+    REQUIRE(handle == &task && !sampling && mode == 1 && depth == 1);
+    return overwrite = 1, 0;
+}
+
+int hil_task_start(void *handle, int clock, double frequency, uint32_t total)
+{
+    LOGGED();
+    REQUIRE(handle == &task && has_task && clock == 0 && frequency == 1000 && total > 1000000000);
+    started = seconds();
+    return sampling = 1, 0;
+}
+
+int hil_task_read(void *handle, uint32_t wanted, double *analog, int32_t *counts, int8_t *levels, double *other)
+{
+    REQUIRE(handle == &task && has_task && wanted == 1 && !analog && !other);
+    while (sampling && samples == setting("STANDIN_BLOCK_AT", -1))
+        usleep(1000);
+    if (!sampling)
+        return 0;
+    long due = samples + 1;
+    if (setting("STANDIN_REAL_TIME", 0)) {
+        const double wait = started + due * 1e-3 - seconds();
+        if (wait > 0)
+            usleep((useconds_t)(1e6 * wait));
+        const long newest = (long)((seconds() - started) * 1e3);
+        if (overwrite && newest > due)
+            overflows += newest - due, due = newest;
+        else if (newest - due >= (long)depth && !overwrite)
+            return -111;
+    }
+    while (samples < due)
+        simulate_period();
+    counts[0] = 700 + (int32_t)floor(arm * 1024 / M_PI + 0.3);
+    counts[1] = -90 + (int32_t)floor(pendulum * 1024 / M_PI + 0.8);
+    memset(levels, 0, 3);
+    return 1;
+}
+
+int hil_task_get_buffer_overflows(void *handle)
+{
+    OPTIONAL("overflows", -94);
+    REQUIRE(handle == &task && has_task);
+    return (int)overflows;
+}
+
+int hil_task_stop(void *handle) { LOGGED(); REQUIRE(handle == &task); return sampling = 0; }
+int hil_task_delete(void *handle) { LOGGED(); REQUIRE(handle == &task && has_task); return has_task = 0; }
+
+int hil_watchdog_set_analog_expiration_state(void *handle, CHANNELS, const double *volts)
+{
+    OPTIONAL("watchdog", -591);
+    REQUIRE(handle == &card && !timeout && volts[0] == 0);
+    return expiry_set |= 1, 0;
+}
+
+int hil_watchdog_set_digital_expiration_state(void *handle, CHANNELS, const int32_t *states)
+{
+    OPTIONAL("watchdog", -592);
+    REQUIRE(handle == &card && !timeout && states[0] == 0);
+    return expiry_set |= 2, 0;
+}
+
+int hil_watchdog_set_other_expiration_state(void *handle, CHANNELS, const double *values) { return -594; }
+
+int hil_watchdog_start(void *handle, double limit)
+{
+    OPTIONAL("watchdog", -595);
+    LOGGED();
+    REQUIRE(handle == &card && expiry_set == 3 && !enabled);
+    timeout = limit;
+    started = seconds();
+    reloaded = 0;
+    return 0;
+}
+
+int hil_watchdog_reload(void *handle)
+{
+    REQUIRE(handle == &card && timeout);
+    expired |= !sampling && seconds() - started > timeout;
+    reloaded = samples * 1e-3;
+    return !expired;
+}
+
+int hil_watchdog_stop(void *handle) { LOGGED(); return timeout = 0, 0; }
+int hil_watchdog_clear(void *handle) { OPTIONAL("watchdog", -599); return expired = 0; }

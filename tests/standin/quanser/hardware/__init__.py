@@ -1,0 +1,3 @@
+from quanser.hardware.hil import HIL, HILError
+
+__all__ = ["HIL", "HILError"]

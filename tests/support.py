@@ -1,0 +1,72 @@
+"""What several test files share."""
+
+import json
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+SAMPLES = ROOT / "tests" / "samples"
+COMMAND = [sys.executable, "-m", "qube_homog"]
+STRICT_C = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror"]
+VENDOR_GAIN = [2, -35, 1.5, -3]
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or terminals")
+
+
+class Result(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+    def assert_refused(self, *words):
+        assert self.code == 2, self
+        assert "Traceback" not in self.err
+        for word in words:
+            assert word in self.err
+
+
+def compile_library(source, library, flags):
+    compiler = shutil.which("cc")
+    if compiler is None or sys.platform == "win32":
+        pytest.skip("needs a POSIX C compiler")
+    subprocess.run(
+        [compiler, "-O2", "-shared", "-fPIC", *flags, source, "-o", library, "-lm"], check=True
+    )
+    return library
+
+
+def read_samples(folder):
+    return np.genfromtxt(Path(folder) / "samples.csv", delimiter=",", names=True)
+
+
+def read_record(folder):
+    return json.loads((Path(folder) / "run.json").read_text())
+
+
+def wait_for_rows(folder, rows, process):
+    path, deadline = Path(folder) / "samples.csv", time.monotonic() + 120
+    while not (path.exists() and path.read_bytes().count(b"\n") > rows):
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def random_plant(seed, most_states=6):
+    random = np.random.default_rng(seed)
+    m = int(random.integers(1, 4))
+    n = int(random.integers(m + 1, min(most_states, 3 * m + 1) + 1))
+    return random.normal(size=(n, n)), random.normal(size=(n, m)), random
+
+
+def chain(n):
+    return np.eye(n, k=1), np.eye(n)[:, -1:]

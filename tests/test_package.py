@@ -1,0 +1,125 @@
+import doctest
+import inspect
+import json
+import os
+import re
+import runpy
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+import scipy.io
+
+import qube_homog as qh
+from qube_homog.devices.profile import load_profile
+from tests.support import ROOT, SAMPLES
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_top_level_shows_only_the_documented_interface():
+    assert dir(qh) == sorted([*qh.__all__, "__version__"])
+    manual = (ROOT / "docs/design.md").read_text("utf-8")
+    for name in qh.__all__:
+        item = getattr(qh, name)
+        assert name in manual
+        if inspect.isfunction(item):
+            assert [p for p in inspect.signature(item).parameters if p not in item.__doc__] == []
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```pycon" in page.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_the_docs_python_examples(page):
+    source = "\n".join(re.findall(r"```pycon\n(.*?)```", page.read_text("utf-8"), re.S))
+    results = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(source, {}, page.name, None, 0)
+    )
+    assert results.attempted
+    assert not results.failed
+
+
+def test_the_docs_specifications(cli):
+    specs = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/design.md").read_text("utf-8"), re.S)
+    assert specs
+    for spec in specs:
+        Path("spec.toml").write_text(spec, "utf-8")
+        assert cli("design", "spec.toml").code == 0
+
+
+def test_the_docs_links():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_the_examples(cli):
+    double, two, lqr = (
+        runpy.run_path(ROOT / "examples" / f"{name}.py")
+        for name in ("double_integrator", "two_inputs", "upgrade_lqr")
+    )
+    assert abs(double["path"].y[:, -1]).max() < 1e-5
+    assert two["certificate"].input_bound <= 1
+    assert lqr["design"].certificate.attractive
+
+
+def test_the_lqr_example_balances(cli, capsys):
+    runpy.run_path(ROOT / "examples/upgrade_lqr.py")
+    capsys.readouterr()
+    assert cli("run", "--design", "lqr_design.json", "--json").json["steady"]["theta_rms"] < 0.02
+
+
+def test_files_of_format_version_1_still_open(cli):
+    assert qh.load_design(SAMPLES / "design.json").qube.tuned_linear
+    assert qh.qube_model(SAMPLES / "calibration.toml")[1][2, 0] == pytest.approx(31, abs=1)
+    assert load_profile(str(SAMPLES / "board.toml")).signs.motor == -1
+    assert cli("design", SAMPLES / "spec.toml").code == 0
+    assert cli("analyze", SAMPLES / "run", "--json").json["timing"]["compute_us"]
+    assert cli("analyze", SAMPLES / "log.mat").code == 0
+
+
+def test_files_that_are_only_written_keep_their_keys(cli):
+    cli("compare", "--trials", 1, "--out", "compare")
+    cli("reproduce", "--out", "reproduce")
+    cli("export", SAMPLES / "design.json", "--format", "mat", "--out", "design.mat")
+    for path in (Path("compare/compare.json"), Path("reproduce/reproduction.json")):
+        assert (
+            json.loads((SAMPLES / path.name).read_text()).keys()
+            <= json.loads(path.read_text()).keys()
+        )
+    assert scipy.io.loadmat(SAMPLES / "design.mat").keys() <= scipy.io.loadmat("design.mat").keys()
+    for name in ("trials.csv", "summary.csv"):
+        assert (
+            Path("compare", name)
+            .read_text()
+            .startswith((SAMPLES / name).read_text().splitlines()[0])
+        )
+
+
+def test_the_wheel_works_away_from_the_checkout(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall("site")
+    script = "import qube_homog.cli as c; assert 'site' in c.__file__; c.main()"
+    for arguments in ("design", "export design.json --format c --out law.c"):
+        subprocess.run(
+            [sys.executable, "-c", script, *arguments.split()],
+            env=os.environ | {"PYTHONPATH": "site"},
+            check=True,
+        )
+    for name in ("py.typed", "_data/firmware_config/qube_bridge/qube_bridge.ino"):
+        assert Path("site/qube_homog", name).exists()
+
+
+def test_start_finds_the_vendors_wheel(tmp_path, monkeypatch):
+    wheel = tmp_path / "python" / "quanser_api-2025.4.7-py2.py3-none-any.whl"
+    wheel.parent.mkdir()
+    wheel.touch()
+    monkeypatch.setenv("QSDK_DIR", f"{tmp_path}{os.sep}")
+    assert runpy.run_path(ROOT / "scripts/start.py")["find_vendor_wheel"]() == wheel
