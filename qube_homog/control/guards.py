@@ -82,16 +82,17 @@ def find_fault(model: Record, settings: Record, memory: Record, status: int, ste
     # Leaky, so that a voltage that flips between the limits counts too.
     leak = dt if drive >= settings.voltage_limit else -dt / 2
     state.saturated_time = max(state.saturated_time + leak, 0.0)
-    if memory.moved[0] or memory.mode == Mode.HOME:
+    if memory.moved[0] or Mode.PULSE.value <= memory.mode <= Mode.HOME.value:
         state.arm_still_time = state.arm_still_drive = 0.0
     else:
         state.arm_still_time += dt
         state.arm_still_drive += max(drive - _FREE_VOLTAGE, 0.0) * dt
-    at_rest = balancing and memory.moved[0] == 0 and memory.moved[1] == 0
+    is_active = Mode.SWING_UP.value <= memory.mode <= Mode.RECOVER.value
+    at_rest = is_active and memory.moved[0] == 0 and memory.moved[1] == 0
     state.all_still_time = state.all_still_time + dt if at_rest else 0.0
     if balancing and time_in_mode(memory) > 1.0:
         state.unbalanced_time = 0.0
-    elif Mode.SWING_UP.value <= memory.mode <= Mode.RECOVER.value:
+    elif is_active:
         state.unbalanced_time += dt
     impact = _hit_something(model, memory, steps)
 
@@ -104,7 +105,7 @@ def find_fault(model: Record, settings: Record, memory: Record, status: int, ste
     if impact:
         return Cause.IMPACT
     stuck = state.arm_still_time > _STUCK_TIME and state.arm_still_drive > _STUCK_DRIVE
-    if stuck or state.all_still_time > _PROBE_AFTER + _PROBE_TIME:
+    if stuck or state.all_still_time > (_PROBE_AFTER if balancing else 0.0) + _PROBE_TIME:
         return Cause.FROZEN_COUNTS
     if state.saturated_time > LONGEST_SATURATION:
         return Cause.SATURATION

@@ -13,7 +13,8 @@ from qube_homog.plant.dynamics import clip
 
 CATCH_ANGLE = 0.35
 FALL_ANGLE = 0.8
-_CATCH_MOMENTUM = 0.83  # rad, of the mode in which the pendulum falls
+_CATCH_MOMENTUM = 0.83
+_LOST_MOMENTUM = 1.1
 _CATCH_ARM_SHARE = 0.53
 
 # The arm's recoil lightens the pendulum, and stopping the arm would change its speed.
@@ -81,12 +82,24 @@ def swing_up(model: Record, memory: Record) -> float:
 
 
 @inlined
-def can_catch(model: Record, memory: Record) -> bool:
-    if abs(memory.alpha) >= CATCH_ANGLE:
-        return False
+def _falling_mode(model: Record, memory: Record, arm_share: float) -> float:
+    """Return, in rad, how far the pendulum is from a path that ends at rest on top."""
     time_constant = math.sqrt(model.pendulum_inertia / model.gravity_torque)
-    speed = memory.quick_speed[1] - _CATCH_ARM_SHARE * memory.quick_speed[0]
-    return bool(abs(memory.alpha + time_constant * speed) < _CATCH_MOMENTUM)
+    speed = memory.quick_speed[1] - arm_share * memory.quick_speed[0]
+    return float(abs(memory.alpha + time_constant * speed))
+
+
+@inlined
+def can_catch(model: Record, memory: Record) -> bool:
+    is_near = abs(memory.alpha) < CATCH_ANGLE
+    return bool(is_near and _falling_mode(model, memory, _CATCH_ARM_SHARE) < _CATCH_MOMENTUM)
+
+
+@inlined
+def is_lost(model: Record, memory: Record) -> bool:
+    """Tell whether the pendulum is beyond saving, so that a chase would only fling the arm."""
+    arm_share = model.coupling / model.pendulum_inertia
+    return bool(abs(memory.alpha) > FALL_ANGLE or _falling_mode(model, memory, arm_share) > _LOST_MOMENTUM)
 
 
 @inlined

@@ -10,14 +10,14 @@ from qube_homog.control.excitation import disturbance, excite
 from qube_homog.control.guards import find_fault, probe, stopping_angle
 from qube_homog.control.startup import home, pulse, settle
 from qube_homog.control.state import Mode, Task, enter, task_time, time_in_mode
-from qube_homog.control.swing import FALL_ANGLE, arm_is_back, can_catch, return_arm, swing_up
+from qube_homog.control.swing import arm_is_back, can_catch, is_lost, return_arm, swing_up
 from qube_homog.plant.dynamics import clip
 from qube_homog.plant.parameters import PERIOD
 
 # The arm brakes, and the pendulum is given up, once it would stop this near to its limit.
 _GIVE_UP_MARGIN = 0.15
 # The run ends if the arm passes its limit anyway, or is predicted to pass it by this much.
-_OVERSHOOT_ALLOWED = 0.25
+_OVERSHOOT_ALLOWED = 0.4
 _BRAKING_TIME = 0.4
 
 
@@ -34,7 +34,7 @@ def _choose_mode(constants: Record, settings: Record, memory: Record) -> None:
     elif task_time(memory) > settings.duration + PERIOD / 2:
         memory.cause = Cause.COMPLETED.value
     elif mode == Mode.BALANCE:
-        if room < _GIVE_UP_MARGIN or abs(memory.alpha) > FALL_ANGLE:
+        if room < _GIVE_UP_MARGIN or is_lost(constants.model, memory):
             memory.falls += 1
             enter(memory, Mode.RECOVER)
     elif mode == Mode.SWING_UP:

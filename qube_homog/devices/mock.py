@@ -161,6 +161,14 @@ class MockDevice(HilDevice):
     def _error_text(self, code: int) -> str:
         return _ERROR_TEXTS.get(code, "")
 
+    def exchange(self, raw_volts: float) -> Array:
+        """Hold a voltage for one period and return the raw counts, for a loop written in Python."""
+        port = self.port
+        self.state.written = raw_volts
+        read = c_function(mock_library.task_read).ctypes
+        read(int(port.task), 1, 0, port.counts.ctypes.data, port.status.ctypes.data, 0)
+        return np.array(port.counts)
+
     def _fill_port(self) -> None:
         now(self.state.clock)  # compiles what task_start needs while the motor is still off
         self.port.card = self.port.task = self._task

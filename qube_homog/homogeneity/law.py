@@ -74,8 +74,10 @@ def _solve_log_norm(law: Record, polynomial: Array, log_scale: float, s: float) 
             return float(s + step)
         if not math.isfinite(step):
             # q left the floating-point range, so the root lies on the side of 0.
-            low, high = (s, min(high, 0.0)) if s < 0 else (max(low, 0.0), s)
-        elif excess > 0:
+            low, high = (s, high) if s < 0 else (low, s)
+            s = 0.5 * (low + high) if math.isfinite(high - low) else 0.0
+            continue
+        if excess > 0:
             low, high = s, min(high, s + 1.01 * excess / law.slowest_rate)
         else:
             low, high = max(low, s + 1.01 * excess / law.slowest_rate), s

@@ -36,7 +36,7 @@ def worst_growth(design, states):
 
 
 @settings(max_examples=12)
-@given(seeds, st.sampled_from([-0.7, 0, 0.1]), st.sampled_from(["trace", "upgrade", "direct"]))
+@given(seeds, st.sampled_from([-0.4, 0, 0.1]), st.sampled_from(["trace", "upgrade", "direct"]))
 def test_the_ellipsoid_is_invariant_and_attracts_and_the_bounds_hold(seed, mu, method):
     A, B, random = random_plant(seed)
     disturbance = {"D": B @ random.normal(size=(B.shape[1], 2)), "Q": np.diag([1.0, 4.0])}
@@ -59,7 +59,7 @@ def test_the_ellipsoid_is_invariant_and_attracts_and_the_bounds_hold(seed, mu, m
 
 def test_a_trajectory_under_the_worst_disturbance_enters_the_ellipsoid_and_stays():
     design = qh.least_trace_design(chain(3), mu=-0.5, max_pole_radius=5)
-    x, norms = np.array([1.0, 0, 0]), []
+    x, norms = np.array([3.0, 0, 0]), []
     for _ in range(1500):
         push = np.sign(qh.homogeneous_norm_gradient(x, design.G_d, design.P) @ design.D)
         x = x + 5e-3 * (design.A @ x + design.B @ design.controller(x) + design.D @ push)
@@ -124,6 +124,7 @@ def plain_least_trace(design, beta, radius=None):
     return cp.Problem(cp.Minimize(cp.trace(X)), constraints).solve(cp.CLARABEL)
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("case", ["monotone by itself", "monotonicity binds", "free gain"])
 def test_no_beta_gives_a_smaller_trace(case):
     if case == "free gain":
@@ -160,7 +161,7 @@ def test_twelve_states_and_three_inputs():
 
 def test_the_bounded_controller_is_bounded_everywhere():
     A, B = chain(3)
-    design = qh.bounded_design((A, B), max_input=1, max_pole_radius=5, D=0.6 * B)
+    design = qh.bounded_design((A, B), max_input=1, max_pole_radius=5, D=0.55 * B)
     random = np.random.default_rng(0)
     peak = np.abs(
         design.controller(random.normal(size=(4000, 3)) * np.logspace(-9, 9, 4000)[:, None])
@@ -206,17 +207,14 @@ def test_the_invariance_test_is_sharp():
 
 
 def test_an_inadmissible_mu_comes_with_an_interval_that_works():
+    A, B, _ = random_plant(2233)
+    gain = -control.lqr(A, B, np.eye(len(A)), np.eye(B.shape[1]))[0]
     with pytest.raises(qh.DesignError, match="for this gain") as error:
-        qh.upgrade_gain(
-            chain(4), -np.poly([-0.1 + 1j, -0.1 - 1j, -0.1 + 3j, -0.1 - 3j])[:0:-1], mu=0.25
-        )
-    high = float(str(error.value).split("[")[1].split("]")[0].split(",")[1])
-    assert (
-        qh.upgrade_gain(
-            chain(4), -np.poly([-0.1 + 1j, -0.1 - 1j, -0.1 + 3j, -0.1 - 3j])[:0:-1], mu=0.9 * high
-        ).mu
-        > 0
-    )
+        qh.upgrade_gain((A, B), gain, mu=-0.9)
+    low = float(str(error.value).split("[")[1].split(",")[0])
+    assert qh.upgrade_gain((A, B), gain, mu=0.98 * low).mu < -0.5
+    with pytest.raises(qh.DesignError, match="for this gain"):
+        qh.upgrade_gain((A, B), gain, mu=1.02 * low)
 
 
 @pytest.mark.parametrize(

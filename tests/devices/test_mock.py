@@ -5,19 +5,10 @@ import pytest
 
 from qube_homog.devices.mock import MockDevice
 from qube_homog.plant.parameters import ARM_STOP
-from tests.standin.bridge import READ
 
 
 def drive(device, volts, samples):
-    """Write a raw voltage, and return the raw counts that follow."""
-    port, counts = device.port, []
-    device.card.write_analog(None, 1, [volts])
-    for _ in range(samples):
-        READ(int(port.read))(
-            int(port.task), 1, 0, port.counts.ctypes.data, port.status.ctypes.data, 0
-        )
-        counts.append(port.counts.copy())
-    return np.array(counts)
+    return np.array([device.exchange(volts) for _ in range(samples)])
 
 
 @pytest.fixture

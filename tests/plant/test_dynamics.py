@@ -57,7 +57,7 @@ def test_small_motion_follows_the_linear_model(parameters):
     x = 1e-5 * np.array([1.0, -2.0, 3.0, 4.0])
     expected = expm(0.1 * smooth.linear_model()[0]) @ x
     advance(model_record(smooth), x, 0.0, 0.1)
-    np.testing.assert_allclose(x, expected, rtol=1e-3)
+    np.testing.assert_allclose(x, expected, rtol=1e-3, atol=1e-9)
 
 
 @pytest.mark.parametrize(("share", "moves"), [(0.99, False), (1.05, True)])

@@ -19,7 +19,6 @@ from qube_homog.plant.parameters import load_calibration
 from qube_homog.runtime.priority import raise_priority
 
 CALLBACK = ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_uint8))
-READ = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_int64] * 6)
 
 
 class Bridge:
@@ -27,10 +26,7 @@ class Bridge:
         self.mock = MockDevice(load_calibration().parameters, seed=3)
         self.mock.open()
         self.mock.card.task_start(0, 0, 1000.0, 0)
-        port, self.state = self.mock.port, self.mock.state
-        self.counts = port.counts
-        self.read = READ(int(port.read))
-        self.arguments = (int(port.task), 1, 0, port.counts.ctypes.data, port.status.ctypes.data, 0)
+        self.state, self.counts = self.mock.state, self.mock.port.counts
         self.module_id = 777
         self.code = ctypes.CDLL(str(library))
         self.callbacks = CALLBACK(self.transfer), CALLBACK(lambda packet: send(bytes(packet[:16])))
@@ -49,7 +45,7 @@ class Bridge:
         ctypes.memmove(frame, self.module_id.to_bytes(2, "big") + counts + bytes(9), 17)
 
     def tick(self):
-        self.read(*self.arguments)
+        self.mock.exchange(self.state.written)
         self.code.bridge_tick(1)
 
     def receive(self, data):

@@ -264,10 +264,11 @@ def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
     while True:
         values = _converge(records, prior, kept).values
         uncertainty = _uncertainty(records, prior, kept)
-        # A loss is known once it is placed to a third of itself, or far below the usual.
+        # A loss is known once it is placed to a third of itself, or clearly off its default.
         doubt = {
             name: uncertainty[name] / max(values[name], defaults[name] / 2, 1e-12) / 0.35
             for name in _LOSSES
+            if abs(values[name] - defaults[name]) <= 3 * uncertainty[name]
         }
         doubt |= {
             name: uncertainty[name] / max(values[name], 1e-12) / 0.1
