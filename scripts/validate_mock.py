@@ -46,14 +46,18 @@ def swing_figures(time: Array, theta: Array, alpha: Array) -> Figures:
         **{f"swing last above {size} rad, s": last(np.abs(swing) > size) for size in (1, 0.5, 0.1)},
         "arm at rest from, s": arm_rests,
         "pendulum at rest from, s": pendulum_rests,
-        "period with the arm moving, s": period(last(np.abs(swing) > 0.35), last(np.abs(swing) > 0.1)),
+        "period with the arm moving, s": period(
+            last(np.abs(swing) > 0.35), last(np.abs(swing) > 0.1)
+        ),
         "period with the arm stuck, s": period(arm_rests + 0.2, pendulum_rests),
     }
 
 
 def free_swing(log: Log, parameters: Parameters) -> tuple[Figures, Figures]:
     """Release the mock from the log's first state, with the cable relaxed where the arm ends."""
-    fits = [np.polyfit(log.time[:12] - log.time[0], angle[:12], 3) for angle in (log.theta, log.alpha)]
+    fits = [
+        np.polyfit(log.time[:12] - log.time[0], angle[:12], 3) for angle in (log.theta, log.alpha)
+    ]
     device = started(parameters, 0, 1 / log.step, [fit[k] for k in (3, 2) for fit in fits])
     device.state.cable_rest = log.theta[-1]
     angles = np.array([device.exchange(0.0) for _ in log.time]) * COUNT

@@ -99,7 +99,9 @@ def can_catch(model: Record, memory: Record) -> bool:
 def is_lost(model: Record, memory: Record) -> bool:
     """Tell whether the pendulum is beyond saving, so that a chase would only fling the arm."""
     arm_share = model.coupling / model.pendulum_inertia
-    return bool(abs(memory.alpha) > FALL_ANGLE or _falling_mode(model, memory, arm_share) > _LOST_MOMENTUM)
+    return bool(
+        abs(memory.alpha) > FALL_ANGLE or _falling_mode(model, memory, arm_share) > _LOST_MOMENTUM
+    )
 
 
 @inlined

@@ -10,12 +10,16 @@ from qube_homog.plant.dynamics import MODEL, advance, clip, wrap
 from qube_homog.plant.parameters import ARM_STOP, COUNT, INPUT_HISTORY
 
 AMPLIFIER_LIMIT = 15.0
+_STATIC_FRICTION_FADES = 0.2  # rad/s
 DEVICE_NOT_CONNECTED, DRIVER_TIMED_OUT = -1029, -843
 
 CARD = record_type(
     model=MODEL,
     x=("f8", 4),  # in the model's signs, with θ = 0 midway between the stops
     cable_rest="f8",
+    # What no calibration measures, and tuning must still be ready for. Both are 0 by default.
+    dead_band="f8",  # V
+    static_friction="f8",  # N m at rest, beyond the sliding friction
     count_zero=("f8", 2),  # what each encoder reads at θ = 0 and hanging, before rounding
     counts=("i8", 2),
     written="f8",  # in the card's sign
@@ -73,7 +77,8 @@ def _move_plant(card: Record) -> None:
         card.written, card.amplifier_on = 0.0, False
     for age in range(len(applied) - 1, 0, -1):
         applied[age] = applied[age - 1]
-    applied[0] = -clip(card.written, AMPLIFIER_LIMIT) if card.amplifier_on else 0.0
+    volts = -clip(card.written, AMPLIFIER_LIMIT) if card.amplifier_on else 0.0
+    applied[0] = volts - clip(volts, card.dead_band)
     if card.fault == FaultKind.MOTOR_REVERSED:
         applied[0] = -applied[0]
     elif card.fault == FaultKind.MOTOR_DEAD:
@@ -82,8 +87,11 @@ def _move_plant(card: Record) -> None:
     whole = int(model.delay / card.period)
     early = model.delay - whole * card.period
     cable = model.cable_stiffness * card.cable_rest
+    sliding = model.arm_friction
+    model.arm_friction += card.static_friction * max(1 - abs(x[2]) / _STATIC_FRICTION_FADES, 0.0)
     advance(model, x, model.torque_per_volt * applied[whole + 1] + cable, early)
     advance(model, x, model.torque_per_volt * applied[whole] + cable, card.period - early)
+    model.arm_friction = sliding
     card.samples += 1
 
     if abs(x[0]) > ARM_STOP:
@@ -93,7 +101,7 @@ def _move_plant(card: Record) -> None:
             _force_arm(card, 0.0)
     card.widest_arm = max(card.widest_arm, abs(x[0]))
     if card.truth_span[0] <= card.samples * card.period < card.truth_span[1]:
-        for k, value in enumerate((x[0] ** 2, wrap(x[1]) ** 2, applied[0] ** 2, x[0], 1.0)):
+        for k, value in enumerate((x[0] ** 2, wrap(x[1]) ** 2, volts**2, x[0], 1.0)):
             card.truth[k] += value
 
 

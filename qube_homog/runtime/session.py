@@ -187,7 +187,9 @@ class Session:
             events={
                 "homed": bool(self.settings.home and memory.task_start),
                 "swing_up_start": float(memory.task_start) or None,
-                "upright_after": float(memory.first_catch - memory.task_start) if caught else None,
+                "upright_after": round(float(memory.first_catch - memory.task_start), 3)
+                if caught
+                else None,
                 "falls": int(memory.falls),
                 "estimated_zero_error": float(memory.estimate[5]),
             },

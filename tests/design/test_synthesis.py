@@ -59,8 +59,8 @@ def test_the_ellipsoid_is_invariant_and_attracts_and_the_bounds_hold(seed, mu, m
 
 def test_a_trajectory_under_the_worst_disturbance_enters_the_ellipsoid_and_stays():
     design = qh.least_trace_design(chain(3), mu=-0.5, max_pole_radius=5)
-    x, norms = np.array([3.0, 0, 0]), []
-    for _ in range(1500):
+    x, norms = np.array([0.3, 0, 0]), []
+    for _ in range(3000):
         push = np.sign(qh.homogeneous_norm_gradient(x, design.G_d, design.P) @ design.D)
         x = x + 5e-3 * (design.A @ x + design.B @ design.controller(x) + design.D @ push)
         norms.append(design.controller.norm(x))

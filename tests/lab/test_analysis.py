@@ -52,7 +52,9 @@ def test_a_run_without_balancing_is_refused(cli):
 def test_the_real_zero_error_and_limit_cycle(cli, recordings):
     wrong = cli("analyze", recordings / "servo1_balance_zero_error.csv", "--json").json
     assert wrong["alpha_offset"] == pytest.approx(5.1 * COUNT, abs=COUNT)
-    quiet = cli("analyze", recordings / "servo1_balance_prbs.csv", "--start", 1.5, "--end", 4, "--json").json
+    quiet = cli(
+        "analyze", recordings / "servo1_balance_prbs.csv", "--start", 1.5, "--end", 4, "--json"
+    ).json
     assert quiet["limit_cycle"]["theta_peak_to_peak"] == pytest.approx(11 * COUNT, abs=COUNT)
     assert quiet["limit_cycle"]["period"] == pytest.approx(0.67, abs=0.03)
     assert quiet["voltage_rms"] == pytest.approx(0.167, abs=0.005)

@@ -17,7 +17,7 @@ from qube_homog.runtime.plan import tick_constants
 
 LEAST_DELAY_MARGIN = 3e-3
 _MARGIN_SOUGHT = 3.5e-3
-_PENDULUM_BUDGET = 0.78  # of the vendor's RMS
+_PENDULUM_BUDGET = 0.68  # of the vendor's RMS
 _GOOD_ENOUGH = 0.2  # of the vendor's arm error; below it, robustness counts for more
 _OFFSET_SOUGHT = 0.006  # rad, under a wrong pendulum zero
 
@@ -31,7 +31,7 @@ _SHARED = {
     "pendulum_noise": (5e-3, 0.05, 0.5),
     "disturbance_drift": (0.02, 0.15, 3.0),
     "zero_drift": (5e-4, 1e-3, 5e-3),
-    "friction_share": (0.2, 0.6, 0.9),  # never all: too much of it makes the arm chatter
+    "friction_share": (0.2, 0.7, 1.0),  # more would make a freer arm chatter
 }
 _HOMOGENEOUS = {
     "negated_mu": (0.1, 0.5, 0.95),
@@ -114,7 +114,7 @@ def score(
         max(theta, math.log(_GOOD_ENOUGH))
         + 0.3 * min(theta - math.log(_GOOD_ENOUGH), 0)
         + 0.25 * ratios[~wrong_zero, 0].max()
-        + 4 * max(alpha - math.log(_PENDULUM_BUDGET), 0)
+        + 3 * max(alpha - math.log(_PENDULUM_BUDGET), 0)
         + 4 * max(voltage - math.log(budget), 0)
         + ratios[extreme, 2].clip(min=0.2).mean()
         - 0.2

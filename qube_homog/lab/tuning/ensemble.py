@@ -58,6 +58,8 @@ class Case(NamedTuple):
     tap: float = 0.0  # rad/s given to the pendulum
     pulse: float = 0.0  # V added to the input
     zero_error: float = 0.0  # counts
+    dead_band: float = 0.0  # V
+    static_share: float = 0.0  # how much more friction the arm has at rest
 
 
 class Outcome(NamedTuple):
@@ -86,6 +88,8 @@ def _simulate(
         upset_length=PULSE_LENGTH,
     )
     device = MockDevice(case.plant, case.seed, fault=fault)
+    device.state.dead_band = case.dead_band
+    device.state.static_friction = case.static_share * case.plant.arm_friction
     device.state.truth_span = STARTUP_TIME + np.array(STEADY_SPAN)
     return simulate(device, constants, settings, log=False), device.state.truth
 

@@ -73,6 +73,10 @@ def _benchmark(calibration: Calibration, seed: int, index: int) -> Benchmark:
     for _ in range(_ATTEMPTS):
         plant = perturbed(calibration.parameters, random, spread, livelier)
         case = Case(plant, int(random.integers(2**31)))
+        if index % 2:
+            case = case._replace(
+                dead_band=random.uniform(0, 0.06), static_share=random.uniform(0.1, 0.4)
+            )
         livelier *= 0.9  # if the vendor's controller cannot hold this plant
         vendor = trial(case, constants, Feedback.VENDOR)
         if vendor.recovered:
