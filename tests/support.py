@@ -70,3 +70,11 @@ def random_plant(seed, most_states=6):
 
 def chain(n):
     return np.eye(n, k=1), np.eye(n)[:, -1:]
+
+
+def between(run, start, end):
+    """Return a simulation's columns over a span of the time since its swing-up began."""
+    first, last = np.searchsorted(
+        run.columns["time"], run.memory.task_start + np.array([start, end])
+    )
+    return {name: column[first:last] for name, column in run.columns.items()}

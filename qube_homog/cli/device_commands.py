@@ -8,8 +8,9 @@ from typer import Argument, Option
 
 from qube_homog._base.errors import InputError
 from qube_homog._base.files import require_writable, unused
+from qube_homog.cli import device_reports as reports
 from qube_homog.cli import options as o
-from qube_homog.cli import output, reports
+from qube_homog.cli import output
 
 
 def _exit_as(result: output.Result) -> None:

@@ -6,8 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from qube_homog._base.files import require_writable, unused
+from qube_homog.cli import offline_reports as reports
 from qube_homog.cli import options as o
-from qube_homog.cli import output, reports
+from qube_homog.cli import output
 
 
 def design(
@@ -119,7 +120,7 @@ def export(
 
     require_writable(out, design_file)
     export_design(load_design(design_file), file_format.value, out)
-    output.show({"file": out}, as_json, reports.files)
+    output.show({"file": out}, as_json, output.files)
 
 
 def reproduce(out: o.OutFolder = None, as_json: o.Json = False) -> None:

@@ -134,3 +134,14 @@ def status_watcher(live_line: bool = True) -> "Watcher":
         _write(sys.stderr, blank)
 
     return watch
+
+
+def spread_text(microseconds: dict[str, float]) -> str:
+    return ", ".join(f"{name} {value:.4g}" for name, value in microseconds.items()) + " us"
+
+
+def files(result: Result) -> None:
+    say(
+        "Wrote "
+        f"{', '.join(str(result[key]) for key in ('file', 'plot', 'folder') if result.get(key))}"
+    )

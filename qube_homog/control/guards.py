@@ -21,6 +21,7 @@ _BRAKING_SHARE = 0.7  # of the full torque, for a motor that is weaker than cali
 _FREE_VOLTAGE = 1.2  # what the cable, friction and a dead band can hold against
 _STUCK_DRIVE = 0.1  # V s beyond that
 _STUCK_TIME = 0.06
+_RESTING_VOLTAGE = 0.3
 _PROBE_AFTER = 0.6
 _PROBE_RATE = 8.0  # V/s
 _PROBE_PERIOD = 0.08
@@ -89,7 +90,10 @@ def find_fault(model: Record, settings: Record, memory: Record, status: int, ste
         state.arm_still_drive += max(drive - _FREE_VOLTAGE, 0.0) * dt
     is_active = Mode.SWING_UP.value <= memory.mode <= Mode.RECOVER.value
     at_rest = is_active and memory.moved[0] == 0 and memory.moved[1] == 0
-    state.all_still_time = state.all_still_time + dt if at_rest else 0.0
+    # The harder the motor pushes an arm that may be running blind, the sooner the probe comes.
+    is_waiting = balancing and state.all_still_time < _PROBE_AFTER
+    urgency = min(max((drive / _RESTING_VOLTAGE) ** 2, 1.0), 8.0) if is_waiting else 1.0
+    state.all_still_time = state.all_still_time + urgency * dt if at_rest else 0.0
     if balancing and time_in_mode(memory) > 1.0:
         state.unbalanced_time = 0.0
     elif is_active:

@@ -8,24 +8,20 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import matrix_balance, solve_continuous_lyapunov
-from scipy.optimize import minimize_scalar
 
 from qube_homog._base.arrays import (
     Array,
     as_matrix,
     as_positive,
     as_real,
-    symmetric,
-    whitened,
 )
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog.design.certificate import largest_input, least_invariant_scale
+from qube_homog.design.lyapunov import gramian_design, least_ellipsoid
 from qube_homog.design.result import Design, require_clamps, require_degree
 from qube_homog.design.structure import Homogenization, homogenize, without_feedback
 from qube_homog.design.system import Plant, System, make_system
 from qube_homog.homogeneity.dilation import growth_rates
-from qube_homog.homogeneity.law import modal_basis
 
 MONOTONICITY_MARGIN = 0.02
 # A thin ellipsoid loses digits when it is stored. A design that fails for that gets more slack.
@@ -80,24 +76,6 @@ def _with_enough_slack(attempt: Callable[[float], Design], cure: str) -> Design:
     )
 
 
-def _gramian(system: System, structure: Homogenization, mu: float, rho: float) -> list[Array]:
-    """Return X and the total gain with (A0 + ρG_d)X + X(A0 + ρG_d)ᵀ = BBᵀ and Y = −Bᵀ/2.
-
-    This X is a weighted controllability Gramian, and monotone for every admissible μ. In the
-    eigenbasis of G0 the equation is a finite recursion.
-    """
-    basis, unsigned = modal_basis(structure.G0)
-    levels = unsigned.astype(float)
-    shift = whitened(system.A + system.B @ structure.K0, basis) * (levels[:, None] == levels + 1)
-    B = np.linalg.solve(basis, system.B) * (levels[:, None] == 0)
-    rates = rho * (2 - mu * (levels[:, None] + levels))
-    X = np.zeros_like(shift)
-    for _ in range(2 * structure.controllability_index - 1):
-        X = (B @ B.T - shift @ X - X @ shift.T) / rates
-    K = -np.linalg.solve(X, B).T @ np.linalg.inv(basis) / 2
-    return [symmetric(basis @ X @ basis.T), structure.K0 + K]
-
-
 def direct_design(
     plant: Plant,
     *,
@@ -126,7 +104,7 @@ def direct_design(
         If an argument is malformed, or (as DesignError) the request cannot be met.
     """
     system, structure = _prepare(plant, D, Q, mu, norm_floor, norm_ceiling)
-    X, gain = _gramian(system, structure, mu, as_positive("rho", rho))
+    X, gain = gramian_design(system, structure, mu, as_positive("rho", rho))
 
     def attempt(slack: float) -> Design:
         scale, beta = least_invariant_scale(system, gain, X)
@@ -135,35 +113,6 @@ def direct_design(
         return _design(system, structure, solution, mu=mu, **clamps)
 
     return _with_enough_slack(attempt, "Bring rho nearer to the plant's own rates")
-
-
-def _least_ellipsoid(
-    system: System, gain: Array, weights: Array, largest_beta: float, slack: float
-) -> tuple[Array, Array, float]:
-    """Minimise the trace under the invariance LMI alone. At each β that is a Lyapunov equation."""
-    closed_loop = system.A + system.B @ gain
-    identity = np.eye(len(closed_loop))
-    # A trace of B keeps X definite where the disturbance does not reach every state.
-    reach = system.B * np.linalg.norm(system.disturbance) / np.linalg.norm(system.B)
-    sources = np.hstack([system.disturbance, 1e-4 * reach])
-
-    def solve(beta: float, factor: Array) -> Array:
-        shifted = whitened(closed_loop, factor) + beta * (1 + slack) / 2 * identity
-        entry = np.linalg.solve(factor, sources)
-        X = solve_continuous_lyapunov(shifted, -entry @ entry.T / beta)
-        return symmetric(factor @ X @ factor.T)
-
-    factor = np.diag(matrix_balance(closed_loop, permute=False, separate=True)[1][0])
-    rough = solve(largest_beta / 2, factor)
-    factor = np.linalg.cholesky(rough + 1e-12 * np.diag(np.diag(rough)))
-    top = largest_beta / (1 + slack)
-    share = minimize_scalar(
-        lambda share: np.trace(weights @ solve(share * top, factor)),
-        bounds=(1e-3, 0.999),
-        method="bounded",
-        options={"xatol": 1e-4},
-    ).x
-    return solve(share * top, factor), gain, share * top
 
 
 def upgrade_gain(
@@ -219,7 +168,7 @@ def upgrade_gain(
         )
 
     def attempt(slack: float) -> Design:
-        solution = _least_ellipsoid(system, total, weights, -2 * slowest, slack)
+        solution = least_ellipsoid(system, total, weights, -2 * slowest, slack)
         factor = np.linalg.cholesky(solution[0])
         # An optimum that is monotone by itself solves the whole problem, with no solver.
         if 2 * growth_rates(structure.generator(mu), factor)[0] < margin:
@@ -256,12 +205,21 @@ def _optimise(
     if max_input is not None:
         as_positive("max_input", max_input)
     weights = _weights(state_weights, len(system.A))
-    request = lmi.Request(system, structure, mu, weights, margin, 2 * radius, 0.0)
-    request = dataclasses.replace(request, max_pole_radius=radius, max_input=max_input)
+    request = lmi.Request(
+        system,
+        structure,
+        mu,
+        weights,
+        margin,
+        2 * radius,
+        0.0,
+        max_pole_radius=radius,
+        max_input=max_input,
+    )
     build = functools.partial(_design, system, structure)
 
     def attempt(slack: float) -> Design:
-        X, gain = _gramian(system, structure, 0.0, radius / structure.controllability_index)
+        X, gain = gramian_design(system, structure, 0.0, radius / structure.controllability_index)
         guess = least_invariant_scale(system, gain, X)[0] * X
         levels: tuple[float, ...] = (1.0,)
         while True:

@@ -17,7 +17,7 @@ from qube_homog._base.jit import Record, inlined, kernel, record_type
 from qube_homog.homogeneity.dilation import growth_rates
 
 MOST_STEPS = 80
-STEP_TOLERANCE = 1e-8  # Newton's next step would be of the order of its square
+STEP_TOLERANCE = 1e-5  # the next step would be of the order of its cube
 SAFE_SIZE = 1e60  # states beyond it, or below its inverse, are rescaled before squaring
 
 
@@ -64,12 +64,20 @@ def _solve_log_norm(law: Record, polynomial: Array, log_scale: float, s: float) 
     low, high, last_step = -math.inf, math.inf, math.inf
     for _ in range(MOST_STEPS):
         q = math.exp(law.mu * s)
-        value = slope = 0.0
+        value = slope = bend = 0.0
         for power in range(len(polynomial) - 1, -1, -1):
+            bend = bend * q + slope
             slope = slope * q + value
             value = value * q + polynomial[power]
         excess = 0.5 * math.log(value) + log_scale - s
-        step = excess * value / (value - 0.5 * law.mu * q * slope)
+        mean_power = q * slope / value
+        rate = 1 - 0.5 * law.mu * mean_power
+        curvature = 0.5 * law.mu**2 * (mean_power * (1 - mean_power) + 2 * q * (q * bend / value))
+        step = excess / rate
+        # Halley's correction, where it is small, saves about two steps in five.
+        correction = 0.5 * step * curvature / rate
+        if abs(correction) < 0.5:
+            step /= 1 - correction
         if abs(step) < STEP_TOLERANCE:
             return float(s + step)
         if not math.isfinite(step):

@@ -91,7 +91,7 @@ class Experiment:
         settings = dataclasses.replace(settings, controller=entrant.feedback)
         device = self.rig.device(self.setup.calibration, seed, entrant.delay_margin)
         session = Session(device, entrant.constants, settings, fault)
-        if not (self.rig.is_mock or settings.home):
+        if not settings.home and (fault.kind == FaultKind.OFF_CENTRE or not self.rig.is_mock):
             session.notices.append(
                 f"The arm may move {settings.arm_limit:g} rad from where it starts. "
                 "Start it near its centre, or use --home."

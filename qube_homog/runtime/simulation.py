@@ -31,12 +31,6 @@ class Simulation(NamedTuple):
         caught = self.memory.first_catch > 0
         return bool(self.cause == Cause.COMPLETED and caught and self.memory.falls == 0)
 
-    def between(self, start: float, end: float) -> dict[str, Array]:
-        """Return the columns over a span of the time since the swing-up began."""
-        span = self.memory.task_start + np.array([start, end])
-        first, last = np.searchsorted(self.columns["time"], span)
-        return {name: column[first:last] for name, column in self.columns.items()}
-
 
 def simulate(
     device: MockDevice, constants: Record, settings: Settings, log: bool = True

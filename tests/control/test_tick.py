@@ -14,6 +14,7 @@ from qube_homog.lab.tuning.evaluation import unseen_cases
 from qube_homog.plant.parameters import ARM_STOP, COUNT
 from qube_homog.runtime.plan import Reference, Settings
 from qube_homog.runtime.simulation import simulate
+from tests.support import between
 
 
 @pytest.fixture
@@ -36,7 +37,7 @@ def test_200_plants_are_upright_within_8_s_and_stay(run, parameters):
 
 
 def test_the_vendors_controller_is_its_gain_and_filter(run, default):
-    log = run(entrant=contender("vendor", *default))[0].between(6, 10)
+    log = between(run(entrant=contender("vendor", *default))[0], 6, 10)
     time = log["time"] - log["time"][0]
     speeds = [lsim(([50, 0], [1, 50]), log[name], time)[1] for name in ("theta", "alpha")]
     expected = 2 * log["theta"] - 35 * log["alpha"] + 1.5 * speeds[0] - 3 * speeds[1]
@@ -91,7 +92,7 @@ def test_an_arm_that_starts_by_a_stop_never_hits_it_hard(run, start):
 @pytest.mark.parametrize("missed", [1, 5, 20])
 def test_missed_samples_are_stepped_by_their_true_time(run, missed):
     result, _ = run(f"missed-samples={missed}@9", reference=Reference(Waveform.SINE, 0.5, 3.0))
-    after = result.between(7.7, 8.2)
+    after = between(result, 7.7, 8.2)
     assert np.diff(after["time"]).max() == pytest.approx((missed + 1) * 1e-3)
     assert result.stayed_up
     assert np.abs(after["voltage"]).max() < 2
@@ -105,7 +106,7 @@ def test_a_pendulum_that_is_knocked_over_is_swung_up_again(run, tap):
     assert state.widest_arm < 1.7
 
 
-@pytest.mark.parametrize("time", [2.0, 3.3, 6.0, 7.1, 8.45])
+@pytest.mark.parametrize("time", np.arange(1.5, 9.0, 0.35).round(2))
 def test_frozen_counts_are_found_before_the_arm_reaches_a_stop(run, time):
     result, state = run(f"frozen-counts@{time}")
     assert result.cause == Cause.FROZEN_COUNTS
@@ -143,7 +144,7 @@ def test_the_pulse_judges_the_wiring_of_any_plant(parameters, homogeneous, kind,
 )
 def test_the_arm_follows_its_reference(run, reference, tolerance):
     result, _ = run(reference=reference, duration=21)
-    late = result.between(18.5, 20.9)
+    late = between(result, 18.5, 20.9)
     assert result.stayed_up
     assert np.abs(late["reference"]).max() == pytest.approx(abs(reference.amplitude), abs=1e-3)
     assert rms(late["theta"] - late["reference"]) < tolerance

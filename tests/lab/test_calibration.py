@@ -16,7 +16,7 @@ from qube_homog.lab.tuning.evaluation import unseen_cases
 from qube_homog.plant.parameters import Calibration, load_calibration
 from qube_homog.runtime.plan import Settings
 from qube_homog.runtime.simulation import simulate
-from tests.support import ROOT, read_samples
+from tests.support import ROOT, between, read_samples
 
 SWING_UP_OPTIONS = (
     "--columns",
@@ -29,7 +29,7 @@ SWING_UP_OPTIONS = (
 def experiment(plant, constants, fault=Fault(), span=(0, 99), driven=True):  # noqa: B008
     device = MockDevice(plant, fault=fault)
     run = simulate(device, constants, Settings(task=Task.EXCITE, duration=EXPERIMENT_LENGTH))
-    rows = run.between(*span)
+    rows = between(run, *span)
     assert device.state.widest_arm < 1.3
     return Log(
         Path("log"),
@@ -131,3 +131,10 @@ def test_the_mock_behaves_like_the_recordings(recordings):
     assert 0.62 <= mock["period, s"] <= 0.78
     # The mock's cycle is 9 counts and the real one 11; docs/calibration.md lists the miss.
     assert mock == pytest.approx(real, rel=0.2)
+
+
+def test_quiet_balancing_does_not_bias_the_delay(cli, parameters):
+    cli("run", "--duration", 200, "--out", "run")
+    assert cli("calibrate", "run", "--json").json["delay"] == pytest.approx(
+        parameters.delay, abs=4e-4
+    )

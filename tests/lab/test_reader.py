@@ -12,6 +12,7 @@ from qube_homog.lab.logs.reader import read_log
 from qube_homog.plant.parameters import COUNT
 from qube_homog.runtime.plan import Settings
 from qube_homog.runtime.simulation import simulate
+from tests.support import between
 
 HEADER = "time,theta,alpha,voltage"
 
@@ -19,8 +20,8 @@ HEADER = "time,theta,alpha,voltage"
 @pytest.fixture(scope="module")
 def truth(parameters, homogeneous):
     """A swing-up and a catch at 500 Hz, as the columns t, θ, α, V."""
-    run = simulate(MockDevice(parameters), homogeneous.constants, Settings(duration=5)).between(
-        0, 5
+    run = between(
+        simulate(MockDevice(parameters), homogeneous.constants, Settings(duration=5)), 0, 5
     )
     return np.column_stack([run[name][::2] for name in HEADER.split(",")])
 
@@ -94,6 +95,7 @@ FORMS = {
     "extra columns": lambda r: text(np.c_[r[:, 1] * 3, r], "theta_dot," + HEADER).replace(
         "\n", ',"a, b"\n'
     ),
+    "a row of totals": lambda r: text(np.vstack([r, r.sum(axis=0)])),
     "trailing delimiters": lambda r: text(r).replace("\n", ",\n"),
     "cut in a field": lambda r: text(r) + "6.2,0.0",
     "cut in the last number": lambda r: text(r, form=".9e") + "6.2,0,0,1.5",

@@ -47,6 +47,7 @@ CARRIES_ON = {
     "missed-samples": "Samples missed",
     "no-watchdog": "no watchdog",
     "no-overwrite": "no overwrite",
+    "off-centre": "--home",
     "push": "Falls",
     "zero-error": "zero",
 }

@@ -59,6 +59,10 @@ class FittedLog:
         self.offsets = {"pendulum": 0.0, "arm": 0.0}
         target, terms = equations.pendulum_equation()
         self.pendulum = self._regression(target, terms, _PENDULUM_NOISE)
+        # In quiet balancing the voltage is mostly encoder noise fed back, which biases a fit.
+        self.fitted &= (terms["offset"] < 0.9) | (
+            equations.level(target, 0.5) > 2 * _PENDULUM_NOISE
+        )
         # The pivot's losses amount to a fraction of a count; only a wider window shows them.
         self.pivot = self._regression(
             equations.widen(target, _WIDER_WINDOW),
@@ -251,10 +255,11 @@ def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
     """Fit one Qube to all the logs. What they cannot tell stays as in `prior`."""
     records = [FittedLog(log) for log in logs]
     for each in records:
-        if each.equations.pendulum_rows.sum() < 150 or each.equations.arm_rows.sum() < 50:
+        rows = (each.equations.pendulum_rows, each.equations.arm_rows)
+        if min((each.fitted & joint).sum() for joint in rows) < 80:
             raise InputError(
                 f"{each.log.path} holds too little motion to fit. FittedLog a few seconds in which "
-                "the arm and the pendulum both move."
+                "the arm and the pendulum both move; quiet balancing does not count."
             )
     notes = _trim_handling(records, prior)
     residuals = _require_explained(records, _converge(records, prior, set()))

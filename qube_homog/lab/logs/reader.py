@@ -31,13 +31,13 @@ _Units = dict[str, str]
 def _complete_rows(table: Table, indices: list[int]) -> Array:
     data = table.load(indices)
     complete = np.isfinite(data).all(axis=1)
-    if complete.sum() < _FEWEST_ROWS:
-        raise InputError(f"it has {complete.sum()} whole rows, too few to use. Record for longer.")
-    if complete.mean() < 0.9:
+    if (~complete).sum() > 0.1 * len(data):
         raise InputError(
             f"{100 - 100 * complete.mean():.0f} % of its rows have an empty cell or a NaN. "
             "Log all signals at one rate, or choose others with --columns."
         )
+    if complete.sum() < _FEWEST_ROWS:
+        raise InputError(f"it has {complete.sum()} whole rows, too few to use. Record for longer.")
     if not complete.all():
         table.notes.append(f"rows skipped for an empty cell or a NaN: {(~complete).sum()}")
     if np.abs(data[complete]).max() > 1e20:
@@ -201,6 +201,10 @@ def _columns(path: Path, table: Table, options: ReadOptions) -> tuple[_Columns, 
     chosen = [f"{role} = {names[k] or f'column {k + 1}'}" for role, k in roles.items()]
     table.notes.append(f"columns: {', '.join(chosen)}")
     columns = dict(zip(roles, _complete_rows(table, list(roles.values())).T, strict=True))
+    steps = np.diff(columns.get("time", np.zeros(2)))
+    if steps[-1] > 1000 * np.median(steps) > 0:
+        table.notes.append("the last row lies far after the rest, like a total, and was skipped")
+        columns = {role: column[:-1] for role, column in columns.items()}
     units = {role: unit for role, k in roles.items() if (unit := parse_name(names[k])[2])}
     units |= _given_units(options.units)
     for angle in {"theta", "alpha"} - columns.keys():
@@ -247,9 +251,9 @@ def read_run_record(run: Path) -> dict[str, Any]:
     return record
 
 
-def _own_run(path: Path, table: Table, board: Board | None) -> Log:
-    names = [name for name in table.names if name in (*Log.__annotations__, "mode")]
-    data = _complete_rows(table, [table.names.index(name) for name in names])
+def _own_run(path: Path, table: Table, header: list[str], board: Board | None) -> Log:
+    names = [name for name in header if name in (*Log.__annotations__, "mode")]
+    data = _complete_rows(table, [header.index(name) for name in names])
     columns: dict[str, Any] = dict(zip(names, data.T, strict=True))
     # Until start-up is over the zeros of the angles still move.
     started = columns.pop("mode") >= Mode.SWING_UP
@@ -266,13 +270,14 @@ def read_log(path: Path, options: ReadOptions = ReadOptions()) -> Log:  # noqa: 
     if path.is_dir() or path.name == folder.RECORD:
         path = (path if path.is_dir() else path.parent) / folder.SAMPLES
     table = read_mat_table(path) if path.suffix.lower() == ".mat" else read_text_table(path)
-    is_own = table.names[:4] == _OWN_HEADER and {"mode", "norm", "controller"} <= {*table.names}
+    header = [name.lower().replace(" ", "_") for name in table.names]
+    is_own = {*_OWN_HEADER, "mode", "norm", "controller"} <= {*header}
     board = None
     if is_own and path.name == folder.SAMPLES and path.with_name(folder.RECORD).exists():
         board = validate(Board, read_run_record(path.parent).get("board", {}), path.parent)
     try:
         if is_own and not any(options):
-            return _own_run(path, table, board)
+            return _own_run(path, table, header, board)
         return _foreign_log(path, table, options)
     except InputError as error:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None

@@ -29,6 +29,7 @@ _TRACES = {
     "period": ("period (ms)", figures.GREY),
 }
 _ARM, _PENDULUM, _TILT = 0.085, 0.129, 0.35  # m, m, and how far the view looks down
+_VIEW_ANGLE = 0.7  # from the front, the centred arm would point straight at the viewer
 
 
 class Scope:
@@ -82,6 +83,7 @@ class Scope:
         raise NotImplementedError
 
     def _draw_pendulum(self, theta: float, alpha: float) -> None:
+        theta += _VIEW_ANGLE
         tip = _ARM * np.array([math.sin(theta), -_TILT * math.cos(theta)])
         sideways = -math.sin(alpha) * np.array([math.cos(theta), _TILT * math.sin(theta)])
         end = tip + _PENDULUM * (sideways + np.array([0, math.cos(alpha)]))

@@ -154,11 +154,12 @@ def _plot(results: dict[Feedback, Result], budget: float, path: Path) -> None:
         axes.axvline(budget, color=figures.GREY, linestyle=":", label="voltage budget")
         axes.set(xlabel="voltage RMS / vendor's", ylabel="arm RMS error / vendor's")
         axes.set(
-            xlim=(0, max(2, 1.3 * budget)),
-            ylim=(0, 1.1),
+            yscale="log",
             title="Precision against voltage, simulated",
         )
-        axes.legend(loc="upper right")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.set_yticks([0.05, 0.1, 0.2, 0.5, 1])
+        axes.legend(loc="upper left")
 
 
 def tune(

@@ -1,25 +1,8 @@
-"""Each command's result as text. It is ASCII, which every Windows console can show."""
+"""The results of the commands that touch no device, as text."""
 
-import math
 from typing import Any
 
-from qube_homog.cli.output import Result, say, table
-
-_PARAMETER_UNITS = {
-    "pendulum_frequency": "rad/s",
-    "arm_inertia": "kg m^2",
-    "pendulum_inertia": "kg m^2",
-    "coupling": "kg m^2",
-    "gravity_torque": "N m",
-    "torque_per_volt": "N m/V",
-    "arm_damping": "N m s",
-    "arm_friction": "N m",
-    "cable_stiffness": "N m/rad",
-    "pendulum_damping": "N m s",
-    "pendulum_friction": "N m",
-    "delay": "s",
-}
-_MEASURE_HEADS = ("peak theta", "peak alpha", "L2 theta", "L2 alpha", "L2 voltage")
+from qube_homog.cli.output import Result, files, say, spread_text, table
 
 
 def _numbers(value: Any, form: str = ".5g") -> str:
@@ -31,61 +14,6 @@ def _numbers(value: Any, form: str = ".5g") -> str:
     rows = np.atleast_2d(value)
     rows = np.where(np.abs(rows) < 1e-11 * np.abs(rows).max(), 0, rows)
     return "\n".join(" ".join(format(x, form) for x in row) for row in rows)
-
-
-def _spread(microseconds: dict[str, float]) -> str:
-    return ", ".join(f"{name} {value:.4g}" for name, value in microseconds.items()) + " us"
-
-
-def files(result: Result) -> None:
-    say(
-        "Wrote "
-        f"{', '.join(str(result[key]) for key in ('file', 'plot', 'folder') if result.get(key))}"
-    )
-
-
-def run(result: Result) -> None:
-    events, steady, timing = result["events"], result["steady"], result["timing"]
-    where = (
-        "the mock (simulated)"
-        if result["backend"] == "mock"
-        else f"the {result['backend']} backend"
-    )
-    upright = events["upright_after"]
-    rows = [
-        ("Run", f"{result['controller']} controller on {where}"),
-        ("Ended", result["ended"]["cause"].replace("_", " ")),
-        (
-            "Upright",
-            "never" if upright is None else f"after {upright:.2f} s, falls: {events['falls']}",
-        ),
-    ]
-    if steady:
-        rows.append(
-            (
-                f"RMS, last {steady['window'][1] - steady['window'][0]:.1f} s",
-                f"arm {1e3 * steady['theta_rms']:.2f} mrad, "
-                f"pendulum {1e3 * steady['alpha_rms']:.2f} mrad, "
-                f"voltage {steady['voltage_rms']:.3f} V",
-            )
-        )
-    if timing["ticks"]:
-        rows.append(("Tick", _spread(timing["compute_us"])))
-    if timing["real_time"] and timing["ticks"] > 1:
-        rows.append(("Period", _spread(timing["period_us"])))
-        rows.append(
-            ("Priority", f"{timing['priority']}; samples missed: {timing['missed_samples']}")
-        )
-    table(None, rows)
-    files(result)
-
-
-def check(result: Result) -> None:
-    table(
-        None, [(each["name"], each["status"].upper(), each["detail"]) for each in result["checks"]]
-    )
-    if result["checks"][0]["status"] == "fail":
-        say("To try this without a Qube, add --backend mock.")
 
 
 def design(result: Result) -> None:
@@ -164,42 +92,9 @@ def tuning(result: Result) -> None:
     files(result)
 
 
-def calibration(result: Result) -> None:
-    for name, inferred in result["inferred"].items():
-        say("\n  ".join([f"Read {name}", *inferred]))
-    rows = [
-        (
-            name,
-            f"{result['kept'][name]:.4g}",
-            "assumed" if name == "gravity_torque" else "data cannot tell; kept",
-            unit,
-        )
-        if result[name] is None
-        else (name, f"{result[name]:.4g}", f"{result['uncertainty'][name]:.1g}", unit)
-        for name, unit in _PARAMETER_UNITS.items()
-    ]
-    say()
-    table(("parameter", "value", "one sigma", "unit"), rows)
-    periods, residual = result["small_swing_periods"], result["residual"]
-    say(
-        f"\nSmall-swing period: {periods['arm_free']:.3f} s with the arm free, "
-        f"{periods['arm_stuck']:.3f} s with it stuck"
-    )
-    say(
-        f"Residual: {100 * residual['pendulum']:.1f} % for the pendulum, "
-        f"{100 * residual['arm']:.1f} % for the arm"
-    )
-    if errors := result["prediction_rms"]:
-        say(
-            f"RMS error on data not fitted: arm {1e3 * errors['theta']:.1f} mrad, "
-            f"pendulum {1e3 * errors['alpha']:.1f} mrad"
-        )
-    for note in result["notes"]:
-        say(f"Note: {note}")
-    files(result)
-
-
 def analysis(result: Result) -> None:
+    from qube_homog.plant.parameters import COUNT
+
     say("\n  ".join([f"Read {result['log']}", *result["inferred"]]))
     if "window" not in result:
         say(f"Note: {result['note']}")
@@ -219,7 +114,7 @@ def analysis(result: Result) -> None:
         rows,
         f"Balancing from {start:.2f} s to {end:.2f} s, at {result['rate']:.0f} Hz:",
     )
-    cycle, count = result["limit_cycle"], 2 * math.pi / 2048
+    cycle = result["limit_cycle"]
     period = f"period {cycle['period']:.2f} s" if cycle["period"] else "no clear period"
     facts = [
         (
@@ -228,8 +123,8 @@ def analysis(result: Result) -> None:
         ),
         (
             "Limit cycle",
-            f"arm {cycle['theta_peak_to_peak'] / count:.0f} and pendulum "
-            f"{cycle['alpha_peak_to_peak'] / count:.0f} counts "
+            f"arm {cycle['theta_peak_to_peak'] / COUNT:.0f} and pendulum "
+            f"{cycle['alpha_peak_to_peak'] / COUNT:.0f} counts "
             f"peak to peak, {period} ({cycle['window'][0]:.1f} s to {cycle['window'][1]:.1f} s)",
         ),
     ]
@@ -245,55 +140,15 @@ def analysis(result: Result) -> None:
     facts.append(
         (
             "Period",
-            f"{_spread(timing['period_us'])}; samples missed: {timing['missed_samples']}"
+            f"{spread_text(timing['period_us'])}; samples missed: {timing['missed_samples']}"
             if timing
             else "not logged",
         )
     )
     if timing and timing["compute_us"]:
-        facts.append(("Tick", _spread(timing["compute_us"])))
+        facts.append(("Tick", spread_text(timing["compute_us"])))
     say()
     table(None, facts)
-    files(result)
-
-
-def comparison(result: Result) -> None:
-    from qube_homog.lab.comparison.report import controller_rows, with_interval
-    from qube_homog.lab.measures import PAPER_MEASURES
-
-    def change(entry: Result) -> str:
-        return with_interval(entry["change"], entry["change_interval"], "+.1f", " +/-")
-
-    start, end = result["window"]
-    origin = "Simulated" if result["simulated"] else "Measured"
-    say(
-        f"{origin}, from {start:g} s to {end:g} s after the "
-        "swing-up began. SI units, 95 % intervals."
-    )
-    for scenario, content in result["scenarios"].items():
-        for name in ("vendor", "homogeneous"):
-            table(
-                ("", *_MEASURE_HEADS),
-                controller_rows(result, scenario, name, " +/-"),
-                f"{scenario}: {name}",
-            )
-        rows = [
-            (name, *(change(entry[measure]) for measure in PAPER_MEASURES), str(entry["falls"]))
-            for name, entry in content["controllers"].items()
-            if name != "vendor"
-        ]
-        table(("", *_MEASURE_HEADS, "falls"), rows, f"{scenario}: change from vendor, %")
-        rows = [
-            (
-                step,
-                *(
-                    f"{change(effect[m])} ({effect[m]['verdict']})"
-                    for m in ("theta_l2", "voltage_l2")
-                ),
-            )
-            for step, effect in content["effects"].items()
-        ]
-        table(("", "L2 theta", "L2 voltage"), rows, f"{scenario}: what each step changes, %")
     files(result)
 
 
@@ -335,7 +190,7 @@ def benchmark(result: Result) -> None:
             "Whole tick",
             f"{result['tick_ns']:.0f} ns, with {result['tick_allocations']} allocations",
         ),
-        ("Tick after a sleep", _spread(result["real_time_compute_us"])),
+        ("Tick after a sleep", spread_text(result["real_time_compute_us"])),
         ("Mock without logging", f"{result['mock_times_real_time']:.0f} times real time"),
     ]
     memory = result["peak_memory_mb"]
