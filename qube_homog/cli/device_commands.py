@@ -125,7 +125,7 @@ def calibrate(
     ] = None,
     as_json: o.Json = False,
 ) -> None:
-    """Fit the Qube's parameters to an experiment or to logs that you have."""
+    """Fit the Qube's parameters to an experiment or to logs."""
     if logs and backend:
         raise InputError("Give either logs or --backend, not both.")
     if not logs and not backend:
@@ -170,7 +170,7 @@ def compare(
     out: o.OutFolder = None,
     as_json: o.Json = False,
 ) -> None:
-    """Run the paper's experiment: five controllers in interleaved trials of 18 s."""
+    """Run the paper's experiment on five controllers."""
     from qube_homog.lab.comparison import series
     from qube_homog.lab.rig import Rig
     from qube_homog.lab.run import Experiment

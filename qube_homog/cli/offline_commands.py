@@ -24,7 +24,7 @@ def design(
     out: o.OutDesign = None,
     as_json: o.Json = False,
 ) -> None:
-    """Design a homogeneous controller for any plant, and check its certificate."""
+    """Design and certify a controller for any plant."""
     from qube_homog.design.file import save_design
     from qube_homog.design.report import describe_design
     from qube_homog.design.spec import design_from_file
@@ -50,7 +50,7 @@ def tune(
     out: o.OutDesign = None,
     as_json: o.Json = False,
 ) -> None:
-    """Search for the most precise controller for a calibration, in simulation."""
+    """Search in simulation for a calibration's best controller."""
     from qube_homog.lab.tuning import search
     from qube_homog.plant.parameters import load_calibration
 
@@ -124,7 +124,7 @@ def export(
 
 
 def reproduce(out: o.OutFolder = None, as_json: o.Json = False) -> None:
-    """Recompute the paper's numbers and figures, with a verdict on each."""
+    """Recompute the paper's numbers and figures."""
     from qube_homog.lab.reproduction import reproduce as lab
     from qube_homog.runtime.folder import choose_folder
 

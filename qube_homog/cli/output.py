@@ -122,7 +122,7 @@ def status_watcher(live_line: bool = True) -> "Watcher":
 
     def watch(session: "Session") -> None:
         on_terminal = live_line and session.device.real_time and sys.stderr.isatty()
-        width = (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1 if on_terminal else 0
+        width = (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 3 if on_terminal else 0
         blank, next_report = f"\r{'':{width}}\r" if on_terminal else "", 1.0
         while not session.done.wait(_STATUS_INTERVAL) and session.device.real_time:
             warn_once(session.notices, blank)

@@ -69,15 +69,15 @@ def _solve_log_norm(law: Record, polynomial: Array, log_scale: float, s: float) 
             bend = bend * q + slope
             slope = slope * q + value
             value = value * q + polynomial[power]
-        excess = 0.5 * math.log(value) + log_scale - s
         mean_power = q * slope / value
         rate = 1 - 0.5 * law.mu * mean_power
-        curvature = 0.5 * law.mu**2 * (mean_power * (1 - mean_power) + 2 * q * (q * bend / value))
-        step = excess / rate
-        # Halley's correction, where it is small, saves about two steps in five.
-        correction = 0.5 * step * curvature / rate
-        if abs(correction) < 0.5:
-            step /= 1 - correction
+        bending = 0.25 * law.mu**2 * (mean_power * (1 - mean_power) + 2 * q * (q * bend / value))
+        excess = 0.5 * math.log(value) + (log_scale - s)
+        # Halley's correction to Newton's step, where it is small, saves about two steps in five.
+        correction = excess * bending
+        if not abs(correction) < 0.5 * rate * rate:
+            correction = 0.0
+        step = excess * rate / (rate * rate - correction)
         if abs(step) < STEP_TOLERANCE:
             return float(s + step)
         if not math.isfinite(step):

@@ -12,8 +12,11 @@ from qube_homog.plant.parameters import Parameters
 _UNSEEN = 0xE7A1  # the search draws its plants from another stream
 
 
-def unseen_cases(nominal: Parameters, count: int, spread: float = 0.1) -> list[Case]:
-    random = np.random.default_rng([_UNSEEN, round(100 * spread)])
+def unseen_cases(
+    nominal: Parameters, count: int, spread: float = 0.1, batch: int = 0
+) -> list[Case]:
+    """Return plants for judging. Tuning reports on batch 1, so batch 0 sways no choice."""
+    random = np.random.default_rng([_UNSEEN, round(100 * spread), batch])
     return [Case(perturbed(nominal, random, spread), seed) for seed in range(count)]
 
 

@@ -44,7 +44,8 @@ class _Recipe(NamedTuple):
 
 
 _GROUP = (
-    *(_Recipe(tap=sign) for sign in (1, -1, 1, -1)),
+    # Taps are hardest to match where the plant is lively, and the vendor's low gain suffices.
+    *(_Recipe(tap=sign, livelier=more) for sign in (1, -1) for more in (0.0, 0.08)),
     _Recipe(pulse=1),
     _Recipe(zero_error=6),
     _Recipe(spread=0.25),
@@ -203,7 +204,7 @@ def tune(
     setup = QubeSetup(calibration=calibration, estimator=estimator, tuned_linear=rival)
     design = dataclasses.replace(design, qube=setup)
     save_design(design, out)
-    unseen = unseen_cases(calibration.parameters, _UNSEEN_PLANTS)
+    unseen = unseen_cases(calibration.parameters, _UNSEEN_PLANTS, batch=1)
     plot = figures.beside(out)
     _plot(results, budget, plot)
     return {
