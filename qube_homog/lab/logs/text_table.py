@@ -183,7 +183,7 @@ def read_text_table(path: Path) -> Table:
     lines = text.split("\n")
     layout = _find_layout(path, lines[:400])
     if len(text) == _HEAD_BYTES:
-        require_few_rows(path, 0.5 * len(lines) * path.stat().st_size / _HEAD_BYTES)
+        require_few_rows(path, 0.8 * len(lines) * path.stat().st_size / _HEAD_BYTES)
     names, notes = _find_names(lines[: layout.first_line], layout), list[str]()
     if layout.first_line > any(names):
         notes.append(f"the data start on line {layout.first_line + 1}")
