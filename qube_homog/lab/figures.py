@@ -1,6 +1,7 @@
 """One look for every figure."""
 
 import io
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -44,7 +45,8 @@ _STYLE: Any = {
 @contextmanager
 def figure(path: Path, size: tuple[float, float], also_pdf: bool = False) -> Iterator[Figure]:
     """Yield an empty figure, and save it as PNG afterwards."""
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a file name in another script
         canvas = Figure(figsize=size, layout="constrained")
         yield canvas
         canvas.align_ylabels()

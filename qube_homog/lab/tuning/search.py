@@ -160,7 +160,7 @@ def _plot(results: dict[Feedback, Result], budget: float, path: Path) -> None:
         )
         axes.yaxis.set_major_formatter("{x:g}")
         axes.set_yticks([0.05, 0.1, 0.2, 0.5, 1])
-        axes.legend(loc="upper left")
+        canvas.legend(loc="outside lower center", ncols=3)
 
 
 def tune(
