@@ -133,8 +133,8 @@ def test_the_mock_behaves_like_the_recordings(recordings):
     assert mock == pytest.approx(real, rel=0.2)
 
 
-def test_quiet_balancing_does_not_bias_the_delay(cli, parameters):
+def test_quiet_balancing_neither_biases_the_delay_nor_looks_handled(cli, parameters):
     cli("run", "--duration", 200, "--out", "run")
-    assert cli("calibrate", "run", "--json").json["delay"] == pytest.approx(
-        parameters.delay, abs=4e-4
-    )
+    result = cli("calibrate", "run", "--json").json
+    assert result["delay"] == pytest.approx(parameters.delay, abs=4e-4)
+    assert not any("handled" in note for note in result["notes"])

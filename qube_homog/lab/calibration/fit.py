@@ -33,6 +33,7 @@ _LOSSES = (
     "pendulum_damping",
     "pendulum_friction",
 )
+_VAGUEST_SCALE = 0.08  # an inertia or motor constant known less well is no better than its default
 _LONGEST_DELAY = 0.03
 
 
@@ -60,9 +61,8 @@ class FittedLog:
         target, terms = equations.pendulum_equation()
         self.pendulum = self._regression(target, terms, _PENDULUM_NOISE)
         # In quiet balancing the voltage is mostly encoder noise fed back, which biases a fit.
-        self.fitted &= (terms["offset"] < 0.9) | (
-            equations.level(target, 0.5) > 2 * _PENDULUM_NOISE
-        )
+        self.quiet = (terms["offset"] > 0.9) & (equations.level(target, 0.5) < 3 * _PENDULUM_NOISE)
+        self.fitted &= ~self.quiet
         # The pivot's losses amount to a fraction of a count; only a wider window shows them.
         self.pivot = self._regression(
             equations.widen(target, _WIDER_WINDOW),
@@ -201,7 +201,8 @@ def _bursts(each: FittedLog, index: int, estimate: _Estimate) -> Array:
         each.equations.level(misfit * each.valid, 0.1) / regression.error
         for misfit, regression in (estimate.misfits[joint][index] for joint in ("pendulum", "arm"))
     ]
-    return np.asarray(np.max(sizes, axis=0))
+    # A limit cycle across one count is not noise that averages out, so it is allowed more.
+    return np.asarray(np.max(sizes, axis=0) / (1 + each.quiet))
 
 
 def _require_explained(records: list[FittedLog], estimate: _Estimate) -> dict[str, float]:
@@ -276,7 +277,7 @@ def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
             if abs(values[name] - defaults[name]) <= 3 * uncertainty[name]
         }
         doubt |= {
-            name: uncertainty[name] / max(values[name], 1e-12) / 0.1
+            name: uncertainty[name] / max(values[name], 1e-12) / _VAGUEST_SCALE
             for name in ("arm_inertia", "torque_per_volt", "pendulum_inertia", "coupling")
         }
         vaguest = max((name for name in doubt if name not in kept), key=doubt.__getitem__)
