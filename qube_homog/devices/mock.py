@@ -72,7 +72,6 @@ class MockCard:
         self.state = state
         self._watchdog_started = 0.0
         self.is_open = False
-        self.led = (1.0, 0.0, 0.0)
 
     def _fail_if(self, kind: FaultKind, code: int, from_start: bool = False) -> None:
         if self.state.fault == kind and (from_start or self.state.struck):
@@ -97,9 +96,6 @@ class MockCard:
     def write_digital(self, _channels: Array, _count: int, levels: Array) -> None:
         self._require_link()
         self.state.amplifier_on = bool(levels[0]) and not self.state.watchdog_expired
-
-    def write_other(self, _channels: Array, _count: int, colour: Array) -> None:
-        self.led = tuple(colour)
 
     def task_create_reader(self, *_: Any) -> int:
         return address_of(self.state)
@@ -132,9 +128,9 @@ class MockCard:
         self.state.watchdog_expired = False
 
     def _accept(self, *_: Any) -> None:
-        """Take a call that changes nothing here: the wiring and the safe state are fixed."""
+        """Take a call that changes nothing here: the wiring is fixed, and there is no LED."""
 
-    set_digital_directions = task_delete = task_get_buffer_overflows = _accept
+    set_digital_directions = write_other = task_delete = task_get_buffer_overflows = _accept
     watchdog_set_analog_expiration_state = watchdog_set_digital_expiration_state = _accept
 
 

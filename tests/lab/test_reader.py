@@ -187,6 +187,7 @@ def test_what_the_data_do_not_settle_is_asked_for(truth, form, message, cure):
         (lambda r: text(np.vstack([r, r])), {}, "time goes back"),
         (lambda r: text(r[:5]), {}, "too few"),
         (lambda r: text(r * [1, 0, 0, 0], "t,theta,alpha,u"), {}, "--alpha-zero"),
+        (lambda r: text(r * [1, 1, 0, 0], "t,theta,alpha,u"), {}, "residual of 100 %"),
         (text, {"rate": 1000}, "swings at 22"),
         (text, {"alpha_zero": "hanging"}, "motion shows"),
         (lambda _: "just some words\n", {}, "no table"),

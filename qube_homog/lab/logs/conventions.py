@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qube_homog._base.arrays import Array
 from qube_homog.lab.logs.equations import Equations
 from qube_homog.lab.logs.log import Log
 
@@ -48,6 +49,14 @@ def _busiest_part(log: Log) -> Log:
     return dataclasses.replace(log, **parts)  # type: ignore[arg-type]
 
 
+def _regress(regressors: Array, target: Array) -> tuple[Array, float]:
+    """Return the least-squares coefficients, and the residual as a share of the target."""
+    coefficients, size = np.linalg.lstsq(regressors, target)[0], np.linalg.norm(target)
+    return coefficients, float(
+        np.linalg.norm(target - regressors @ coefficients) / size if size else 1
+    )
+
+
 def weigh(log: Log) -> Evidence:
     equations = Equations(_busiest_part(log))
     rows = equations.pendulum_rows
@@ -55,26 +64,19 @@ def weigh(log: Log) -> Evidence:
         return Evidence(0.0, 0.0, 1.0, 0.0, 1.0)
     target, terms = equations.pendulum_equation()
     regressors = np.column_stack([terms["ratio"], terms["gravity"], terms["offset"]])[rows]
-    (ratio, gravity, _), *_ = solution = np.linalg.lstsq(regressors, target[rows])
-    residual = np.linalg.norm(target[rows] - regressors @ solution[0]) / np.linalg.norm(
-        target[rows]
-    )
+    (ratio, gravity, _), residual = _regress(regressors, target[rows])
     if (
         np.linalg.cond(regressors[:, :2] / (np.linalg.norm(regressors[:, :2], axis=0) + 1e-30))
         > 100
     ):
-        residual = np.float64(1)  # one pure sine fits any pendulum
+        residual = 1.0  # one pure sine fits any pendulum
 
     # With α turned by π, the ratio's sign turns together with that of sin α, so this holds anyhow.
     target, terms = equations.arm_equation(1.0, ratio, 0.0)
     regressors = np.column_stack(list(terms.values()))[equations.valid]
-    target = target[equations.valid]
-    coefficients = np.linalg.lstsq(regressors, target)[0]
+    coefficients, arm_residual = _regress(regressors, target[equations.valid])
     voltage = dict(zip(terms, coefficients, strict=True)).get("torque_per_volt", 0.0)
-    arm_residual = np.linalg.norm(target - regressors @ coefficients) / (
-        np.linalg.norm(target) + 1e-30
-    )
-    return Evidence(ratio, gravity, float(residual), float(np.sign(voltage)), float(arm_residual))
+    return Evidence(ratio, gravity, residual, float(np.sign(voltage)), arm_residual)
 
 
 def normalise(log: Log, evidence: Evidence, zero_is_hanging: bool) -> Log:
