@@ -1,6 +1,7 @@
 """Designs for the Qube: a law together with its calibration and estimator."""
 
 import dataclasses
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,7 @@ def gain_for(parameters: Parameters, polynomial: ArrayLike) -> Array:
     return np.asarray(-np.linalg.solve(reach, evaluated)[-1:])
 
 
+@functools.cache
 def shipped_design() -> tuple[Design, QubeSetup]:
     """Return what `qube-homog tune` found for the shipped calibration."""
     design = load_design(shipped("calibration") / "qube_servo2_design.json")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -232,9 +231,11 @@ def _optimise(
                     f"The request is infeasible: no X and K keep its limits. {cure}, or change "
                     f"max_pole_radius = {radius:g}."
                 )
+            if max_input is None:
+                return build(solution, **settings)
             unlimited = build(solution, **{**settings, "max_input": None})
             peak, level = largest_input(unlimited.controller, unlimited.X)
-            if peak < (max_input or math.inf) or len(levels) > 5:
+            if peak < max_input or len(levels) > 5:
                 return build(solution, **settings)
             # K0 and the homogeneous term cancel less on some inner level set; bound u there too.
             levels, guess = (*levels, level), solution.X
