@@ -7,15 +7,18 @@ from __future__ import annotations
 
 import hashlib
 import os
+import runpy
 import signal
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 VENV = ROOT / ".venv"
 PYTHON = VENV / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
 OLDEST_PYTHON = (3, 11)
+_PIP_FAILED = "pip failed, as it says above. Check the network, then run this again."
 
 
 class SetupError(Exception):
@@ -28,27 +31,57 @@ def _call(command: list[str | Path], failure: str) -> None:
         raise SetupError(failure)
 
 
-def _install(label: str, fingerprint: bytes, *requirements: list[str]) -> None:
-    """Run pip, unless it has already succeeded for this fingerprint."""
+def _pip(*arguments: str) -> list[str | Path]:
+    return [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *arguments]
+
+
+def _once(label: str, fingerprint: bytes, install: Callable[[], None], again: bool = False) -> None:
+    """Install, unless that has already succeeded for this fingerprint."""
     stamp, digest = VENV / f"installed-{label}.txt", hashlib.sha256(fingerprint).hexdigest()
-    if stamp.exists() and stamp.read_text() == digest:
-        return
-    print(f"Installing into {VENV} ({label}). This happens once.", file=sys.stderr)
-    for arguments in requirements:
-        _call(
-            [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *arguments],
-            "pip failed, as it says above. Check the network, then run this again.",
-        )
-    stamp.write_text(digest)
+    if again or not stamp.exists() or stamp.read_text() != digest:
+        print(f"Installing into {VENV} ({label}). This happens once.", file=sys.stderr)
+        stamp.unlink(missing_ok=True)
+        install()
+        stamp.write_text(digest)
 
 
-def find_vendor_wheel() -> Path | None:
-    """Return the newest quanser-api wheel of an installed SDK."""
-    roots = [*filter(None, map(os.environ.get, ("QSDK_DIR", "QUARC_DIR"))), "/opt/quanser"]
-    for root in roots:
-        if wheels := sorted((Path(root.strip('"')) / "python").glob("quanser_api-*.whl")):
-            return max(wheels, key=lambda wheel: wheel.stat().st_mtime)
-    return None
+def _install_project(extra: str) -> None:
+    target = f"{ROOT}[{extra}]" if extra else str(ROOT)
+    fingerprint = (ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)
+    _once(extra or "base", fingerprint, lambda: _call(_pip("--editable", target), _PIP_FAILED))
+
+
+def _sdk_import_problem() -> str:
+    """Return why the vendor's package does not import, or nothing if it does."""
+    # An OSError comes from the SDK's libraries, which pip cannot mend. The command explains it.
+    script = "try:\n import quanser.hardware\nexcept OSError:\n pass"
+    result = subprocess.run(
+        [PYTHON, "-c", script], capture_output=True, text=True, errors="replace", check=False
+    )
+    return (result.stderr.strip() or "it crashed").splitlines()[-1] if result.returncode else ""
+
+
+def _install_sdk(needed: bool) -> None:
+    sdk = runpy.run_path(str(ROOT / "qube_homog/devices/sdk.py"))
+    wheels = sdk["find_wheels"]()
+
+    def install() -> None:
+        _call(_pip("cffi"), _PIP_FAILED)
+        # One by one: a wheel for cameras may not suit this Python, and the Qube needs none.
+        for name in sdk["package_names"](wheels):
+            subprocess.call(_pip(*sdk["pip_options"](wheels), name), stdout=sys.stderr)
+        if problem := _sdk_import_problem():
+            raise SetupError(
+                f"quanser.hardware does not import from the wheels in {wheels[0].parent} "
+                f"({problem}). Update or reinstall the SDK, then run this again."
+            )
+
+    if wheels:
+        fingerprint = b"".join(bytes(each) + b"%d" % each.stat().st_size for each in wheels)
+        try:
+            _once("quanser", fingerprint, install, again=needed and bool(_sdk_import_problem()))
+        except SetupError as error:
+            print(f"Note: {error} Until then only the mock works.", file=sys.stderr)
 
 
 def prepare(arguments: list[str]) -> None:
@@ -61,17 +94,12 @@ def prepare(arguments: list[str]) -> None:
             [sys.executable, "-m", "venv", VENV],
             f"Could not create {VENV}. On Debian or Ubuntu, install python3-venv.",
         )
-    project = (ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)
-    _install("base", project, ["--editable", str(ROOT)])
-    wants_scope = arguments[:1] == ["scope"] or "--scope" in arguments
-    if extra := "test" if arguments[:1] == ["test"] else "scope" if wants_scope else None:
-        _install(extra, project, ["--editable", f"{ROOT}[{extra}]"])
-    if wheel := find_vendor_wheel():
-        # By its path and with no index: anyone could publish a package under that name.
-        try:
-            _install("quanser", bytes(wheel), ["cffi"], ["--no-index", "--no-deps", str(wheel)])
-        except SetupError:
-            print(f"Could not install {wheel}; only the mock will work.", file=sys.stderr)
+    _install_project("")
+    if arguments[:1] == ["test"]:
+        _install_project("test")
+    elif arguments[:1] == ["scope"] or "--scope" in arguments:
+        _install_project("scope")
+    _install_sdk(needed=arguments[:1] == ["check"] or any("quanser" in each for each in arguments))
 
 
 def main(arguments: list[str]) -> int:
@@ -87,8 +115,9 @@ def main(arguments: list[str]) -> int:
         os.chdir(ROOT)
         command[2:4] = ["pytest"]
     if sys.platform == "win32":
-        # Ctrl-C reaches the child too, which must be left to switch the motor off.
-        signal.signal(signal.SIGINT, lambda *_: None)
+        # Ctrl-C and Ctrl-Break reach the child too, which must be left to switch the motor off.
+        for number in (signal.SIGINT, signal.SIGBREAK):
+            signal.signal(number, lambda *_: None)
         return subprocess.call(command)
     return os.execv(PYTHON, command)
 

@@ -1,11 +1,16 @@
+import gc
+import itertools
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 from qube_homog.cli import main
 from qube_homog.design.qube import runnable_design
@@ -15,11 +20,31 @@ from tests.support import COMMAND, ROOT, Result, compile_library
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores already
+
+
+def pytest_sessionstart(session):
+    if not hasattr(session.config, "workerinput"):  # compile once, not in every worker
+        with tempfile.TemporaryDirectory() as folder:
+            command = [*COMMAND, "run", "--duration", "0.1", "--out", folder]
+            subprocess.run(command, capture_output=True, check=True, cwd=ROOT)
 
 
 @pytest.fixture(autouse=True)
 def _work_in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _render_only_where_asked(request, monkeypatch):
+    """Rendering takes most of a short run's time. Every figure is still built."""
+    if not request.node.get_closest_marker("renders"):
+        monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks all that the libraries have imported
+    gc.set_threshold(20000)
 
 
 @pytest.fixture
@@ -65,7 +90,7 @@ def recordings():
 
 @pytest.fixture(scope="session")
 def standin_library(tmp_path_factory):
-    return compile_library(
+    return os.environ.get("STANDIN_LIBRARY") or compile_library(
         ROOT / "tests/standin/hil.c", tmp_path_factory.mktemp("hil") / "libhil.so", []
     )
 
@@ -73,12 +98,13 @@ def standin_library(tmp_path_factory):
 class Card:
     """Starts commands against the stand-in card, and reads what the card logged."""
 
-    def __init__(self, library, folder):
+    def __init__(self, library, folder, cli):
+        self.library, self.cli, self.copies = Path(library), cli, itertools.count()
         self.log = folder / "card.log"
         self.processes = []
         self.environment = {
             **os.environ,
-            "PYTHONPATH": os.pathsep.join([str(ROOT / "tests/standin"), str(ROOT)]),
+            "PYTHONPATH": os.pathsep.join([str(ROOT / "tests/standin"), str(ROOT), *sys.path]),
             "STANDIN_LIBRARY": str(library),
             "STANDIN_LOG": str(self.log),
         }
@@ -100,7 +126,21 @@ class Card:
         return Result(process.returncode, out, err)
 
     def run(self, *arguments, **options):
-        return self.finish(self.start(*arguments, **options))
+        """Run in this process, which saves its start. A copy of the library is a fresh card."""
+        self.log.write_text("")
+        fresh = self.log.with_name(f"hil{next(self.copies)}{self.library.suffix}")
+        options = {"library": shutil.copy(self.library, fresh), "log": self.log, **options}
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(sys, "path", [str(ROOT / "tests/standin"), *sys.path])
+            for name, value in options.items():
+                patch.setenv(f"STANDIN_{name.upper()}", str(value))
+            try:
+                result = self.cli(*arguments, "--backend", "quanser")
+            finally:
+                for name in [name for name in sys.modules if name.split(".")[0] == "quanser"]:
+                    del sys.modules[name]
+        assert not self.values("violation")
+        return result
 
     def values(self, kind):
         entries = [line.split() for line in self.log.read_text().splitlines()]
@@ -115,8 +155,8 @@ class Card:
 
 
 @pytest.fixture
-def card(standin_library, tmp_path):
-    made = Card(standin_library, tmp_path)
+def card(standin_library, tmp_path, cli):
+    made = Card(standin_library, tmp_path, cli)
     yield made
     for process in made.processes:
         process.kill()

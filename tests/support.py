@@ -19,6 +19,17 @@ VENDOR_GAIN = [2, -35, 1.5, -3]
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or terminals")
 
 
+def _timer_is_fine():
+    start = time.perf_counter()
+    for _ in range(20):
+        time.sleep(1e-3)
+    return time.perf_counter() - start < 0.12
+
+
+# With a timer of 15.6 ms the loop runs and stops safely, but cannot balance in real time.
+fine_timer = pytest.mark.skipif(not _timer_is_fine(), reason="needs a timer of about 1 ms")
+
+
 class Result(NamedTuple):
     code: int
     out: str

@@ -115,11 +115,3 @@ def test_the_wheel_works_away_from_the_checkout(tmp_path):
         )
     for name in ("py.typed", "_data/firmware_config/qube_bridge/qube_bridge.ino"):
         assert Path("site/qube_homog", name).exists()
-
-
-def test_start_finds_the_vendors_wheel(tmp_path, monkeypatch):
-    wheel = tmp_path / "python" / "quanser_api-2025.4.7-py2.py3-none-any.whl"
-    wheel.parent.mkdir()
-    wheel.touch()
-    monkeypatch.setenv("QSDK_DIR", f"{tmp_path}{os.sep}")
-    assert runpy.run_path(ROOT / "scripts/start.py")["find_vendor_wheel"]() == wheel

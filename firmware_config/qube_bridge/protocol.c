@@ -12,6 +12,7 @@ static struct {
     uint8_t received[BRIDGE_PACKET_SIZE];
     uint8_t length;
     uint8_t flags;
+    uint16_t period;
     uint16_t now;
     uint16_t last_command;
     int16_t duty;
@@ -66,6 +67,11 @@ static void set_flag(uint8_t flag, int on)
     bridge.flags = (uint8_t)(on ? bridge.flags | flag : bridge.flags & ~flag);
 }
 
+static int is_recent(uint16_t sample)
+{
+    return (uint32_t)(uint16_t)(bridge.now - sample) * bridge.period < BRIDGE_SILENCE_US;
+}
+
 static void drive(int enable, int16_t duty)
 {
     uint8_t frame[BRIDGE_SPI_SIZE];
@@ -88,14 +94,17 @@ static void obey(const uint8_t *packet)
         uint8_t reply[BRIDGE_PACKET_SIZE] = {0};
         set_flag(BRIDGE_GREETED, payload[0] == BRIDGE_VERSION);
         drive(0, 0);
+        bridge.period = get16(payload + 1);
+        if (bridge.period < BRIDGE_SHORTEST_PERIOD_US || bridge.period > BRIDGE_LONGEST_PERIOD_US)
+            bridge.period = BRIDGE_SHORTEST_PERIOD_US;
         reply[PAYLOAD] = BRIDGE_VERSION;
+        put16(reply + PAYLOAD + 1, bridge.period);
         send_packet(reply, BRIDGE_IDENTITY, number);
     } else if (packet[1] == BRIDGE_COMMAND) {
         /* An answer to an old sample was held up somewhere. "Off" is never too old. */
-        const int fresh = (uint16_t)(bridge.now - number) < BRIDGE_SILENCE_MS;
         if (!payload[2])
             drive(0, 0);
-        else if (fresh && (bridge.flags & BRIDGE_GREETED))
+        else if (is_recent(number) && (bridge.flags & BRIDGE_GREETED))
             drive(1, (int16_t)get16(payload));
     }
 }
@@ -105,7 +114,13 @@ void bridge_reset(bridge_transfer transfer, bridge_send send)
     memset(&bridge, 0, sizeof bridge);
     bridge.transfer = transfer;
     bridge.send = send;
+    bridge.period = BRIDGE_SHORTEST_PERIOD_US;
     drive(0, 0);
+}
+
+uint16_t bridge_period(void)
+{
+    return bridge.period;
 }
 
 void bridge_tick(uint8_t elapsed)
@@ -113,8 +128,7 @@ void bridge_tick(uint8_t elapsed)
     uint8_t frame[BRIDGE_SPI_SIZE];
     uint8_t packet[BRIDGE_PACKET_SIZE] = {0};
     bridge.now = (uint16_t)(bridge.now + elapsed);
-    if ((bridge.flags & BRIDGE_DRIVING) &&
-        (uint16_t)(bridge.now - bridge.last_command) >= BRIDGE_SILENCE_MS) {
+    if ((bridge.flags & BRIDGE_DRIVING) && !is_recent(bridge.last_command)) {
         set_flag(BRIDGE_DRIVING, 0);
         set_flag(BRIDGE_TIMED_OUT, 1);
     }

@@ -9,10 +9,10 @@
  *   14-15  CRC-16/CCITT-FALSE of bytes 0-13
  *
  *   kind        from    number                payload
- *   HELLO       PC      any                   version
- *   IDENTITY    bridge  that of the HELLO     version
+ *   HELLO       PC      any                   version, period (uint16, microseconds; 0 is 1000)
+ *   IDENTITY    bridge  that of the HELLO     version, the period in force
  *   COMMAND     PC      of the last sample    duty (int16, 0.1 % of 24 V), enable
- *   SAMPLE      bridge  milliseconds          encoders 0 and 1 (int24 each), Qube's status, flags
+ *   SAMPLE      bridge  counts the periods    encoders 0 and 1 (int24 each), Qube's status, flags
  */
 #ifndef QUBE_BRIDGE_PROTOCOL_H
 #define QUBE_BRIDGE_PROTOCOL_H
@@ -27,7 +27,9 @@ enum {
     BRIDGE_VERSION = 1,
     BRIDGE_PACKET_SIZE = 16,
     BRIDGE_SPI_SIZE = 17,
-    BRIDGE_SILENCE_MS = 20,
+    BRIDGE_SILENCE_US = 20000,
+    BRIDGE_SHORTEST_PERIOD_US = 1000,
+    BRIDGE_LONGEST_PERIOD_US = 4000,
     BRIDGE_MAX_DUTY = 417 /* 10 V */
 };
 
@@ -47,7 +49,9 @@ typedef void (*bridge_send)(const uint8_t packet[BRIDGE_PACKET_SIZE]);
 
 /* Forgets the PC and switches the motor off. */
 void bridge_reset(bridge_transfer transfer, bridge_send send);
-/* Samples the Qube. `elapsed` is the number of milliseconds since the last call, normally 1. */
+/* The time between two samples, in microseconds. A HELLO can change it. */
+uint16_t bridge_period(void);
+/* Samples the Qube. `elapsed` is the number of periods since the last call, normally 1. */
 void bridge_tick(uint8_t elapsed);
 /* Takes one byte from the PC. A complete command reaches the motor at once. */
 void bridge_receive(uint8_t byte);

@@ -1,15 +1,16 @@
 // The serial bridge for an Arduino Leonardo or Micro (ATmega32U4, native USB).
-// Wire the QFLEX 2 Embedded panel to the board's SPI pins, and its select line to pin 10.
+// Wire the QFLEX 2 Embedded panel to the board's SPI, and its select line to pin 10. A Leonardo has
+// SPI on its six-pin ICSP header only, not on pins 11 to 13.
 #include <Arduino.h>
 #include <SPI.h>
 
 #include "protocol.h"
 
 const uint8_t SELECT_PIN = 10;
-volatile uint8_t elapsedMilliseconds = 0;
+volatile uint8_t elapsedPeriods = 0;
 
 ISR(TIMER1_COMPA_vect) {
-  if (elapsedMilliseconds < 255) elapsedMilliseconds++;
+  if (elapsedPeriods < 255) elapsedPeriods++;
 }
 
 void transferFrame(uint8_t *frame) {
@@ -27,6 +28,13 @@ void sendPacket(const uint8_t *packet) {
   Serial.flush();  // hand it to the USB controller now, not at the next frame
 }
 
+void followPeriod() {
+  const uint16_t top = F_CPU / 8 / 1000000 * bridge_period() - 1;
+  if (OCR1A == top) return;
+  OCR1A = top;
+  TCNT1 = 0;  // a count already past the new top would run on for 32 ms
+}
+
 void setup() {
   digitalWrite(SELECT_PIN, HIGH);
   pinMode(SELECT_PIN, OUTPUT);
@@ -34,22 +42,22 @@ void setup() {
   bridge_reset(transferFrame, sendPacket);
   Serial.begin(1000000);
 
-  // Timer 1 restarts on compare, at the clock divided by 8, every millisecond.
+  // Timer 1 restarts on compare, at the clock divided by 8, once a period.
   TCCR1A = 0;
   TCCR1B = _BV(WGM12) | _BV(CS11);
-  OCR1A = F_CPU / 8 / 1000 - 1;
-  TCNT1 = 0;
+  followPeriod();
   TIMSK1 = _BV(OCIE1A);
 }
 
 void loop() {
   noInterrupts();
-  const uint8_t elapsed = elapsedMilliseconds;
-  elapsedMilliseconds = 0;
+  const uint8_t elapsed = elapsedPeriods;
+  elapsedPeriods = 0;
   interrupts();
   if (elapsed) bridge_tick(elapsed);
 
   // One byte a pass, so that a flood from the PC cannot hold up the timer's work.
   const int incoming = Serial.read();
   if (incoming >= 0) bridge_receive(incoming);
+  followPeriod();
 }

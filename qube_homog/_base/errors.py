@@ -1,7 +1,8 @@
 """The errors that the package raises. Each message names a cause and a cure."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class QubeHomogError(Exception):
@@ -22,6 +23,16 @@ class MissingDependencyError(QubeHomogError, ImportError):
 
 class DeviceError(QubeHomogError, RuntimeError):
     """The device cannot be opened or operated."""
+
+
+@contextmanager
+def optional(what: str, notices: list[str]) -> Iterator[None]:
+    """Turn any failure of something that a result can do without into a notice."""
+    try:
+        yield
+    except Exception as error:  # noqa: BLE001
+        cause = str(error).rstrip(".") or type(error).__name__
+        notices.append(f"{what} failed, and nothing else is affected: {cause}.")
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import logging
 import os
 import tempfile
 from collections.abc import Callable
@@ -11,6 +12,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 import platformdirs
+from numba.core import event
+from numba.extending import register_jitable
 
 Record = Any
 """One element of a NumPy structured array. Kernels see it as a C struct."""
@@ -19,6 +22,23 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without numba's runtime a kernel counts no references, and one that allocates does not compile.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
+
+
+class _FirstCompilation(event.Listener):  # type: ignore[misc]
+    """Says why nothing happens for a while. Code that comes from the cache raises no event."""
+
+    told = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.told and started.data["dispatcher"].__module__.startswith("qube_homog."):
+            self.told = True
+            logging.getLogger(__name__).info("Compiling for this PC, which takes up to 10 s, once.")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstCompilation())
 
 
 def record_type(**fields: Any) -> np.dtype[np.void]:
@@ -75,11 +95,12 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a kernel into its callers, where array sizes may be known constants."""
-    return cast(
-        Function,
-        _decorate(numba.njit, function, nogil=True, no_cfunc_wrapper=True, forceinline=True),
-    )
+    """Compile a function into the kernels that call it, where array sizes may be known constants.
+
+    It gets no entry point and no cache of its own, which halves the time that compiling takes.
+    """
+    options = {"forceinline": True, "no_cfunc_wrapper": True, "no_rewrites": True, **_OPTIONS}
+    return cast(Function, register_jitable(**options)(function))
 
 
 @functools.cache

@@ -59,7 +59,8 @@ def _exit_on_signal(number: int, _frame: FrameType | None) -> NoReturn:
 
 def main() -> NoReturn:
     output.begin()
-    stop_signals = (signal.SIGINT, signal.SIGTERM)
+    names = ("SIGINT", "SIGTERM", "SIGBREAK")
+    stop_signals = [getattr(signal, name) for name in names if hasattr(signal, name)]
     for number in stop_signals:
         signal.signal(number, _exit_on_signal)
     problem = ""

@@ -50,19 +50,20 @@ def run(
     realtime: o.RealTime = False,
     board: o.Board = None,
     port: o.Port = None,
+    loop_rate: o.LoopRate = 1000,
     fault: o.Fault = None,
     seed: o.Seed = 0,
     out: o.OutFolder = None,
     as_json: o.Json = False,
 ) -> None:
     """Swing the pendulum up and balance it."""
-    from qube_homog.lab.rig import Rig, contender
+    from qube_homog.lab.rig import Rig
     from qube_homog.lab.run import Experiment, run_and_plot
     from qube_homog.runtime.folder import choose_folder
     from qube_homog.runtime.plan import Settings, parse_reference
 
     settings = Settings(duration=duration, home=home, reference=parse_reference(reference))
-    rig = Rig(backend.value, board, port, realtime or scope, fault)
+    rig = Rig(backend.value, board, port, realtime or scope, fault, loop_rate)
     folder = choose_folder(out, controller.value)
     watchers = [output.status_watcher(live_line=not scope)]
     if scope:
@@ -70,7 +71,7 @@ def run(
 
         watchers.append(scope_watcher(folder))
     experiment = Experiment.load(rig, design, calibration, estimator and estimator.value)
-    entrant = contender(controller.value, experiment.design, experiment.setup)
+    entrant = experiment.contender(controller.value)
     result = run_and_plot(experiment.prepare(entrant, settings, seed), folder, watchers)
     output.show(result, as_json, reports.run)
     _exit_as(result)
@@ -80,6 +81,7 @@ def check(
     backend: o.BackendOption = o.Backend.quanser,
     board: o.Board = None,
     port: o.Port = None,
+    loop_rate: o.LoopRate = 1000,
     fault: o.Fault = None,
     out: o.OutFolder = None,
     as_json: o.Json = False,
@@ -88,8 +90,11 @@ def check(
     from qube_homog.lab.check import check_rig
     from qube_homog.lab.rig import Rig
 
-    result = check_rig(Rig(backend.value, board, port, True, fault), out, [output.status_watcher()])
+    result = check_rig(
+        Rig(backend.value, board, port, True, fault, loop_rate), out, [output.status_watcher()]
+    )
     output.show(result, as_json, reports.check)
+    output.warn_once(result["notices"])
     raise typer.Exit(result["exit_code"])
 
 
@@ -115,6 +120,7 @@ def calibrate(
     realtime: o.RealTime = False,
     board: o.Board = None,
     port: o.Port = None,
+    loop_rate: o.LoopRate = 1000,
     seed: o.Seed = 0,
     out: Annotated[
         Path | None,
@@ -140,7 +146,7 @@ def calibrate(
     require_writable(out, *(logs or ()))
     options = ReadOptions(columns, rate, units, alpha_zero and alpha_zero.value)
     if backend:
-        rig = Rig(backend.value, board, port, realtime)
+        rig = Rig(backend.value, board, port, realtime, loop_rate=loop_rate)
         recorded = lab.record_experiment(rig, calibration, home, seed, [output.status_watcher()])
         _exit_as(recorded)
         logs, options, board = [recorded["folder"]], ReadOptions(), None
@@ -166,6 +172,7 @@ def compare(
     realtime: o.RealTime = False,
     board: o.Board = None,
     port: o.Port = None,
+    loop_rate: o.LoopRate = 1000,
     seed: o.Seed = 0,
     out: o.OutFolder = None,
     as_json: o.Json = False,
@@ -175,7 +182,9 @@ def compare(
     from qube_homog.lab.rig import Rig
     from qube_homog.lab.run import Experiment
 
-    experiment = Experiment.load(Rig(backend.value, board, port, realtime), design, calibration)
+    experiment = Experiment.load(
+        Rig(backend.value, board, port, realtime, loop_rate=loop_rate), design, calibration
+    )
     with output.progress_bar("Comparing") as progress:
         watchers = [output.status_watcher(live_line=False)]
         result = series.compare(

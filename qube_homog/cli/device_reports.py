@@ -59,6 +59,16 @@ def check(result: Result) -> None:
     table(
         None, [(each["name"], each["status"].upper(), each["detail"]) for each in result["checks"]]
     )
+    if result["calls_us"]:
+        rows = [
+            (name, *(f"{value:.0f}" for value in spread.values()))
+            for name, spread in result["calls_us"].items()
+        ]
+        table(
+            ("call", "median", "p99", "worst"), rows, "Time that each call to the card takes, us:"
+        )
+    if "file" in result:
+        say(f"\nWrote {result['file']}. Attach it to any bug report.")
     if result["checks"][0]["status"] == "fail":
         say("To try this without a Qube, add --backend mock.")
 

@@ -47,6 +47,7 @@ def tune(
         int, Option(min=1, max=1000, metavar="N", help="Length of the search.")
     ] = 48,
     seed: o.Seed = 0,
+    loop_rate: o.LoopRate = 1000,
     out: o.OutDesign = None,
     as_json: o.Json = False,
 ) -> None:
@@ -58,9 +59,16 @@ def tune(
     require_writable(out, calibration)
     with output.progress_bar("Tuning") as progress:
         result = search.tune(
-            load_calibration(calibration), out, voltage_budget, generations, seed, progress
+            load_calibration(calibration),
+            out,
+            voltage_budget,
+            generations,
+            seed,
+            progress,
+            loop_rate,
         )
     output.show(result, as_json, reports.tuning)
+    output.warn_once(result["notices"])
 
 
 def analyze(
@@ -137,11 +145,12 @@ def bench(
     full: Annotated[
         bool, Option("--full", help="Time each loop for 60 s, not 5 s, and measure memory.")
     ] = False,
+    loop_rate: o.LoopRate = 1000,
     as_json: o.Json = False,
 ) -> None:
     """Measure the law, the tick and the loop's timing on this PC."""
     from qube_homog.lab.benchmark import bench as lab
 
     with output.progress_bar("Measuring") as progress:
-        result = lab.bench(full, progress)
+        result = lab.bench(full, progress, loop_rate)
     output.show(result, as_json, reports.benchmark)

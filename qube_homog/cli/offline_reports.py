@@ -55,7 +55,7 @@ def design(result: Result) -> None:
                 f"{1e3 * value:.1f} ms" if value else "none: unstable, or no clamp bounds the gain",
             )
             for name, value in margins.items()
-            if name != "sample_period"
+            if name != "sample_period" and value is not None
         ]
         table(None, found, title)
     for note in certificate["notes"]:

@@ -64,7 +64,8 @@ Port = Annotated[
     str | None,
     Option(metavar="NAME", help="The serial bridge's port, such as COM3 or /dev/ttyACM0."),
 ]
-RealTime = Annotated[bool, Option("--realtime", help="Pace the mock at 1 kHz.")]
+RealTime = Annotated[bool, Option("--realtime", help="Pace the mock by the clock.")]
+LoopRate = Annotated[float, Option(metavar="HZ", help="Samples a second, from 250 to 1000.")]
 Fault = Annotated[
     str | None,
     Option(

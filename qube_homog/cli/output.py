@@ -2,10 +2,11 @@
 
 import io
 import json
+import logging
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
@@ -21,18 +22,37 @@ def begin() -> None:
     global _printed_json
     _printed_json = False
     _told.clear()
+    logger = logging.getLogger("qube_homog")
+    logger.handlers, logger.propagate = [_Notices()], False
+    logger.setLevel(logging.INFO)
     # A name in another script must not fail on a console with a legacy code page.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
 
 
-def _write(stream: TextIO, text: str) -> None:
+def _write(stream: TextIO | None, text: str) -> None:
+    if stream is None:  # pythonw has no standard streams
+        return
     try:
         stream.write(text)
         stream.flush()
-    except OSError:  # the terminal or the pipe has gone, which is no reason to fail
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    except (OSError, ValueError):  # the terminal or the pipe has gone, which is no reason to fail
+        with suppress(OSError, ValueError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _terminal_width(stream: Any) -> int:
+    """Return the columns of a terminal, or 0 for anything else. On Windows even NUL is a tty."""
+    try:
+        return (os.get_terminal_size(stream.fileno()).columns or 80) if stream.isatty() else 0
+    except (AttributeError, OSError, ValueError):
+        return 0
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warn_once([record.getMessage()])
 
 
 def say(text: str = "") -> None:
@@ -67,7 +87,7 @@ def table(heads: Sequence[str] | None, rows: Iterable[Sequence[str]], title: str
     for row in listed:
         grid.add_row(*row)
     console = Console(
-        markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 140
+        markup=False, emoji=False, highlight=False, width=_terminal_width(sys.stdout) or 140
     )
     with console.capture() as captured:
         console.print(grid)
@@ -97,23 +117,23 @@ def report_failure(problem: str, code: int, as_json: bool) -> None:
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the share done. Without a terminal it reports each quarter."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    if sys.stderr.isatty():
-        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(label, total=1.0)
-            yield lambda share: bar.update(task, completed=share)
-        return
-    quarters = 0
+    width, quarters = _terminal_width(sys.stderr), 0
+    length = min(width - len(label) - 12, 40)
 
     def report(share: float) -> None:
         nonlocal quarters
-        if int(4 * share) > quarters:
+        if length > 0:
+            bar = "#" * round(share * length)
+            _write(sys.stderr, f"{label} [{bar:{length}}] {100 * share:3.0f} %\r")
+        elif int(4 * share) > quarters:
             quarters = int(4 * share)
             warn(f"{label}: {100 * share:.0f} %")
 
-    yield report
+    try:
+        report(0.0)
+        yield report
+    finally:
+        _write(sys.stderr, f"\r{'':{width - 1}}\r" if length > 0 else "")
 
 
 def status_watcher(live_line: bool = True) -> "Watcher":
@@ -121,10 +141,11 @@ def status_watcher(live_line: bool = True) -> "Watcher":
     from qube_homog.lab.status import status_line, waiting_for_stillness
 
     def watch(session: "Session") -> None:
-        on_terminal = live_line and session.device.real_time and sys.stderr.isatty()
-        width = (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 3 if on_terminal else 0
+        takes_time = session.device.real_time or session.device.lockstep
+        width = _terminal_width(sys.stderr) - 3 if live_line and takes_time else 0
+        on_terminal = width > 0
         blank, next_report = f"\r{'':{width}}\r" if on_terminal else "", 1.0
-        while not session.done.wait(_STATUS_INTERVAL) and session.device.real_time:
+        while not session.done.wait(_STATUS_INTERVAL) and takes_time:
             warn_once(session.notices, blank)
             if on_terminal:
                 _write(sys.stderr, f"\r{status_line(session)[:width]:{width}}")

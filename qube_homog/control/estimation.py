@@ -3,26 +3,35 @@
 import math
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.jit import Record, inlined
-from qube_homog.control.state import time_in_mode
+from qube_homog._base.jit import Record, inlined, new_record
+from qube_homog.control.state import SAMPLING, TRAIL, time_in_mode
 from qube_homog.plant.dynamics import clip, wrap
 from qube_homog.plant.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY, PERIOD
 
 QUICK_BANDWIDTH = 150.0  # rad/s; swing-up and the guards need less lag than the vendor's filter
-_QUICK_KEEP = math.exp(-QUICK_BANDWIDTH * PERIOD)
-_PLAIN_KEEP = math.exp(-FILTER_BANDWIDTH * PERIOD)
 
 # Noise explains a surprise of a count or two. The rest of a larger one is a knock, which the
 # steady filter would follow too slowly, so a critically damped tracker at 300 rad/s takes it.
 _USUAL_SURPRISE = 2 * COUNT
-_SHOCK_POLE = math.exp(-300.0 * PERIOD)
-_SHOCK_GAINS = (1 - _SHOCK_POLE**2, (1 - _SHOCK_POLE) ** 2 / PERIOD)
+_SHOCK_BANDWIDTH = 300.0
 
 # A catch or a shove must not be mistaken for an error in the pendulum's zero.
 _ZERO_LEARNS_AFTER = 0.3
 _ZERO_LEARNS_WITHIN = 0.1
 _LARGEST_ZERO_ERROR = 0.1
 _LARGEST_DISTURBANCE = 3.0
+
+
+def sampling_record(period: float) -> Record:
+    pole = math.exp(-_SHOCK_BANDWIDTH * period)
+    return new_record(
+        SAMPLING,
+        period=period,
+        quick_keep=math.exp(-QUICK_BANDWIDTH * period),
+        plain_keep=math.exp(-FILTER_BANDWIDTH * period),
+        shock_gains=(1 - pole**2, (1 - pole) ** 2 / period),
+        impact_span=round(TRAIL // 2 * PERIOD / period),
+    )
 
 
 @inlined
@@ -32,9 +41,14 @@ def update_angles(memory: Record) -> None:
 
 
 @inlined
-def measure(memory: Record, arm_count: int, pendulum_count: int, steps: int) -> None:
+def measure(
+    sampling: Record, memory: Record, arm_count: int, pendulum_count: int, steps: int
+) -> None:
     """Take in one sample that comes `steps` periods after the last."""
-    quick_keep, plain_keep = _QUICK_KEEP**steps, _PLAIN_KEEP**steps
+    quick_keep = plain_keep = 1.0
+    for _ in range(steps):
+        quick_keep *= sampling.quick_keep
+        plain_keep *= sampling.plain_keep
     for joint, count in enumerate((arm_count, pendulum_count)):
         # Steps reduced to 16 bits are immune to counter roll-over and to false jumps of 65536.
         step = count - memory.raw_counts[joint] if memory.samples else 0
@@ -43,10 +57,10 @@ def measure(memory: Record, arm_count: int, pendulum_count: int, steps: int) -> 
         memory.raw_counts[joint] = count
         memory.moved[joint] = moved
         memory.counts[joint] += moved
-        speed = moved * COUNT / (steps * PERIOD)
+        speed = moved * COUNT / (steps * sampling.period)
         memory.quick_speed[joint] = speed + quick_keep * (memory.quick_speed[joint] - speed)
         memory.plain_speed[joint] = speed + plain_keep * (memory.plain_speed[joint] - speed)
-    memory.time = (memory.samples + steps - 1) * PERIOD
+    memory.time = (memory.samples + steps - 1) * sampling.period
     memory.samples += steps
     update_angles(memory)
 
@@ -79,8 +93,8 @@ def restart_kalman(memory: Record) -> None:
 
 
 @inlined
-def update_kalman(kalman: Record, memory: Record, steps: int) -> None:
-    z = memory.estimate
+def update_kalman(constants: Record, memory: Record, steps: int) -> None:
+    z, kalman, shock_gains = memory.estimate, constants.kalman, constants.sampling.shock_gains
     for step in range(steps):
         if step:
             remember_input(memory, memory.inputs[0])  # the card held it through the missed samples
@@ -93,7 +107,7 @@ def update_kalman(kalman: Record, memory: Record, steps: int) -> None:
         usual = clip(surprise, _USUAL_SURPRISE)
         for i in range(6 if learns_zero else 5):
             z[i] += kalman.correction[i, joint] * usual
-        z[joint] += _SHOCK_GAINS[0] * (surprise - usual)
-        z[joint + 2] += _SHOCK_GAINS[1] * (surprise - usual) / steps
+        z[joint] += shock_gains[0] * (surprise - usual)
+        z[joint + 2] += shock_gains[1] * (surprise - usual) / steps
     z[4] = clip(z[4], _LARGEST_DISTURBANCE)
     z[5] = clip(z[5], _LARGEST_ZERO_ERROR)

@@ -2,7 +2,7 @@
 
 import math
 
-from qube_homog._base.jit import Record, inlined, kernel
+from qube_homog._base.jit import Record, inlined
 from qube_homog.control.state import task_time
 from qube_homog.control.swing import pump
 from qube_homog.plant.dynamics import clip
@@ -20,7 +20,7 @@ _CHIRP_VOLTS = (0.6, 3.0)
 _LARGEST_VOLTAGE = 4.0
 
 
-@kernel
+@inlined
 def excite(model: Record, memory: Record) -> float:
     """Return the voltage of the calibration experiment. The pendulum hangs throughout."""
     t, theta, speed = task_time(memory), memory.theta, memory.plain_speed[0]

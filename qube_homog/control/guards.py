@@ -5,7 +5,6 @@ import math
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined
 from qube_homog.control.state import TRAIL, Mode, time_in_mode
-from qube_homog.plant.parameters import PERIOD
 
 FASTEST_ARM = 40.0  # rad/s; the motor reaches 25 between the stops
 FASTEST_PENDULUM = 80.0  # a swing from upright reaches 30
@@ -14,6 +13,9 @@ LONGEST_SATURATION = 0.5
 
 _AMPLIFIER_FAULT, _STALL_DETECTED, _STALL_ERROR = 1, 2, 4
 _FAULT_DEBOUNCE = 0.005
+_STATUS_VALID_AFTER = (
+    0.1  # the bits mean something only once the amplifier is up; start-up holds 0 V
+)
 _LONGEST_STALL = 0.25
 _IMPACT_SPEEDS = (6.0, 3.5)  # rad/s lost in 4 ms, in all and beyond the pendulum's doing
 _REACTION_TIME = 0.012
@@ -54,29 +56,33 @@ def probe(memory: Record) -> float:
 
 
 @inlined
-def _hit_something(model: Record, memory: Record, steps: int) -> bool:
-    state, half = memory.guards, TRAIL // 2
+def _hit_something(constants: Record, memory: Record, steps: int) -> bool:
+    state, model, half = memory.guards, constants.model, constants.sampling.impact_span
+    span = half * constants.sampling.period
     recoil = model.coupling / model.arm_inertia * math.sin(memory.alpha)
     state.trail_length = state.trail_length + 1 if steps == 1 and memory.task_start else 0
-    hit = state.trail_length >= TRAIL
+    hit = state.trail_length > 2 * half
     for row, angle in enumerate((memory.theta, memory.theta - recoil)):
         trail = state.trail[row]
         for age in range(TRAIL - 1, 0, -1):
             trail[age] = trail[age - 1]
         trail[0] = angle
-        before, after = trail[half] - trail[TRAIL - 1], trail[0] - trail[half]
-        direction = math.copysign(1.0, state.trail[0, half] - state.trail[0, TRAIL - 1])
-        hit &= direction * (before - after) > _IMPACT_SPEEDS[row] * half * PERIOD
+        before, after = trail[half] - trail[2 * half], trail[0] - trail[half]
+        direction = math.copysign(1.0, state.trail[0, half] - state.trail[0, 2 * half])
+        hit &= direction * (before - after) > _IMPACT_SPEEDS[row] * span
     # A shove that sets a resting arm moving is no impact.
-    was_fast = abs(state.trail[0, half] - state.trail[0, TRAIL - 1])
-    return bool(hit and was_fast > _IMPACT_SPEEDS[0] * half * PERIOD)
+    was_fast = abs(state.trail[0, half] - state.trail[0, 2 * half])
+    return bool(hit and was_fast > _IMPACT_SPEEDS[0] * span)
 
 
 @inlined
-def find_fault(model: Record, settings: Record, memory: Record, status: int, steps: int) -> Cause:
+def find_fault(
+    constants: Record, settings: Record, memory: Record, status: int, steps: int
+) -> Cause:
     """Advance every guard by one sample, and return the first that trips."""
-    state, dt, drive = memory.guards, steps * PERIOD, abs(memory.voltage)
+    state, dt, drive = memory.guards, steps * constants.sampling.period, abs(memory.voltage)
     balancing = memory.mode == Mode.BALANCE
+    status *= memory.time >= _STATUS_VALID_AFTER
 
     state.fault_time = state.fault_time + dt if status & (_AMPLIFIER_FAULT | _STALL_ERROR) else 0.0
     state.stall_time = state.stall_time + dt if status & _STALL_DETECTED else 0.0
@@ -98,7 +104,7 @@ def find_fault(model: Record, settings: Record, memory: Record, status: int, ste
         state.unbalanced_time = 0.0
     elif is_active:
         state.unbalanced_time += dt
-    impact = _hit_something(model, memory, steps)
+    impact = _hit_something(constants, memory, steps)
 
     if state.fault_time > _FAULT_DEBOUNCE:
         return Cause.AMPLIFIER_FAULT if status & _AMPLIFIER_FAULT else Cause.STALL

@@ -3,7 +3,7 @@
 import math
 
 from qube_homog._base.causes import Cause
-from qube_homog._base.jit import Record, kernel
+from qube_homog._base.jit import Record, inlined
 from qube_homog.control.estimation import update_angles
 from qube_homog.control.state import Mode, Task, enter, time_in_mode
 from qube_homog.plant.dynamics import clip
@@ -31,13 +31,13 @@ _HOMING_DAMPING = 0.4
 _HOMING_VOLTAGE = 2.8  # about twice what the cable and friction take, and far below a stall
 
 
-@kernel
+@inlined
 def _begin_task(settings: Record, memory: Record) -> None:
     memory.task_start = memory.time
     enter(memory, Mode.SWING_UP if settings.task == Task.BALANCE else Mode.EXCITE)
 
 
-@kernel
+@inlined
 def settle(memory: Record, dt: float) -> float:
     """Zero both encoders at rest, or on the centre of a small swing."""
     state = memory.startup
@@ -72,7 +72,7 @@ def settle(memory: Record, dt: float) -> float:
     return 0.0
 
 
-@kernel
+@inlined
 def _judge_pulse(settings: Record, memory: Record) -> None:
     state = memory.startup
     arm, pendulum = state.response[0], state.response[1]
@@ -95,7 +95,7 @@ def _judge_pulse(settings: Record, memory: Record) -> None:
         _begin_task(settings, memory)
 
 
-@kernel
+@inlined
 def pulse(model: Record, settings: Record, memory: Record, dt: float) -> float:
     """Push the arm briefly, and see whether both encoders answer as they should.
 
@@ -124,7 +124,7 @@ def pulse(model: Record, settings: Record, memory: Record, dt: float) -> float:
     return -direction * _PULSE_VOLTAGE if 0 <= t - _BRAKE_START < _BRAKE_LENGTH else 0.0
 
 
-@kernel
+@inlined
 def home(settings: Record, memory: Record, dt: float) -> float:
     """Lead the arm slowly to each stop, and then to the middle, which becomes θ = 0."""
     state = memory.startup

@@ -57,7 +57,16 @@ KALMAN = record_type(
     in_flight=("f8", (4, INPUT_HISTORY)),
 )
 
+SAMPLING = record_type(
+    period="f8",
+    quick_keep="f8",  # the share of each filtered speed that outlasts a period
+    plain_keep="f8",
+    shock_gains=("f8", 2),
+    impact_span="i8",  # samples
+)
+
 CONSTANTS = record_type(
+    sampling=SAMPLING,
     model=MODEL,
     law=law_type(4, 1),
     linear_gain=("f8", 4),

@@ -6,7 +6,7 @@ mocks whose inertias and motor differed from the model by up to 25 %.
 
 import math
 
-from qube_homog._base.jit import Record, inlined, kernel
+from qube_homog._base.jit import Record, inlined
 from qube_homog.control.estimation import QUICK_BANDWIDTH
 from qube_homog.control.state import time_in_mode
 from qube_homog.plant.dynamics import clip
@@ -50,7 +50,7 @@ def _energy(model: Record, memory: Record) -> float:
     return float(inertia * speed**2 / (2 * model.gravity_torque) + cosine - 1)
 
 
-@kernel
+@inlined
 def pump(model: Record, memory: Record, target: float, push: float) -> float:
     """Return the voltage that leads the pendulum to a target energy with pushes of a given size."""
     energy, speed = _energy(model, memory), memory.quick_speed[1]
@@ -66,7 +66,7 @@ def pump(model: Record, memory: Record, target: float, push: float) -> float:
     return float(clip(_ENERGY_GAIN * (target - energy), push) * direction - centring)
 
 
-@kernel
+@inlined
 def swing_up(model: Record, memory: Record) -> float:
     """Pump, and move the target by how far each swing falls short of the top or overshoots it."""
     alpha, speed = memory.alpha, memory.quick_speed[1]

@@ -12,7 +12,6 @@ from qube_homog.control.startup import home, pulse, settle
 from qube_homog.control.state import Mode, Task, enter, task_time, time_in_mode
 from qube_homog.control.swing import arm_is_back, can_catch, is_lost, return_arm, swing_up
 from qube_homog.plant.dynamics import clip
-from qube_homog.plant.parameters import PERIOD
 
 # The arm brakes, and the pendulum is given up, once it would stop this near to its limit.
 _GIVE_UP_MARGIN = 0.15
@@ -31,7 +30,7 @@ def _choose_mode(constants: Record, settings: Record, memory: Record) -> None:
     room = settings.arm_limit - stopping_angle(constants.model, settings, memory)
     if room < -_OVERSHOOT_ALLOWED or abs(memory.theta) > settings.arm_limit:
         enter(memory, Mode.BRAKE)
-    elif task_time(memory) > settings.duration + PERIOD / 2:
+    elif task_time(memory) > settings.duration + constants.sampling.period / 2:
         memory.cause = Cause.COMPLETED.value
     elif mode == Mode.BALANCE:
         if room < _GIVE_UP_MARGIN or is_lost(constants.model, memory):
@@ -82,13 +81,13 @@ def tick(
     """
     if memory.cause:
         return 0.0
-    measure(memory, arm_count, pendulum_count, steps)
-    memory.cause = find_fault(constants.model, settings, memory, status, steps).value
+    measure(constants.sampling, memory, arm_count, pendulum_count, steps)
+    memory.cause = find_fault(constants, settings, memory, status, steps).value
     if memory.mode == Mode.BALANCE and constants.use_kalman:
-        update_kalman(constants.kalman, memory, steps)
+        update_kalman(constants, memory, steps)
     if memory.task_start and not memory.cause:
         _choose_mode(constants, settings, memory)
-    command = _command(constants, settings, memory, steps * PERIOD)
+    command = _command(constants, settings, memory, steps * constants.sampling.period)
     hidden = disturbance(settings, memory) if memory.mode == Mode.BALANCE else 0.0
     if not math.isfinite(command + hidden + memory.quick_speed[0] + memory.quick_speed[1]):
         memory.cause = Cause.NOT_A_NUMBER.value

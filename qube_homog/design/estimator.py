@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, solve_discrete_are
 from qube_homog._base.arrays import Array
 from qube_homog._base.documents import Number, Schema
 from qube_homog.design.sampling import delay_margin, zero_order_hold
-from qube_homog.plant.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY, PERIOD
+from qube_homog.plant.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY
 
 _Noise = Annotated[Number, Field(ge=1e-6, le=1e3)]
 
@@ -43,19 +43,21 @@ class Kalman(NamedTuple):
 MEASURED = np.array([[1.0, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 1]])
 
 
-def _input_response(A: Array, B: Array, delay: float, horizon: float) -> Array:
+def _input_response(A: Array, B: Array, delay: float, period: float, horizon: float) -> Array:
     """Return what each past input adds to the state over `horizon`, with the first one due now."""
     response = np.zeros((len(A), INPUT_HISTORY))
     for age in range(INPUT_HISTORY):
-        arrives = delay - age * PERIOD
-        start, end = max(arrives, 0.0), min(arrives + PERIOD, horizon)
+        arrives = delay - age * period
+        start, end = max(arrives, 0.0), min(arrives + period, horizon)
         if end > start:
             held = zero_order_hold(A, B, end - start)[1]
             response[:, age] = (zero_order_hold(A, B, horizon - end)[0] @ held)[:, 0]
     return response
 
 
-def kalman_filter(A: Array, B: Array, delay: float, settings: EstimatorSettings) -> Kalman:
+def kalman_filter(
+    A: Array, B: Array, delay: float, period: float, settings: EstimatorSettings
+) -> Kalman:
     model = block_diag(A, np.zeros((2, 2)))
     model[:4, 4:5] = B
     entry = np.vstack([B, np.zeros((2, 1))])
@@ -66,26 +68,28 @@ def kalman_filter(A: Array, B: Array, delay: float, settings: EstimatorSettings)
             * [settings.pendulum_noise, settings.disturbance_drift, settings.zero_drift],
         ]
     )
-    transition = zero_order_hold(model, entry, PERIOD)[0]
+    transition = zero_order_hold(model, entry, period)[0]
     # Noise is measured in units of the encoders' own, which keeps the Riccati equation scaled.
-    noise = sources @ sources.T * PERIOD / (COUNT**2 / 12)
+    noise = sources @ sources.T * period / (COUNT**2 / 12)
     covariance = solve_discrete_are(transition.T, MEASURED.T, noise, np.eye(2))
     innovation = MEASURED @ covariance @ MEASURED.T + np.eye(2)
     return Kalman(
         transition=transition,
-        driving=_input_response(model, entry, delay, PERIOD),
+        driving=_input_response(model, entry, delay, period, period),
         correction=covariance @ MEASURED.T @ np.linalg.inv(innovation),
         ahead=zero_order_hold(model, entry, delay)[0][:4],
-        in_flight=np.roll(_input_response(model, entry, delay, delay)[:4], -1, axis=1),
+        in_flight=np.roll(_input_response(model, entry, delay, period, delay)[:4], -1, axis=1),
     )
 
 
-def _regulator(kalman: Kalman | None, gain: Array) -> tuple[Array, Array, Array, Array]:
+def _regulator(
+    kalman: Kalman | None, gain: Array, period: float
+) -> tuple[Array, Array, Array, Array]:
     """Return estimator and gain as one sampled system (A, B, C, D) from the angles to u."""
     if kalman is None:
         # The state is the part of each filtered speed that the past fixes.
-        keep = math.exp(-FILTER_BANDWIDTH * PERIOD)
-        fresh = (1 - keep) / PERIOD
+        keep = math.exp(-FILTER_BANDWIDTH * period)
+        fresh = (1 - keep) / period
         direct = gain[:, :2] + fresh * gain[:, 2:]
         return keep * np.eye(2), (keep - 1) * fresh * np.eye(2), gain[:, 2:], direct
     # The state is the predicted z, then the past inputs.
@@ -106,18 +110,18 @@ def _regulator(kalman: Kalman | None, gain: Array) -> tuple[Array, Array, Array,
 
 
 def estimated_delay_margin(
-    A: Array, B: Array, delay: float, kalman: Kalman | None, gain: Array
+    A: Array, B: Array, delay: float, period: float, kalman: Kalman | None, gain: Array
 ) -> float:
     """Return the delay, beyond `delay`, that the loop through an estimator tolerates."""
-    response = _input_response(A, B, delay, PERIOD)
-    queue = math.ceil(delay / PERIOD)
-    plant = block_diag(zero_order_hold(A, B, PERIOD)[0], np.eye(queue, k=-1))
+    response = _input_response(A, B, delay, period, period)
+    queue = math.ceil(delay / period)
+    plant = block_diag(zero_order_hold(A, B, period)[0], np.eye(queue, k=-1))
     plant[:4, 4:] = response[:, 1 : queue + 1]
     entry = np.vstack([response[:, :1], np.eye(queue, 1)])
     angles = np.eye(2, len(plant))
 
-    inner, from_angles, output, direct = _regulator(kalman, gain)
+    inner, from_angles, output, direct = _regulator(kalman, gain, period)
     F = block_diag(plant, inner)
     F[len(plant) :, : len(plant)] = from_angles @ angles
     G = np.vstack([entry, np.zeros((len(inner), 1))])
-    return delay_margin(F, G, np.hstack([direct @ angles, output]), PERIOD)
+    return delay_margin(F, G, np.hstack([direct @ angles, output]), period)

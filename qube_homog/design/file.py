@@ -17,7 +17,7 @@ class DesignFile(Schema):
     """The content of design.json."""
 
     format: Literal["qube-homog design"] = "qube-homog design"
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 2
     mu: Number
     beta: Number
     norm_floor: Number | None

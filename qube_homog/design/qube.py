@@ -14,7 +14,7 @@ from qube_homog.design.estimator import EstimatorSettings, estimated_delay_margi
 from qube_homog.design.file import load_design
 from qube_homog.design.result import Design, LinearRival, QubeSetup
 from qube_homog.design.synthesis import upgrade_gain
-from qube_homog.plant.parameters import Calibration, Parameters, load_calibration
+from qube_homog.plant.parameters import PERIOD, Calibration, Parameters, load_calibration
 
 
 def gain_for(parameters: Parameters, polynomial: ArrayLike) -> Array:
@@ -78,14 +78,18 @@ def default_design(calibration: Calibration) -> Design:
 
 
 def loop_delay_margin(
-    gains: list[Array], parameters: Parameters, estimator: EstimatorSettings
+    gains: list[Array], parameters: Parameters, estimator: EstimatorSettings, period: float = PERIOD
 ) -> float:
     """Return the least delay, beyond the calibrated one, that destabilises one of the gains."""
     A, B = parameters.linear_model()
     kalman = (
-        kalman_filter(A, B, parameters.delay, estimator) if estimator.kind == "kalman" else None
+        kalman_filter(A, B, parameters.delay, period, estimator)
+        if estimator.kind == "kalman"
+        else None
     )
-    margins = [estimated_delay_margin(A, B, parameters.delay, kalman, gain) for gain in gains]
+    margins = [
+        estimated_delay_margin(A, B, parameters.delay, period, kalman, gain) for gain in gains
+    ]
     return min(margins, default=0.0)
 
 

@@ -10,13 +10,17 @@ from qube_homog.plant.parameters import PERIOD
 
 def describe_design(design: Design, sample_period: float | None = None) -> dict[str, Any]:
     certificate, setup = design.certificate, design.qube
-    period = sample_period or (PERIOD if setup else None)
-    margins: dict[str, float] = {}
+    period = sample_period or (1 / setup.loop_rate if setup else None)
+    margins: dict[str, float | None] = {}
     if period:
         margins = {"sample_period": period, "exact_state": design.delay_margin(period)}
-    if setup:
-        margins["through_estimator"] = loop_delay_margin(
-            design.frozen_gains(), setup.calibration.parameters, setup.estimator
+    if setup and period:
+        margins["through_estimator"] = (
+            loop_delay_margin(
+                design.frozen_gains(), setup.calibration.parameters, setup.estimator, period
+            )
+            if period >= PERIOD
+            else None
         )
     return {
         **design_document(design).model_dump(),

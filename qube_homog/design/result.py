@@ -17,7 +17,7 @@ from qube_homog._base.arrays import (
     symmetric,
     whitened,
 )
-from qube_homog._base.documents import Number, Schema
+from qube_homog._base.documents import Number, Positive, Schema
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog.design.certificate import Certificate, Check, certify, structural_checks
 from qube_homog.design.estimator import EstimatorSettings
@@ -25,7 +25,7 @@ from qube_homog.design.sampling import delay_margin, zero_order_hold
 from qube_homog.design.structure import homogenize
 from qube_homog.design.system import System, make_system
 from qube_homog.homogeneity.law import Controller
-from qube_homog.plant.parameters import Calibration
+from qube_homog.plant.parameters import FASTEST_LOOP, Calibration
 
 
 class LinearRival(Schema):
@@ -41,6 +41,7 @@ class QubeSetup(Schema):
     calibration: Calibration
     estimator: EstimatorSettings
     tuned_linear: LinearRival | None = None
+    loop_rate: Positive = FASTEST_LOOP  # Hz, for which it was designed
 
 
 def require_degree(mu: float, controllability_index: int) -> None:

@@ -14,7 +14,7 @@ from qube_homog.design import synthesis
 from qube_homog.design.estimator import EstimatorSettings
 from qube_homog.design.qube import default_design, default_rival, disturbance_bound, shipped_design
 from qube_homog.design.result import Design, QubeSetup
-from qube_homog.plant.parameters import Calibration, load_calibration
+from qube_homog.plant.parameters import PERIOD, Calibration, load_calibration
 
 # What the Qube gets with a gain of the user's own. It suits gains near the vendor's.
 _CAUTIOUS = {"mu": -0.7, "input_bound": 0.5, "norm_floor": 0.6, "norm_ceiling": 1.0}
@@ -123,7 +123,10 @@ def _for_qube(spec: Specification, calibration: Calibration) -> Design:
     changes = spec.estimator.model_dump(exclude_unset=True) if spec.estimator else {}
     estimator = shipped_design()[1].estimator.model_copy(update=changes)
     design = _solve(spec, calibration.parameters.linear_model(), gain, defaults)
-    setup = QubeSetup(calibration=calibration, estimator=estimator, tuned_linear=rival)
+    rate = round(1 / (spec.sample_period or PERIOD), 9)
+    setup = QubeSetup(
+        calibration=calibration, estimator=estimator, tuned_linear=rival, loop_rate=rate
+    )
     return dataclasses.replace(design, qube=setup)
 
 

@@ -14,6 +14,7 @@ from qube_homog.devices import packets
 from qube_homog.devices.interface import Device
 from qube_homog.devices.packets import Packet
 from qube_homog.devices.profile import Profile
+from qube_homog.plant.parameters import PERIOD
 
 _BAUD_RATE = 1_000_000  # native USB ignores it
 _DUTY_PER_VOLT = 1000 / 24
@@ -72,7 +73,8 @@ class SerialDevice(Device):
         return sample
 
     def _greet(self, number: int) -> Packet | None:
-        self._link.write(Packet(packets.HELLO, number, bytes([packets.VERSION])).encode())
+        payload = struct.pack(">BH", packets.VERSION, round(1e6 * self.period))
+        self._link.write(Packet(packets.HELLO, number, payload).encode())
         return self._await(lambda each: each.kind == packets.IDENTITY and each.number == number)
 
     def _command(self, volts: float, enable: bool) -> None:
@@ -89,9 +91,12 @@ class SerialDevice(Device):
                 f"The bridge speaks protocol version {identity.payload[0]}, and this release "
                 f"{packets.VERSION}. {_UPLOAD}."
             )
+        # A bridge that knows one rate only leaves this field 0.
+        if (int.from_bytes(identity.payload[1:3]) or 1000) != round(1e6 * self.period):
+            raise DeviceError(f"This bridge samples at 1000 Hz only. {_UPLOAD}.")
         if not self._fresh_sample().flags & packets.QUBE_PRESENT:
             raise DeviceError("The bridge finds no Qube on SPI. Check its power and the wiring.")
-        trips = []
+        trips = self.call_times["round trip"] = []
         for number in range(1, _ROUND_TRIPS + 1):
             sent = time.perf_counter()
             self._greet(number)
@@ -104,7 +109,8 @@ class SerialDevice(Device):
             )
         self.notices.append(f"The serial link's round trip is {1e3 * round_trip:.2f} ms.")
 
-    def open(self) -> None:
+    def open(self, period: float = PERIOD) -> None:
+        self.period = period
         try:
             self._link.open()
             self._handshake()
@@ -129,6 +135,9 @@ class SerialDevice(Device):
         cut = self._await(lambda p: p.kind == packets.SAMPLE and bool(p.flags & packets.TIMED_OUT))
         self._switch_off()
         return cut is not None and not cut.flags & packets.DRIVING
+
+    def time_calls(self) -> float:
+        return float(np.percentile(self.call_times["round trip"], 90))
 
     def start(self) -> None:
         self._fresh_sample()

@@ -18,6 +18,8 @@ _HARDWARE_CLOCK = 0
 _ENDLESS = 2**31 - 1
 _OVERFLOW_MODES = {"overwrite": 1, "synchronized": 4}
 _QUEUE_LENGTH = 1000
+_TIMED_ROUNDS = 150
+_LOOP_CALLS = ("task_read", "task_get_buffer_overflows", "write_analog", "watchdog_reload")
 _GREEN, _RED, _BLUE = (0.0, 1.0, 0.0), (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
 
 _NOT_FOUND = (
@@ -43,6 +45,24 @@ def _channels(*numbers: int) -> tuple[Array, int]:
     return np.array(numbers, np.uint32), len(numbers)
 
 
+class _TimedCard:
+    """Passes calls on to a card, and notes how long each that succeeds takes."""
+
+    def __init__(self, card: Any, times: dict[str, list[float]]) -> None:
+        self._card, self._times = card, times
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        method = getattr(self._card, name)
+
+        def timed(*arguments: Any) -> Any:
+            start = time.perf_counter()
+            result = method(*arguments)
+            self._times.setdefault(name, []).append(time.perf_counter() - start)
+            return result
+
+        return timed
+
+
 class HilDevice(Device):
     """A card that is sampled by a reader task on its own clock."""
 
@@ -50,7 +70,9 @@ class HilDevice(Device):
         super().__init__(profile)
         self._card: Any = None
         self._task: Any = None
-        self._sampling = self._watching = False
+        self._sampling = self._watching = self._halted = False
+        self.lockstep = profile.overflow_mode == "synchronized"
+        self.real_time = not self.lockstep
 
     @abstractmethod
     def _open_card(self) -> Any:
@@ -99,15 +121,37 @@ class HilDevice(Device):
             samples, None, 0, *_channels(*channels.encoders), *_channels(*channels.status), None, 0
         )
 
+    def _set_options(self, options: str) -> None:
+        def arguments(text: str) -> tuple[str, int]:
+            return text, len(text.encode()) + 1
+
+        try:
+            self._card.set_card_specific_options(*arguments(options))
+        except Exception as error:
+            if getattr(error, "error_code", None) in (None, *_OPEN_ERRORS):
+                raise
+            rejected = [
+                option.strip()
+                for option in options.split(";")
+                if not self._supported("set_card_specific_options", *arguments(option))
+            ]
+            raise DeviceError(
+                f"The SDK rejects the card option {', '.join(rejected) or options} "
+                f"({self.describe(error)}). Update the SDK, or edit 'options' in a copy of the "
+                "board profile and pass that with --board."
+            ) from None
+
     def _configure(self) -> None:
         card, channels = self._card, self.profile.channels
-        if self.profile.options:
-            card.set_card_specific_options(self.profile.options, len(self.profile.options) + 1)
-        self._supported("watchdog_clear")  # a killed run leaves the outputs locked
+        # A killed run leaves the outputs locked, and a watchdog still running would do so again.
+        self._supported("watchdog_stop")
+        self._supported("watchdog_clear")
         self._write_zero()
         enable = _channels(channels.amplifier_enable)
         card.set_digital_directions(None, 0, *enable)
         self._set_amplifier(False)
+        if self.profile.options:
+            self._set_options(self.profile.options)
 
         expiry = "watchdog_set_{}_expiration_state".format
         cuts_voltage = self._supported(expiry("analog"), *_channels(channels.motor), np.zeros(1))
@@ -123,16 +167,23 @@ class HilDevice(Device):
             self._create_task(_QUEUE_LENGTH)
             self.port.queues_samples = True
             self.notices.append(
-                "The card has no overwrite mode; old samples are skipped by the PC's clock."
+                "The twin has no synchronized mode, so its samples may reach the loop late."
+                if self.lockstep
+                else "The card has no overwrite mode; old samples are skipped by the PC's clock."
             )
         self._fill_port()
-        if not (cuts_voltage or cuts_amplifier):
+        # A twin has no motor to protect, and its stalls would trip the watchdog.
+        if self.lockstep or not (cuts_voltage or cuts_amplifier):
             self.port.reload_watchdog = 0
+        if self.lockstep:
+            self.port.count_missed = 0
 
-    def open(self) -> None:
+    def open(self, period: float = PERIOD) -> None:
+        self.period = period
         try:
             self._card = self._open_card()
             self._configure()
+            self._halted = False
         except BaseException as error:
             self.stop()
             self.close()
@@ -155,26 +206,70 @@ class HilDevice(Device):
             self._supported("watchdog_stop")
             self._supported("watchdog_clear")
 
-    def start(self) -> None:
-        self._set_led(_GREEN)
+    def _read(self) -> None:
+        port = self.port
+        if self._card.task_read(self._task, 1, None, port.counts, port.status, None) != 1:
+            raise DeviceError("the card sends no samples")
+
+    def _start_sampling(self) -> None:
+        self._card.task_start(self._task, _HARDWARE_CLOCK, round(1 / self.period, 9), _ENDLESS)
+        self._sampling = True
+        self._read()
+
+    def _arm_watchdog(self) -> None:
         self._watching = self.has_watchdog and self._supported("watchdog_start", WATCHDOG_TIMEOUT)
         if self._watching and not self._supported("watchdog_reload"):
             self._card.watchdog_stop()
             self._watching = False
-        if not self._watching:
+
+    def time_calls(self) -> float:
+        card, self._card = self._card, _TimedCard(self._card, self.call_times)
+        try:
+            self._set_led(_RED)
+            self._set_amplifier(False)
+            self._start_sampling()
+            self.call_times["first task_read"] = self.call_times.pop("task_read")
+            self._arm_watchdog()
+            for _ in range(_TIMED_ROUNDS):
+                # With a sample waiting, a read shows its own cost and not the wait.
+                time.sleep(self.period)
+                self._read()
+                self._supported("task_get_buffer_overflows", self._task)
+                self._write_zero()
+                if self._watching:
+                    self._card.watchdog_reload()
+        except Exception as error:
+            if not hasattr(error, "error_code"):
+                raise
+            raise DeviceError(f"A call to the card failed ({self.describe(error)}).") from None
+        finally:
+            self._card = card
+        return sum(float(np.percentile(self.call_times.get(n, [0]), 90)) for n in _LOOP_CALLS)
+
+    def start(self) -> None:
+        self._set_led(_GREEN)
+        # Starting can take longer than the watchdog's time-out, so that waits for a sample.
+        self._start_sampling()
+        flowing_since = time.perf_counter()
+        if self.port.count_missed and not self._supported("task_get_buffer_overflows", self._task):
+            self.port.count_missed = 0
+            self.notices.append("The card does not count missed samples; the PC's clock does.")
+        self._arm_watchdog()
+        if not (self._watching or self.lockstep):
             self.port.reload_watchdog = 0
             self.notices.append(
                 "The card has no watchdog: if this process is killed, the motor stays driven. "
                 "Keep the power switch within reach."
             )
+        if self._halted:  # the supervisor gave up on a start that hung, and has shut down
+            return
         self._set_amplifier(True)
-        self._card.task_start(self._task, _HARDWARE_CLOCK, 1 / PERIOD, _ENDLESS)
-        self._sampling = True
-        if not self._supported("task_get_buffer_overflows", self._task):
-            self.port.count_missed = 0
-            self.notices.append("The card does not count missed samples; the PC's clock does.")
+        if self.port.queues_samples and self.real_time:  # these predate the amplifier
+            for _ in range(int((time.perf_counter() - flowing_since) / self.period)):
+                self._read()
 
     def stop(self) -> None:
+        self._halted = True
         if self._card is None:
             return
         zeroed = self._shutdown_step("set 0 V", self._write_zero)

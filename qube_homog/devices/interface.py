@@ -9,6 +9,7 @@ from qube_homog._base.clock import function_address
 from qube_homog._base.jit import Record, inlined, new_record, record_type
 from qube_homog._base.native import call
 from qube_homog.devices.profile import Profile
+from qube_homog.plant.parameters import PERIOD
 
 # The functions have the signatures of the HIL library's, so on a card they are the library's own.
 PORT = record_type(
@@ -29,7 +30,7 @@ PORT = record_type(
 )
 
 CALLBACK_FAILED = -(2**30)
-_STEP_TIME_LIMIT = 1.0
+_STEP_TIME_LIMIT, _TWIN_STEP_TIME_LIMIT = 1.0, 5.0
 
 
 @inlined
@@ -55,6 +56,7 @@ class Device(ABC):
     """A Qube. Call `open`, `start`, `stop` and `close` in this order; the last two never raise."""
 
     real_time = True
+    lockstep = False  # a virtual twin: it waits for the loop, and may itself be slow or stall
 
     def __init__(self, profile: Profile) -> None:
         self.profile, self.board = profile, profile.board
@@ -67,6 +69,8 @@ class Device(ABC):
             motor_channel=profile.channels.motor,
         )
         self.shutdown_problems: list[str] = []
+        self.period = PERIOD
+        self.call_times: dict[str, list[float]] = {}  # in seconds, as `time_calls` found them
         self.calls_python = False
         self._callbacks: list[object] = []
         self._callback_error: BaseException | None = None
@@ -76,7 +80,7 @@ class Device(ABC):
         return bool(self.port.reload_watchdog)
 
     @abstractmethod
-    def open(self) -> None:
+    def open(self, period: float = PERIOD) -> None:
         """Connect and fill in the port, with the motor off. Leave nothing open on failure."""
 
     @abstractmethod
@@ -84,8 +88,12 @@ class Device(ABC):
         """Let the watchdog expire at 0 V, and tell whether it did. Call it before `start`."""
 
     @abstractmethod
+    def time_calls(self) -> float:
+        """Fill in `call_times` with the motor off, and return the shortest period they allow."""
+
+    @abstractmethod
     def start(self) -> None:
-        """Enable the motor and start sampling."""
+        """Start sampling, and enable the motor."""
 
     @abstractmethod
     def stop(self) -> None:
@@ -130,7 +138,7 @@ class Device(ABC):
         thread = threading.Thread(target=attempt, name=name, daemon=True)
         try:
             thread.start()
-            thread.join(_STEP_TIME_LIMIT)
+            thread.join(_TWIN_STEP_TIME_LIMIT if self.lockstep else _STEP_TIME_LIMIT)
         except RuntimeError:  # the system has no thread to spare
             attempt()
         problem = outcome[0] if outcome else "no answer"

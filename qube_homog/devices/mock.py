@@ -70,7 +70,7 @@ class MockCard:
 
     def __init__(self, state: Record) -> None:
         self.state = state
-        self._watchdog_started = 0.0
+        self._reloaded = 0.0
         self.is_open = False
 
     def _fail_if(self, kind: FaultKind, code: int, from_start: bool = False) -> None:
@@ -109,16 +109,27 @@ class MockCard:
         self.state.started = now(self.state.clock)
         self.state.sampling[0] = 1
 
+    def task_read(
+        self, task: int, _samples: int, _analog: None, counts: Array, status: Array, _other: None
+    ) -> int:
+        read = c_function(mock_library.task_read).ctypes
+        result = int(read(task, 1, 0, counts.ctypes.data, status.ctypes.data, 0))
+        if result < 0:
+            raise MockError(result)
+        return result
+
     def task_stop(self, _task: int) -> None:
         self.state.sampling[0] = 0
 
     def watchdog_start(self, timeout: float) -> None:
         self._fail_if(FaultKind.NO_WATCHDOG, _NO_WATCHDOG, from_start=True)
         self.state.watchdog_timeout = timeout
-        self._watchdog_started = time.monotonic()
+        self.watchdog_reload()
 
     def watchdog_reload(self) -> bool:
-        waited = time.monotonic() - self._watchdog_started
+        last, self._reloaded = self._reloaded, time.monotonic()
+        self.state.watchdog_reloaded = self.state.samples * self.state.period
+        waited = self._reloaded - last
         return bool(waited < self.state.watchdog_timeout)
 
     def watchdog_stop(self) -> None:
@@ -161,8 +172,7 @@ class MockDevice(HilDevice):
         """Hold a voltage for one period and return the raw counts, for a loop written in Python."""
         port = self.port
         self.state.written = raw_volts
-        read = c_function(mock_library.task_read).ctypes
-        read(int(port.task), 1, 0, port.counts.ctypes.data, port.status.ctypes.data, 0)
+        self.card.task_read(int(port.task), 1, None, port.counts, port.status, None)
         return np.array(port.counts)
 
     def _fill_port(self) -> None:

@@ -3,7 +3,7 @@
 import math
 
 from qube_homog._base.clock import CLOCK, now, sleep_until
-from qube_homog._base.jit import Record, inlined, kernel, record_type
+from qube_homog._base.jit import Record, inlined, record_type
 from qube_homog._base.native import load_shared, record_at
 from qube_homog.devices.faults import FaultKind
 from qube_homog.plant.dynamics import MODEL, advance, clip, wrap
@@ -66,7 +66,7 @@ def _force_arm(card: Record, speed: float) -> None:
     x[2] = speed
 
 
-@kernel
+@inlined
 def _move_plant(card: Record) -> None:
     """Simulate one period."""
     model, x, applied = card.model, card.x, card.applied
@@ -105,7 +105,7 @@ def _move_plant(card: Record) -> None:
             card.truth[k] += value
 
 
-@kernel
+@inlined
 def _strike(card: Record) -> int:
     """Apply the fault at its onset, and return how many samples it makes the reader miss."""
     card.struck = True
@@ -120,7 +120,7 @@ def _strike(card: Record) -> int:
     return int(size) if fault in (FaultKind.MISSED_SAMPLES.value, FaultKind.PAUSE.value) else 0
 
 
-@kernel
+@inlined
 def _apply_lasting_faults(card: Record) -> None:
     x = card.x
     if card.fault == FaultKind.ZERO_ERROR and math.cos(x[1]) > 0:
@@ -139,7 +139,7 @@ def _apply_lasting_faults(card: Record) -> None:
         x[2], x[3] = 0.0, 1.0 if abs(math.sin(x[1])) < 0.55 else -0.5
 
 
-@kernel
+@inlined
 def wait_for_sample(card: Record) -> int:
     """Sleep until the next sample is due, and return how many periods to simulate."""
     deadline = card.started + (card.samples + 1) * card.period

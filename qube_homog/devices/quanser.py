@@ -1,12 +1,12 @@
 """A Qube on USB, through the vendor's `quanser-api` package."""
 
 import importlib
-import sys
 from typing import Any
 
 from qube_homog._base.errors import MissingDependencyError
 from qube_homog.devices.hil import HilDevice
 from qube_homog.devices.profile import Profile
+from qube_homog.devices.sdk import INSTALLER, installation_advice
 
 _FUNCTIONS = {
     "read": "hil_task_read",
@@ -18,22 +18,16 @@ _FUNCTIONS = {
 
 def import_sdk() -> Any:
     """Return the module `quanser.hardware`."""
-    if sys.platform == "win32":
-        installer, folder = "install_quanser_sdk.exe", '"%QSDK_DIR%python"'
-    else:
-        installer, folder = "the package quanser-sdk of Quanser's apt source", "/opt/quanser/python"
     try:
         return importlib.import_module("quanser.hardware")
     except ImportError as error:
         raise MissingDependencyError(
-            f"The Quanser SDK's Python package is missing ({error}). Install the SDK with "
-            f"{installer}. Then run scripts/start.py again, or: python -m pip install cffi, and "
-            f"python -m pip install --no-index --find-links {folder} quanser-api"
+            f"The Quanser SDK's Python package is missing ({error}). {installation_advice()}"
         ) from None
     except OSError as error:
         raise MissingDependencyError(
             f"quanser-api is installed, but the Quanser SDK's libraries do not load ({error}). "
-            f"Install the SDK with {installer}, and open a new terminal."
+            f"Install the SDK with {INSTALLER}, and open a new terminal."
         ) from None
 
 

@@ -17,7 +17,13 @@ from qube_homog.devices.faults import NO_FAULT, Fault, FaultKind, parse_fault
 from qube_homog.devices.interface import Device
 from qube_homog.devices.mock import MockDevice
 from qube_homog.devices.profile import load_profile
-from qube_homog.plant.parameters import Calibration, load_calibration
+from qube_homog.plant.parameters import (
+    FASTEST_LOOP,
+    PERIOD,
+    Calibration,
+    load_calibration,
+    loop_period,
+)
 from qube_homog.runtime.plan import tick_constants
 
 
@@ -30,7 +36,7 @@ class Contender(NamedTuple):
     delay_margin: float
 
 
-def contender(name: str, design: Design, setup: QubeSetup) -> Contender:
+def contender(name: str, design: Design, setup: QubeSetup, period: float = PERIOD) -> Contender:
     """Return `homogeneous`, `linear`, `vendor`, `vendor-kalman` or `tuned-linear`."""
     parameters, estimator = setup.calibration.parameters, setup.estimator
     feedback = Feedback.__members__.get(name.upper(), Feedback.LINEAR)
@@ -40,11 +46,13 @@ def contender(name: str, design: Design, setup: QubeSetup) -> Contender:
     elif name == "tuned-linear":
         rival = setup.tuned_linear or default_rival(parameters)
         gain, estimator = np.array([rival.gain]), rival.estimator
-    constants = tick_constants(design, parameters, estimator, gain)
+    constants = tick_constants(design, parameters, estimator, gain, period)
     gains = design.frozen_gains(3) if feedback == Feedback.HOMOGENEOUS else [gain]
     if feedback == Feedback.VENDOR:
         gains, estimator = [np.array([VENDOR_GAIN])], EstimatorSettings(kind="filter")
-    return Contender(name, feedback, constants, loop_delay_margin(gains, parameters, estimator))
+    return Contender(
+        name, feedback, constants, loop_delay_margin(gains, parameters, estimator, period)
+    )
 
 
 @dataclass(frozen=True)
@@ -56,8 +64,10 @@ class Rig:
     port: str | None = None
     real_time: bool = False
     fault_text: str | None = None
+    loop_rate: float = FASTEST_LOOP
 
     def __post_init__(self) -> None:
+        loop_period(self.loop_rate)
         for option, given, backends in (
             ("--fault", self.fault_text, ("mock",)),
             ("--port", self.port, ("serial",)),
@@ -69,6 +79,15 @@ class Rig:
     @property
     def fault(self) -> Fault:
         return parse_fault(self.fault_text) if self.fault_text else NO_FAULT
+
+    @property
+    def period(self) -> float:
+        return 1 / self.loop_rate
+
+    @property
+    def is_simulated(self) -> bool:
+        is_twin = load_profile(self.board).overflow_mode == "synchronized"
+        return self.is_mock or (self.backend == "quanser" and is_twin)
 
     @property
     def is_mock(self) -> bool:

@@ -8,14 +8,15 @@ from typing import Any, Self
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.errors import InputError
+from qube_homog._base.errors import optional
 from qube_homog.control.state import Mode
 from qube_homog.design.file import design_document
 from qube_homog.design.qube import runnable_design
 from qube_homog.design.result import Design, QubeSetup
 from qube_homog.devices.faults import FaultKind
 from qube_homog.lab.measures import SETTLING_TIME, measure_columns
-from qube_homog.lab.rig import Contender, Rig
+from qube_homog.lab.rig import Contender, Rig, contender
+from qube_homog.plant.parameters import FASTEST_LOOP
 from qube_homog.runtime.folder import PLOT, finish_record
 from qube_homog.runtime.plan import Settings
 from qube_homog.runtime.session import Session, Watcher
@@ -38,7 +39,7 @@ def _plot(session: Session, title: str, path: Path) -> None:
     from qube_homog.lab import figures
 
     whole, tail = session.recorder.digest.outline, session.recorder.digest.tail
-    last = {name: column[-round(1e3 * _CLOSE_UP) :] for name, column in tail.items()}
+    last = {name: column[-round(_CLOSE_UP / session.period) :] for name, column in tail.items()}
     # Milliradians suit only a pendulum that is balancing.
     is_steady = len(last["time"]) > 0 and bool((last["mode"] == Mode.BALANCE).all())
     with figures.figure(path, (9, 6)) as canvas:
@@ -85,6 +86,9 @@ class Experiment:
             setup = setup.model_copy(update={"estimator": changed})
         return cls(rig, solved, setup)
 
+    def contender(self, name: str) -> Contender:
+        return contender(name, self.design, self.setup, self.rig.period)
+
     def prepare(self, entrant: Contender, settings: Settings, seed: int) -> Session:
         """Check and compile everything. No device is open yet."""
         fault = self.rig.fault
@@ -95,6 +99,11 @@ class Experiment:
             session.notices.append(
                 f"The arm may move {settings.arm_limit:g} rad from where it starts. "
                 "Start it near its centre, or use --home."
+            )
+        if self.setup.loop_rate not in (FASTEST_LOOP, self.rig.loop_rate):
+            session.notices.append(
+                f"The design was made for {self.setup.loop_rate:g} Hz, and this loop runs at "
+                f"{self.rig.loop_rate:g} Hz. --loop-rate sets that."
             )
         if fault.kind == FaultKind.NAN:  # counts are integers, so a NaN has to arise inside
             live = session.live_settings
@@ -124,11 +133,12 @@ def run_and_plot(session: Session, folder: Path, watchers: Sequence[Watcher]) ->
         where = "simulated Qube" if settings["backend"] == "mock" else record["board"].type
         what = "calibration experiment" if settings["task"] == "excite" else settings["controller"]
         label = f"{what} controller" if settings["task"] == "balance" else what
-        try:
-            finish_record(folder, record)
+        if session.device.lockstep:
+            where = f"virtual twin of a {where}"
+        with optional("The plot", session.notices):
             _plot(session, f"{label.capitalize()}, {where}", folder / PLOT)
-        except InputError as error:  # a full disk must not hide how the run ended
-            session.notices.append(str(error))
+        with optional("Adding the steady-state figures to run.json", session.notices):
+            finish_record(folder, record)
     shown = ("ended", "events", "steady", "timing", "notices")
     return {
         "folder": folder,

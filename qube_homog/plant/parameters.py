@@ -9,11 +9,13 @@ from pydantic import Field, model_validator
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.documents import Number, Schema, read_document
+from qube_homog._base.errors import InputError
 from qube_homog._base.files import shipped
 
 COUNTS_PER_TURN = 2048
 COUNT = 2 * math.pi / COUNTS_PER_TURN
-PERIOD = 1e-3
+SLOWEST_LOOP, FASTEST_LOOP = 250.0, 1000.0  # Hz
+PERIOD = 1 / FASTEST_LOOP  # the default, and the shortest
 ARM_STOP = math.radians(137)
 LONGEST_DELAY = 6e-3
 INPUT_HISTORY = round(LONGEST_DELAY / PERIOD) + 1
@@ -22,6 +24,15 @@ FILTER_BANDWIDTH = 50.0  # rad/s, of the vendor's speed filter 50s/(s + 50)
 # The ranges are far wider than Qubes differ. They catch a wrong unit or a lost exponent.
 _Inertia = Annotated[Number, Field(ge=1e-5, le=1e-2)]
 _Loss = Annotated[Number, Field(ge=0, le=0.05)]
+
+
+def loop_period(loop_rate: float) -> float:
+    if not SLOWEST_LOOP <= loop_rate <= FASTEST_LOOP:
+        raise InputError(
+            f"The loop rate is {loop_rate:g} Hz. Give --loop-rate from {SLOWEST_LOOP:g} to "
+            f"{FASTEST_LOOP:g}."
+        )
+    return 1 / loop_rate
 
 
 class Parameters(Schema):

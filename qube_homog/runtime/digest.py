@@ -6,18 +6,19 @@ from qube_homog._base.arrays import Array
 from qube_homog.runtime.loop import COLUMNS
 
 _MOST_BINS = 32768
-_TAIL_ROWS = 10000
+_TAIL_SECONDS = 10.0
 
 
 class Digest:
     """The last rows whole, and the least and greatest values of ever wider bins of all rows."""
 
-    def __init__(self) -> None:
+    def __init__(self, period: float) -> None:
+        self._tail_rows = round(_TAIL_SECONDS / period)
         self._tail = self._lows = self._highs = self._unbinned = np.empty((0, len(COLUMNS)))
         self._width = 1
 
     def add(self, rows: Array) -> None:
-        self._tail = np.concatenate([self._tail, rows])[-_TAIL_ROWS:]
+        self._tail = np.concatenate([self._tail, rows])[-self._tail_rows :]
         rows = np.concatenate([self._unbinned, rows])
         while len(rows) >= self._width:
             count = min(len(rows) // self._width, _MOST_BINS - len(self._lows))

@@ -1,7 +1,7 @@
 """The run folder and its run.json."""
 
 import datetime
-import importlib.metadata
+import importlib
 import platform
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,9 @@ def choose_folder(out: Path | None, label: str = "run", marker: str = RECORD) ->
 
 
 def describe_platform() -> dict[str, str]:
-    libraries = {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba")}
+    libraries = {
+        name: importlib.import_module(name).__version__ for name in ("numpy", "scipy", "numba")
+    }
     system = f"{platform.system()} {platform.release()} {platform.machine()}"
     return {
         "qube-homog": __version__,

@@ -10,10 +10,10 @@ from qube_homog._base.native import call, load_shared, store_shared
 from qube_homog.control.state import Mode
 from qube_homog.control.tick import tick
 from qube_homog.devices.interface import last_sample, read_sample, write_voltage
-from qube_homog.plant.parameters import PERIOD
 from qube_homog.runtime.timing import HISTOGRAM, tally
 
 LONGEST_PAUSE = 0.1
+_RELOAD_INTERVAL = 0.0099  # s; on USB each reload of the watchdog may be a transaction of its own
 _CLOCK_DRIFT = 2e-4  # how much slower than the PC's the card's clock may run
 
 # The log's columns with their decimals. The last two are written for real-time runs only.
@@ -47,6 +47,7 @@ LOOP = record_type(
     first_arrival="f8",
     last_arrival="f8",
     due="f8",
+    next_reload="f8",
     period=HISTOGRAM,
     compute=HISTOGRAM,
 )
@@ -59,17 +60,17 @@ def new_loop(real_time: bool) -> Record:
 
 
 @inlined
-def _is_stale(loop: Record, arrival: float, waited: float, draining: bool) -> bool:
+def _is_stale(loop: Record, period: float, arrival: float, waited: float, draining: bool) -> bool:
     """Tell whether a card that queues its samples has a newer one waiting."""
-    loop.due = min(loop.due + PERIOD * (1 + _CLOCK_DRIFT), arrival) if loop.ticks else arrival
+    loop.due = min(loop.due + period * (1 + _CLOCK_DRIFT), arrival) if loop.ticks else arrival
     # A read that had to wait found the queue empty, unless this thread was held up inside it.
-    if waited > 0.3 * PERIOD and (draining or waited < 1.5 * PERIOD):
+    if waited > 0.3 * period and (draining or waited < 1.5 * period):
         loop.due = arrival
-    return bool(arrival - loop.due > PERIOD)
+    return bool(arrival - loop.due > period)
 
 
 @inlined
-def _next_sample(loop: Record, port: Record) -> tuple[Cause, int, float]:
+def _next_sample(loop: Record, port: Record, period: float) -> tuple[Cause, int, float]:
     """Wait for the newest sample. Return any fault, the periods since the last, and its arrival."""
     steps = 0
     while True:
@@ -86,7 +87,7 @@ def _next_sample(loop: Record, port: Record) -> tuple[Cause, int, float]:
         if gap > LONGEST_PAUSE:
             return Cause.PAUSE, steps, arrival
         queued = port.queues_samples and loop.paced
-        if not (queued and _is_stale(loop, arrival, arrival - asked, steps > 1)):
+        if not (queued and _is_stale(loop, period, arrival, arrival - asked, steps > 1)):
             break
     if port.count_missed:
         total = call(port.count_missed, (port.task,))
@@ -96,14 +97,16 @@ def _next_sample(loop: Record, port: Record) -> tuple[Cause, int, float]:
         steps += max(total - loop.card_missed, 0) if loop.ticks else 0
         loop.card_missed = total
     elif not port.queues_samples:
-        steps = max(int(gap / PERIOD + 0.25), 1)
-    return (Cause.PAUSE if steps * PERIOD > LONGEST_PAUSE else Cause.RUNNING), steps, arrival
+        steps = max(int(gap / period + 0.25), 1)
+    return (Cause.PAUSE if steps * period > LONGEST_PAUSE else Cause.RUNNING), steps, arrival
 
 
 @inlined
-def _actuate(loop: Record, port: Record, volts: float) -> Cause:
+def _actuate(loop: Record, port: Record, volts: float, time: float) -> Cause:
     result = write_voltage(port, volts)
-    if result >= 0 and port.reload_watchdog and not load_shared(loop.abandoned):
+    is_due = port.reload_watchdog and time >= loop.next_reload
+    if result >= 0 and is_due and not load_shared(loop.abandoned):
+        loop.next_reload = time + _RELOAD_INTERVAL
         result = call(port.reload_watchdog, (port.card,))
         if result == 0:
             return Cause.WATCHDOG
@@ -149,7 +152,7 @@ def run_loop(
         memory.cause = load_shared(loop.stop_request)
         if memory.cause:
             break
-        fault, steps, arrival = _next_sample(loop, port)
+        fault, steps, arrival = _next_sample(loop, port, constants.sampling.period)
         store_shared(loop.heartbeat, loop.heartbeat[0] + 1)
         memory.cause = load_shared(loop.stop_request) or fault.value
         if memory.cause:
@@ -157,7 +160,7 @@ def run_loop(
         arm_count, pendulum_count, status = last_sample(port)
         volts = tick(constants, settings, memory, arm_count, pendulum_count, status, steps)
         compute_time = now(loop.clock) - arrival
-        fault = _actuate(loop, port, volts)
+        fault = _actuate(loop, port, volts, memory.time)
         memory.cause = memory.cause or fault.value
 
         if loop.ticks:

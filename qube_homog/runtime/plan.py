@@ -10,11 +10,12 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError, suggest
 from qube_homog._base.jit import Record, new_record
 from qube_homog.control.balance import LARGEST_REFERENCE
+from qube_homog.control.estimation import sampling_record
 from qube_homog.control.state import CONSTANTS, SETTINGS, Feedback, Task, Waveform
 from qube_homog.design.estimator import EstimatorSettings, kalman_filter
 from qube_homog.design.result import Design
 from qube_homog.plant.dynamics import model_record
-from qube_homog.plant.parameters import Parameters
+from qube_homog.plant.parameters import PERIOD, Parameters
 
 LONGEST_RUN = 7 * 86400.0
 VOLTAGE_LIMIT = 10.0
@@ -117,10 +118,12 @@ def tick_constants(
     parameters: Parameters,
     estimator: EstimatorSettings,
     linear_gain: Array | None = None,
+    period: float = PERIOD,
 ) -> Record:
     """Return the tick's constants. `linear_gain` replaces the design's own in the linear law."""
     constants = new_record(
         CONSTANTS,
+        sampling=sampling_record(period),
         model=model_record(parameters),
         linear_gain=np.ravel(design.linear_gain if linear_gain is None else linear_gain),
         use_kalman=estimator.kind == "kalman",
@@ -131,7 +134,7 @@ def tick_constants(
     for name, value in design.controller.law._asdict().items():
         constants.law[name] = value
     if constants.use_kalman:
-        kalman = kalman_filter(*parameters.linear_model(), parameters.delay, estimator)
+        kalman = kalman_filter(*parameters.linear_model(), parameters.delay, period, estimator)
         for name, value in kalman._asdict().items():
             constants.kalman[name] = value
     return constants

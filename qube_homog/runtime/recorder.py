@@ -3,6 +3,7 @@
 import errno
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,6 +23,7 @@ _TIMING_COLUMNS = 2
 _FLUSH_INTERVAL = 0.04
 _LAST_FLUSH_LIMIT = 5.0
 _LONGEST_FIELD = 22
+_FINE_TIME_DECIMALS = 7
 _ZERO, _POINT, _MINUS, _COMMA, _NEWLINE = b"0.-,\n"
 
 
@@ -67,26 +69,30 @@ def _take_rows(loop: Record, ring: Array, block: Array) -> int:
 class Recorder:
     """Writes whole lines straight to the operating system, so the log survives a killed process."""
 
-    def __init__(self, loop: Record, fault: Fault) -> None:
+    def __init__(self, loop: Record, period: float, fault: Fault) -> None:
         self.ring = np.zeros((RING_ROWS, len(COLUMNS)))
         self.ring[:] = 0  # touch every page now, so the loop meets no page fault
-        self.digest = Digest()
+        self.digest = Digest(period)
         self.rows_saved = 0
         self.error = ""
         self._loop, self._fault = loop, fault
         self._names = list(COLUMNS)[: None if loop.paced else -_TIMING_COLUMNS]
         self._decimals = np.array([COLUMNS[name] for name in self._names], np.int64)
+        if not round(1e3 * period, 9).is_integer():
+            self._decimals[0] = _FINE_TIME_DECIMALS
         self._block = np.empty_like(self.ring)
         self._text = np.empty(self.ring.size * _LONGEST_FIELD, np.uint8)
         self._finishing = threading.Event()
-        self._thread = threading.Thread(target=self._record, name="recorder", daemon=True)
         precompile(_take_rows, loop, self.ring, self._block)
         precompile(format_rows, self._block, self._decimals, self._text)
 
-    def start(self, path: Path) -> None:
+    def start(
+        self, path: Path, new_thread: Callable[[Callable[[], None]], threading.Thread]
+    ) -> None:
         with writing(path):
             self._file = path.open("xb", buffering=0)
             self._file.write(f"{','.join(self._names)}\n".encode())
+        self._thread = new_thread(self._record)
         self._thread.start()
 
     def finish(self) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from qube_homog._base.causes import Cause
-from qube_homog._base.errors import InputError
+from qube_homog._base.errors import InputError, optional
 from qube_homog._base.jit import Record, cache_folder, new_record, precompile
 from qube_homog.control.state import MEMORY
 from qube_homog.devices.faults import NO_FAULT, Fault
@@ -28,10 +28,14 @@ _POLL = 0.005
 # Silence is counted in polls, so a pause of the whole process is not taken for a blocked call.
 _POLLS_UNTIL_BLOCKED = 30
 _POLLS_UNTIL_BLOCKED_UNPACED = 600  # before the first sample, and in a simulation
+_POLLS_UNTIL_TWIN_IS_LOST = 6000
 _SWITCH_INTERVAL = 1e-4
 
 Watcher = Callable[["Session"], None]
-"""Runs on a thread of its own until `Session.done` is set, so it can hold nothing up."""
+"""Runs on a thread of its own until `Session.done` is set, so it can hold nothing up.
+
+Its failure costs a notice only.
+"""
 
 
 class Session:
@@ -44,7 +48,8 @@ class Session:
         self.live_settings = settings.record()
         self.memory = new_record(MEMORY)
         self.loop = new_loop(device.real_time)
-        self.recorder = Recorder(self.loop, fault)
+        self.period = float(constants.sampling.period)
+        self.recorder = Recorder(self.loop, self.period, fault)
         self.notices = device.notices
         self.priority = NORMAL
         self.done = threading.Event()
@@ -68,8 +73,20 @@ class Session:
             self._detail = detail
             self.loop.stop_request[0] = cause
 
-    def _on_thread_error(self, failure: threading.ExceptHookArgs) -> None:
-        self.request_stop(Cause.EXCEPTION, f"{failure.exc_type.__name__}: {failure.exc_value}")
+    def _vital_thread(self, job: Callable[[], None]) -> threading.Thread:
+        """Return a thread, not yet started, whose failure stops the run."""
+
+        def guarded() -> None:
+            try:
+                job()
+            except BaseException as error:  # noqa: BLE001 (it is reported once the motor is off)
+                self.request_stop(Cause.EXCEPTION, f"{type(error).__name__}: {error}")
+
+        return threading.Thread(target=guarded, name=job.__name__.strip("_"), daemon=True)
+
+    def _watch(self, watcher: Watcher) -> None:
+        with optional("A display of the run", self.notices):
+            watcher(self)
 
     def _drive(self) -> None:
         keep_signals_from_this_thread()
@@ -85,6 +102,12 @@ class Session:
             if not self.memory.cause:
                 time.sleep(1e-3)  # a simulation waits for the recorder
 
+    def _patience(self) -> int:
+        """Return how many polls the loop may stay silent."""
+        if self.loop.stop_request[0] or (self.loop.paced and self.loop.heartbeat[0]):
+            return _POLLS_UNTIL_BLOCKED
+        return _POLLS_UNTIL_TWIN_IS_LOST if self.device.lockstep else _POLLS_UNTIL_BLOCKED_UNPACED
+
     def _supervise(self, driver: threading.Thread, trap: SignalTrap) -> None:
         heartbeat = silent_polls = 0
         while driver.is_alive():
@@ -95,8 +118,7 @@ class Session:
                 self.request_stop(Cause.RECORDER_BEHIND)
             silent_polls = silent_polls + 1 if heartbeat == self.loop.heartbeat[0] else 0
             heartbeat = self.loop.heartbeat[0]
-            paced = self.loop.paced and heartbeat
-            if silent_polls > (_POLLS_UNTIL_BLOCKED if paced else _POLLS_UNTIL_BLOCKED_UNPACED):
+            if silent_polls > self._patience():
                 backlog = self.loop.rows_written[0] - self.loop.rows_taken[0]
                 waiting = backlog == len(self.recorder.ring)
                 self.request_stop(Cause.RECORDER_BEHIND if waiting else Cause.READ_BLOCKED)
@@ -104,10 +126,11 @@ class Session:
                 return
 
     def _control(self, trap: SignalTrap, watchers: Sequence[threading.Thread]) -> None:
-        driver = threading.Thread(target=self._drive, name="control loop", daemon=True)
+        driver = self._vital_thread(self._drive)
         try:
             for watcher in watchers:
-                watcher.start()
+                with optional("A display of the run", self.notices):
+                    watcher.start()
             if trap.number:
                 self.request_stop(Cause.SIGNAL)
             else:
@@ -129,18 +152,22 @@ class Session:
         watchers: Sequence[Watcher] = (),
     ) -> Ending:
         """Open the device, run, shut down, and leave samples.csv and run.json in `folder`."""
-        threads = [threading.Thread(target=each, args=(self,), daemon=True) for each in watchers]
+        threads = [
+            threading.Thread(target=self._watch, args=(each,), daemon=True) for each in watchers
+        ]
         with ExitStack() as cleanup:
             cleanup.callback(self.done.set)
-            cleanup.callback(setattr, threading, "excepthook", threading.excepthook)
-            threading.excepthook = self._on_thread_error
             with ExitStack() as opened:
-                self.device.open()
+                self.device.open(self.period)
                 opened.callback(self.device.close)
-                settings = {**self.settings.summary(), **self.context.get("settings", {})}
+                settings = {
+                    **self.settings.summary(),
+                    "loop_rate": round(1 / self.period, 9),
+                    **self.context.get("settings", {}),
+                }
                 content = {"board": self.device.board, **self.context, "settings": settings}
                 self.record = begin_record(folder, content)
-                self.recorder.start(folder / SAMPLES)
+                self.recorder.start(folder / SAMPLES, self._vital_thread)
                 cleanup.callback(self.recorder.finish)
                 if self.device.calls_python:  # such a loop waits for the GIL on every tick
                     cleanup.callback(sys.setswitchinterval, sys.getswitchinterval())

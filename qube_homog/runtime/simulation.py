@@ -9,7 +9,6 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, new_record
 from qube_homog.control.state import MEMORY
 from qube_homog.devices.mock import MockDevice
-from qube_homog.plant.parameters import PERIOD
 from qube_homog.runtime.loop import COLUMNS, new_loop, run_loop
 from qube_homog.runtime.plan import Settings
 
@@ -35,10 +34,11 @@ class Simulation(NamedTuple):
 def simulate(
     device: MockDevice, constants: Record, settings: Settings, log: bool = True
 ) -> Simulation:
-    rows = round((settings.duration + _LONGEST_STARTUP) / PERIOD) if log else 0
+    period = float(constants.sampling.period)
+    rows = round((settings.duration + _LONGEST_STARTUP) / period) if log else 0
     ring = np.empty((rows, len(COLUMNS)))
     loop, memory = new_loop(real_time=False), new_record(MEMORY)
-    device.open()
+    device.open(period)
     device.start()
     run_loop(loop, device.port, constants, settings.record(), memory, ring)
     return Simulation(dict(zip(COLUMNS, ring[: loop.rows_written[0]].T, strict=True)), memory)

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import qube_homog as qh
@@ -12,6 +13,7 @@ PLANT = "mu = -0.5\n[plant]\nA = [[0, 1], [0, 0]]\nB = [[0], [1]]\n"
 QUBE_GAIN = "[gain]\nlinear = [2, -35, 1.5, -3]\n"
 
 
+@pytest.mark.renders
 def test_the_main_job(cli):
     result = cli("run")
     (folder,) = Path("runs").iterdir()
@@ -51,6 +53,8 @@ def test_variants_balance(cli, options):
         ("run --duration nan", "duration"),
         ("run --duration -1", "duration"),
         ("run --duration 1e9", "week"),
+        ("run --loop-rate 2000", "from 250 to 1000"),
+        ("tune --loop-rate nan", "from 250 to 1000"),
         ("run --seed -1", "--seed"),
         ("run --reference sin:0.2", "Did you mean 'sine'"),
         ("run --reference 2", "within 1 rad"),
@@ -157,6 +161,26 @@ def test_check_gives_a_cure(cli, fault, step, status, words):
     first = next(each for each in result.json["checks"] if each["status"] != "pass")
     assert (first["name"], first["status"], result.code) == (step, status, 3 * (status == "fail"))
     assert words in first["detail"]
+
+
+def test_the_loop_rate_reaches_the_log_and_a_design_for_another_rate_is_noticed(cli):
+    Path("spec.toml").write_text("sample_period = 0.002\n")
+    margins = cli("design", "spec.toml", "--json").json["delay_margin"]
+    assert "made for 500 Hz" in cli("run", "--design", "design.json", "--duration", 0.1).err
+    result = cli("run", "--design", "design.json", "--loop-rate", 500, "--out", "slow")
+    assert (result.code, result.err) == (0, "")
+    assert read_record("slow")["delay_margin"] == pytest.approx(
+        margins["through_estimator"], rel=0.02
+    )
+    cli("run", "--loop-rate", 300, "--out", "odd")
+    assert np.diff(read_samples("odd")["time"]) == pytest.approx(1 / 300, rel=1e-4)
+
+
+def test_a_tty_without_a_size_is_no_terminal(cli, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)  # as NUL is on Windows
+    result = cli("run", "--realtime", "--duration", 0.1, "--json")
+    assert result.json["ended"]["cause"] == "completed"
+    assert "failed" not in result.err
 
 
 def test_help_imports_no_numerics():

@@ -27,9 +27,11 @@ def run(parameters, homogeneous):
     return run
 
 
-def test_200_plants_are_upright_within_8_s_and_stay(run, parameters):
+@pytest.mark.parametrize("rate", [1000, 500, 300, 250])
+def test_200_plants_are_upright_within_8_s_and_stay(run, default, parameters, rate):
+    entrant = contender("homogeneous", *default, 1 / rate)
     for case in unseen_cases(parameters, 200):
-        result, state = run(plant=case.plant, seed=case.seed, duration=12)
+        result, state = run(None, entrant, case.plant, case.seed, duration=12)
         assert result.stayed_up, case
         assert result.memory.first_catch - result.memory.task_start < 8
         assert state.widest_arm < 1.5
@@ -156,6 +158,25 @@ def test_a_nan_anywhere_in_memory_stops_at_0_v(run, homogeneous, field):
     memory.cause, memory[field] = 0, np.nan
     volts = tick(homogeneous.constants, Settings().record(), memory, *memory.raw_counts, 0, 1)
     assert (volts, memory.cause) == (0, Cause.NOT_A_NUMBER)
+
+
+@pytest.mark.parametrize("rate", [750, 500, 300, 250])
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ("obstacle", Cause.IMPACT),
+        ("frozen-counts", Cause.FROZEN_COUNTS),
+        ("held", Cause.SATURATION),
+        ("arm-shove", Cause.ARM_LIMIT),
+        ("amplifier-fault", Cause.AMPLIFIER_FAULT),
+        ("encoders-swapped", Cause.ENCODERS_SWAPPED),
+        ("push", Cause.COMPLETED),
+    ],
+)
+def test_the_guards_follow_the_loop_rate(run, default, rate, fault, cause):
+    result, state = run(fault, contender("homogeneous", *default, 1 / rate))
+    assert (result.cause, state.hardest_hit) == (cause, 0)
+    np.testing.assert_allclose(np.diff(result.columns["time"]), 1 / rate)
 
 
 def test_a_brief_stall_bit_is_ignored_and_a_lasting_one_is_not(homogeneous):

@@ -11,17 +11,17 @@ from qube_homog.plant.parameters import COUNT, Calibration
 from qube_homog.runtime.plan import Settings, tick_constants
 
 
-def late_voltage(design, parameters, estimator, delay):
+def late_voltage(design, parameters, estimator, delay, period):
     """Close the compiled tick around the linear plant, with encoders 1000 times finer."""
-    constants = tick_constants(design, parameters, estimator)
+    constants = tick_constants(design, parameters, estimator, period=period)
     settings = Settings(duration=100, controller=Feedback.LINEAR).record()
     memory = new_record(MEMORY, mode=Mode.BALANCE, task_start=1e-9, mode_start=-1, samples=1)
-    F, G = zero_order_hold(*parameters.linear_model(), 1e-3)
+    F, G = zero_order_hold(*parameters.linear_model(), period)
     x, inputs = np.array([0, 1e-5, 0, 0]), [0.0] * (delay + 1)
     for k in range(3000):
         # The zero carries the fraction of a count, and the speed filter gets the exact step.
-        exact = (x[:2] - (memory.theta, memory.alpha)) / 1e-3
-        memory.plain_speed += exact * np.expm1(0.05)
+        exact = (x[:2] - (memory.theta, memory.alpha)) / period
+        memory.plain_speed += exact * np.expm1(50 * period)
         memory.zero = (-x[0] / COUNT, (np.pi - x[1]) / COUNT)
         memory.guards["all_still_time"] = memory.guards["arm_still_time"] = 0
         inputs.append(tick(constants, settings, memory, 0, 0, 0, 1))
@@ -31,19 +31,22 @@ def late_voltage(design, parameters, estimator, delay):
     return np.abs(inputs[-300:]).max()
 
 
+@pytest.mark.parametrize("period", [1e-3, 2e-3])
 @pytest.mark.parametrize("kind", ["kalman", "filter"])
-def test_the_margin_predicts_when_the_compiled_tick_goes_unstable(default, parameters, kind):
+def test_the_margin_predicts_when_the_compiled_tick_goes_unstable(
+    default, parameters, kind, period
+):
     design, setup = default
     estimator = (
         setup.estimator.model_copy(update={"friction_share": 0})
         if kind == "kalman"
         else EstimatorSettings(kind="filter")
     )
-    limit = 1e3 * (
-        parameters.delay + loop_delay_margin([design.linear_gain], parameters, estimator)
-    )
-    assert late_voltage(design, parameters, estimator, int(limit - 0.5)) < 1e-3
-    assert late_voltage(design, parameters, estimator, int(limit + 1.5)) > 1e-2
+    limit = (
+        parameters.delay + loop_delay_margin([design.linear_gain], parameters, estimator, period)
+    ) / period
+    assert late_voltage(design, parameters, estimator, int(limit - 0.5), period) < 1e-3
+    assert late_voltage(design, parameters, estimator, int(limit + 1.5), period) > 1e-2
 
 
 def test_the_default_keeps_its_poles_on_another_calibration(default, parameters):

@@ -12,7 +12,7 @@ import pytest
 from qube_homog.devices import packets
 from qube_homog.devices.packets import Packet, Parser
 from tests.standin.bridge import Bridge
-from tests.support import COMMAND, ROOT, STRICT_C, compile_library, wait_for_rows
+from tests.support import COMMAND, ROOT, STRICT_C, compile_library, fine_timer, wait_for_rows
 
 HELLO = Packet(packets.HELLO, 9, b"\x01").encode()
 
@@ -65,6 +65,16 @@ def test_20_ms_of_silence_cut_the_motor_and_a_stale_command_does_not_restart_it(
     assert min(bridge.counts) < 0
 
 
+def test_the_period_follows_the_greeting_and_the_silence_stays_20_ms(bridge):
+    for asked, granted in ((999, 1000), (4001, 1000), (0, 1000), (4000, 4000)):
+        bridge.receive(Packet(packets.HELLO, 1, struct.pack(">BH", 1, asked)).encode())
+        assert int.from_bytes(bridge.sent[-1].payload[1:3]) == granted
+    bridge.receive(command(0, 100))
+    assert [bridge.tick() or bool(bridge.state.amplifier_on) for _ in range(5)] == [True] * 4 + [
+        False
+    ]
+
+
 def test_no_single_flipped_bit_reaches_the_motor(bridge):
     bridge.receive(HELLO)
     for bit in range(128):
@@ -88,10 +98,11 @@ def served(library, fault=""):
     assert (seen["volts"], seen["amplifier"]) == (0, False)
 
 
-@pytest.mark.parametrize("fault", ["", "noise"])
-def test_swing_up_and_balance_through_a_pseudo_terminal(cli, library, fault):
+@fine_timer
+@pytest.mark.parametrize(("fault", "rate"), [("", 500), ("noise", 1000)])
+def test_swing_up_and_balance_through_a_pseudo_terminal(cli, library, fault, rate):
     with served(library, fault) as (options, seen):
-        result = cli("run", *options, "--duration", 6, "--json")
+        result = cli("run", *options, "--duration", 5, "--loop-rate", rate, "--json")
     assert result.code == 0, result.err
     assert result.json["steady"]["alpha_rms"] < 0.02
     assert seen["upright_ms"] > 1000

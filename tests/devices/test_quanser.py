@@ -1,14 +1,17 @@
 """The Quanser backend, against the stand-in package, library and plant of tests/standin."""
 
+import json
 import signal
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from qube_homog.devices.mock import MockDevice
 from qube_homog.devices.profile import Profile, load_profile
-from tests.support import read_record, read_samples, wait_for_rows
+from tests.support import fine_timer, posix_only, read_record, read_samples, wait_for_rows
 
 RUN = ("run", "--out", "run", "--json")
 
@@ -30,6 +33,7 @@ def test_it_swings_up_and_balances_an_independent_plant(card, plant):
     assert card.number("upright_for") > 12
     assert card.number("widest_arm") < 1.5
     assert card.number("theta_rms") < 0.03
+    assert 50 <= card.number("reloads_per_second") <= 101
     assert card.values("led") == ["green", "red"]
     assert "hil_set_card_specific_options" not in card.values("call")
     assert len(read_samples("run")) == result.json["timing"]["ticks"]
@@ -62,6 +66,7 @@ def test_what_a_card_lacks_is_said_once_and_the_run_goes_on(card, lacks, notice)
     card.assert_left_safe()
 
 
+@fine_timer
 @pytest.mark.parametrize("lacks", ["", "overwrite", "overflows"])
 def test_after_a_hiccup_the_newest_sample_is_used(card, lacks):
     assert card.run(*RUN, "--duration", 0.3, real_time=1, hiccup_at=1300, lacks=lacks).code == 0
@@ -100,14 +105,15 @@ def test_one_failing_shutdown_step_skips_no_other(card, step):
 
 
 def test_a_read_that_blocks_is_ended(card):
-    result = card.run(*RUN, block_at=1500, real_time=1)
+    result = card.run(*RUN, block_at=300)
     assert (result.code, result.json["ended"]["cause"]) == (3, "read_blocked")
     card.assert_left_safe()
 
 
+@posix_only
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGTSTP"])
 def test_signals_end_safely_even_during_the_shutdown(card, tmp_path, name):
-    number = getattr(signal, name, None) or pytest.skip("no such signal here")
+    number = getattr(signal, name)
     process = card.start(*RUN, real_time=1, slow_shutdown=0.3)
     wait_for_rows("run", 1400, process)
     process.send_signal(number)
@@ -121,6 +127,7 @@ def test_signals_end_safely_even_during_the_shutdown(card, tmp_path, name):
     card.assert_left_safe()
 
 
+@posix_only
 def test_a_pause_of_the_whole_process_stops_the_run(card):
     process = card.start(*RUN, real_time=1)
     wait_for_rows("run", 1400, process)
@@ -137,12 +144,12 @@ def test_after_sigkill_the_watchdog_is_armed_and_the_log_opens(card):
     wait_for_rows("run", 1400, process)
     process.kill()
     card.finish(process)
-    assert "hil_watchdog_start" in card.values("call")
-    assert "hil_watchdog_stop" not in card.values("call")
+    assert [call for call in card.values("call") if "watchdog" in call][-1] == "hil_watchdog_start"
     assert read_record("run")["ended"]["cause"] == "unfinished"
     assert np.isfinite(read_samples("run")["voltage"]).sum() >= 1400
 
 
+@fine_timer
 def test_check_passes_and_a_qube_3_gets_its_options(card):
     result = card.run("check", "--json", "--board", "qube_servo3_usb", real_time=1)
     assert result.code == 0
@@ -150,6 +157,51 @@ def test_check_passes_and_a_qube_3_gets_its_options(card):
     assert card.values("board") == ["qube_servo3_usb"] * 2
     assert "hil_set_card_specific_options" in card.values("call")
     assert "Board mismatch" in result.err
+    report = json.loads(Path(result.json["file"]).read_text())
+    assert {"task_start", "task_read", "write_analog", "watchdog_reload"} <= report[
+        "calls_us"
+    ].keys()
+    assert (report["checks"], report["versions"]["numpy"]) == (
+        result.json["checks"],
+        np.__version__,
+    )
+
+
+def test_check_recommends_a_rate_that_a_slow_card_can_keep(card):
+    result = card.run("check", "--json", "--loop-rate", 250, real_time=1, write_time=2e-3).json
+    assert result["calls_us"]["write_analog"]["median"] >= 2000
+    assert result["recommended_rate"] <= 400
+
+
+def test_a_slow_start_does_not_trip_the_watchdog(card):
+    assert card.run(*RUN, "--duration", 5, "--loop-rate", 500, start_time=0.15).code == 0
+    order = [call for call in card.values("call") if "start" in call or "digital" in call]
+    assert order[-4:-1] == ["hil_task_start", "hil_watchdog_start", "hil_write_digital"]
+    assert (card.number("rate"), card.number("upright_for") > 1) == (500, True)
+
+
+def test_a_start_that_outlasts_the_shutdown_never_enables_the_amplifier(parameters):
+    device = MockDevice(parameters)
+    device.open()
+    device.stop()
+    device.start()
+    assert not device.state.amplifier_on
+
+
+def test_a_rejected_option_is_named(card):
+    result = card.run(*RUN, "--board", "qube_servo3_usb", rejects="max_diode")
+    assert result.code == 3
+    assert "option max_diode_compensation=1.5 (" in result.err
+    assert "Update the SDK" in result.err
+
+
+def test_a_twin_may_be_slow_and_may_stall(card):
+    twin = ("--board", "qlabs_qube_servo2", "--duration", 0.5)
+    pause = 0 if sys.platform == "win32" else 1.5e-3  # there a sleep may last ten times that
+    result = card.run(*RUN, *twin, sample_time=pause, stall_time=3.5, lacks="overflows")
+    assert (result.code, result.json["timing"]["missed_samples"]) == (0, 0)
+    assert "watchdog" not in result.err
+    np.testing.assert_allclose(np.diff(read_samples("run")["time"]), 1e-3)
 
 
 def test_calibration_records_the_board_and_finds_the_independent_plant(card):
@@ -177,7 +229,10 @@ def test_a_missing_library_says_how_to_install_the_sdk(card):
 def test_a_missing_package_says_how_to_install_the_sdk(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "quanser", None)
     cli("run", "--backend", "quanser").assert_refused("Install the SDK")
-    assert cli("check").code == 2
+    assert (
+        "missing"
+        in json.loads(Path(cli("check", "--json").json["file"]).read_text())["checks"][0]["detail"]
+    )
 
 
 def test_the_shipped_profiles():

@@ -1,5 +1,6 @@
 import dataclasses
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,6 +11,9 @@ import qube_homog as qh
 from qube_homog.homogeneity.law import evaluate
 from tests.support import chain, random_plant
 
+compiled = numba.njit(error_model="numpy")(
+    lambda law, x, guess, y, scaled, u: evaluate(law, x, guess, y, scaled, u)
+)
 seeds, degrees = st.integers(0, 10**6), st.sampled_from([-1, -0.6, 0, 0.2])
 
 
@@ -44,7 +48,7 @@ def test_any_warm_start_finds_the_same_root(mu, guess):
     scratch = np.empty(4), np.empty(7), np.empty(1)
     for x in np.random.default_rng(1).normal(size=(9, 4)) * np.logspace(-30, 30, 9)[:, None]:
         expected = np.log(qh.homogeneous_norm(x, design.G_d, design.P))
-        assert evaluate(design.controller.law, x, float(guess), *scratch) == pytest.approx(
+        assert compiled(design.controller.law, x, float(guess), *scratch) == pytest.approx(
             expected, abs=1e-9
         )
 

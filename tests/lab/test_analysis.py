@@ -8,6 +8,7 @@ from qube_homog.plant.parameters import COUNT
 from tests.support import read_samples
 
 
+@pytest.mark.renders
 def test_the_measures_of_known_signals(cli):
     t = np.arange(12000) / 1000
     wave = np.sin(2 * np.pi * t / 0.8)

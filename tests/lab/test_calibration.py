@@ -82,6 +82,7 @@ def test_a_push_or_an_unlogged_voltage_is_refused_with_the_residual(
         fit_logs([experiment(parameters, homogeneous.constants, **options)], parameters)
 
 
+@pytest.mark.renders
 def test_the_command_makes_a_file_that_design_and_run_take(cli, parameters):
     write_document(
         Calibration(parameters=parameters.model_copy(update={"arm_inertia": 3.3e-4})),

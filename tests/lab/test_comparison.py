@@ -25,6 +25,7 @@ def test_the_change_of_the_papers_own_tables():
     assert paired_change({1: 1, 2: 2}, {1: 1.5, 2: 1.4})["verdict"] == "tie"
 
 
+@pytest.mark.renders
 def test_trials_are_interleaved_paired_and_measured_from_their_logs(cli):
     assert (
         "what each step changes" in cli("compare", "--trials", 2, "--seed", 7, "--out", "out").out

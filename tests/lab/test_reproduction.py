@@ -7,6 +7,7 @@ import qube_homog as qh
 from qube_homog._base.files import shipped
 
 
+@pytest.mark.renders
 def test_the_verdicts_and_the_figures(cli):
     rows = {row["quantity"]: row for row in cli("reproduce", "--out", "out", "--json").json["rows"]}
     A, B = qh.qube_model(shipped("calibration") / "paper.toml")

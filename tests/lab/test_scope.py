@@ -1,7 +1,9 @@
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from qube_homog.lab.rig import Rig
 from qube_homog.lab.run import Experiment, run_and_plot
 from qube_homog.lab.scope import link
 from qube_homog.runtime.plan import Settings
-from tests.support import posix_only, read_samples
+from tests.support import compile_library, fine_timer, posix_only, read_samples
 
 window = pytest.importorskip("qube_homog.lab.scope.window", exc_type=ImportError)
 
@@ -54,6 +56,7 @@ def test_a_run_is_replayed(cli):
     assert not scope.window.grab().isNull()
 
 
+@fine_timer
 def test_commands_reach_a_balancing_run(live):
     def operate(session):
         while (
@@ -83,7 +86,24 @@ def test_commands_reach_a_balancing_run(live):
     assert log["theta"][-1] == pytest.approx(0.3, abs=0.1)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="ldd")
+def test_the_system_library_that_qt_lacks_is_named(tmp_path, monkeypatch):
+    plugins = tmp_path / "PySide6/Qt/plugins/platforms"
+    plugins.mkdir(parents=True)
+    Path("empty.c").write_text("int nothing;")
+    needed = compile_library("empty.c", tmp_path / "libxcb-gone.so", [])
+    flags = ["-Wl,--no-as-needed", f"-L{tmp_path}", "-lxcb-gone"]
+    compile_library("empty.c", plugins / "libqxcb.so", flags)
+    needed.unlink()
+    binding = SimpleNamespace(origin=tmp_path / "PySide6/__init__.py")
+    monkeypatch.setattr(link.importlib.util, "find_spec", lambda _: binding)
+    monkeypatch.setenv("QT_QPA_PLATFORM", "xcb")
+    with pytest.raises(ImportError, match=r"not installed: libxcb-gone\.so\."):
+        link.require_scope()
+
+
 @posix_only
+@fine_timer
 def test_a_frozen_and_then_killed_scope_leaves_the_run_alone(live, monkeypatch):
     processes, start = [], subprocess.Popen
     monkeypatch.setattr(
@@ -91,11 +111,11 @@ def test_a_frozen_and_then_killed_scope_leaves_the_run_alone(live, monkeypatch):
     )
 
     def abuse(session):
-        time.sleep(3)
+        time.sleep(2)
         for number in (signal.SIGSTOP, signal.SIGKILL):
-            assert processes[0].poll() is None
-            processes[0].send_signal(number)
-            time.sleep(0.7)
+            assert processes[-1].poll() is None
+            processes[-1].send_signal(number)
+            time.sleep(0.4)
         link.obey(session, "stop")
 
     result = run_and_plot(live, Path("run"), [link.scope_watcher(Path("run")), abuse])

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import qube_homog as qh
 from qube_homog.control.state import Feedback
@@ -44,6 +45,7 @@ def test_it_survives_the_pulses_that_the_vendor_survives_and_taps_to_within_5_pe
             ).recovered
 
 
+@pytest.mark.renders
 def test_a_short_search_writes_a_certified_design_and_its_rival(cli):
     result = cli("tune", "--generations", 3)
     assert result.code == 0

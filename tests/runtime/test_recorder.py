@@ -16,7 +16,7 @@ def test_the_compiled_formatter_writes_what_python_would():
 
 
 def test_the_digest_stays_small_and_keeps_a_single_spike():
-    digest, rows = Digest(), np.zeros((9973, len(COLUMNS)))
+    digest, rows = Digest(1e-3), np.zeros((9973, len(COLUMNS)))
     for block in range(100):
         rows[:, 0] = block * len(rows) + np.arange(len(rows))
         rows[5, 1] = block == 40

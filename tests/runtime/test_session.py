@@ -10,8 +10,9 @@ import pytest
 
 from qube_homog._base import jit
 from qube_homog.devices.faults import FAULT_NAMES
+from qube_homog.lab import figures
 from qube_homog.lab.rig import Rig
-from qube_homog.lab.run import Experiment
+from qube_homog.lab.run import Experiment, run_and_plot
 from qube_homog.runtime import recorder, session
 from qube_homog.runtime.plan import Settings
 from qube_homog.runtime.signals import SignalTrap
@@ -127,7 +128,7 @@ def test_a_write_that_is_cut_short_leaves_whole_lines():
     assert timing["lost_rows"] == timing["ticks"] - len(read_samples("run"))
 
 
-@pytest.mark.parametrize("thread", ["watcher", "recorder", "loop", "supervisor"])
+@pytest.mark.parametrize("thread", ["recorder", "loop", "supervisor"])
 def test_an_exception_on_any_thread_stops_safely(prepare, monkeypatch, thread):
     def fail(*_):
         time.sleep(0.1)
@@ -139,11 +140,24 @@ def test_an_exception_on_any_thread_stops_safely(prepare, monkeypatch, thread):
         "loop": (session, "run_loop"),
         "supervisor": (prepared, "_supervise"),
     }
-    if thread in targets:
-        monkeypatch.setattr(*targets[thread], fail)
-    ending = finish(prepared, [fail] * (thread == "watcher"))
+    monkeypatch.setattr(*targets[thread], fail)
+    ending = finish(prepared)
     assert (ending.cause, ending.exit_code) == ("exception", 3)
     assert "boom" in ending.message
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+def test_nothing_optional_ends_a_run(prepare, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("boom")
+
+    def fail_on_a_strangers_thread(_):
+        threading.Thread(target=fail).start()
+
+    monkeypatch.setattr(figures, "figure", fail)
+    result = run_and_plot(prepare(), Path("run"), [fail, fail_on_a_strangers_thread])
+    assert result["ended"]["cause"] == "completed"
+    assert sum("boom" in notice for notice in read_record("run")["notices"]) == 2
 
 
 def test_closing_a_windows_console_waits_for_the_shutdown(prepare):

@@ -45,6 +45,7 @@ class Bridge:
         ctypes.memmove(frame, self.module_id.to_bytes(2, "big") + counts + bytes(9), 17)
 
     def tick(self):
+        self.state.period = 1e-6 * (self.code.bridge_period() & 0xFFFF)
         self.mock.exchange(self.state.written)
         self.code.bridge_tick(1)
 
@@ -86,11 +87,12 @@ def serve(library, fault):
         while delayed and delayed[0][0] <= time.monotonic():
             bridge.receive(damaged(delayed.pop(0)[1]))
         if time.monotonic() >= deadline:
-            deadline = max(deadline + 1e-3, time.monotonic() + 5e-4)
+            deadline = max(deadline + bridge.state.period, time.monotonic() + 5e-4)
             bridge.tick()
             if bridge.state.amplifier_on:
-                driven += 1
-                upright = upright + 1 if math.cos(bridge.state.x[1]) > 0.98 else 0
+                step = round(1e3 * bridge.state.period)
+                driven += step
+                upright = upright + step if math.cos(bridge.state.x[1]) > 0.98 else 0
             if driven == 1500 and bridge.state.amplifier_on:
                 if fault == "reset":
                     bridge.reset()

@@ -11,6 +11,7 @@ from qube_homog.design.qube import runnable_design
 from qube_homog.lab.benchmark.lateness import measure_lateness
 from qube_homog.lab.benchmark.speed import measure_speed
 from qube_homog.lab.rig import contender
+from qube_homog.plant.parameters import loop_period
 from qube_homog.runtime.folder import describe_platform
 
 _QUICK_SECONDS, _FULL_SECONDS = 5.0, 60.0
@@ -40,10 +41,10 @@ def _peak_memory(duration: float) -> float | None:
     return None if run.returncode else int(run.stderr.split("VmHWM:")[1].split()[0]) / 1024
 
 
-def bench(full: bool, progress: Callable[[float], None]) -> dict[str, Any]:
+def bench(full: bool, progress: Callable[[float], None], loop_rate: float) -> dict[str, Any]:
     design, setup = runnable_design(None, None)
     parameters = setup.calibration.parameters
-    constants = contender("homogeneous", design, setup).constants
+    constants = contender("homogeneous", design, setup, loop_period(loop_rate)).constants
     return {
         **measure_speed(design, parameters, constants),
         **measure_lateness(

@@ -16,7 +16,7 @@ from qube_homog._base.errors import DeviceError
 from qube_homog._base.jit import Record, kernel, precompile
 from qube_homog.control.startup import STARTUP_TIME
 from qube_homog.devices.mock import MockDevice
-from qube_homog.plant.parameters import PERIOD, Parameters
+from qube_homog.plant.parameters import Parameters
 from qube_homog.runtime.folder import SAMPLES
 from qube_homog.runtime.plan import Settings
 from qube_homog.runtime.priority import raise_priority
@@ -27,24 +27,24 @@ _SLICE = 5.0  # s; the loops take turns, so that all meet the same machine
 
 
 @kernel
-def _empty_loop(clock: Record, lateness: Array) -> None:
+def _empty_loop(clock: Record, period: float, lateness: Array) -> None:
     start, sample = now(clock), 0
     for k in range(len(lateness)):
-        deadline = start + (sample + 1) * PERIOD
+        deadline = start + (sample + 1) * period
         sleep_until(clock, deadline)
         lateness[k] = now(clock) - deadline
-        sample += 1 + int(lateness[k] / PERIOD)
+        sample += 1 + int(lateness[k] / period)
 
 
-def _python_loop(lateness: Array) -> None:
+def _python_loop(period: float, lateness: Array) -> None:
     start, sample = time.perf_counter(), 0
     for k in range(len(lateness)):
         if sample >= len(lateness):
             return
-        deadline = start + (sample + 1) * PERIOD
+        deadline = start + (sample + 1) * period
         time.sleep(max(deadline - time.perf_counter(), 0))
         lateness[k] = time.perf_counter() - deadline
-        sample += 1 + int(max(lateness[k], 0) / PERIOD)
+        sample += 1 + int(max(lateness[k], 0) / period)
 
 
 @contextmanager
@@ -64,12 +64,12 @@ def _churning_garbage() -> Iterator[None]:
         thread.join()
 
 
-def _at_high_priority(loop: Callable[[Array], None], seconds: float) -> Array:
+def _at_high_priority(loop: Callable[[Array], None], samples: int) -> Array:
     def run() -> None:
         raise_priority()
         loop(lateness)
 
-    lateness = np.full(round(seconds / PERIOD), np.nan)
+    lateness = np.full(samples, np.nan)
     thread = threading.Thread(target=run, daemon=True)
     thread.start()
     while thread.is_alive():
@@ -91,17 +91,18 @@ def _control_loop(
         log = np.genfromtxt(Path(folder) / SAMPLES, delimiter=",", names=True)
     # Each tick was due one period after the sample before it, whether or not any were missed.
     first_sample = device.state.samples - session.memory.samples + 1
-    due = device.state.started + (first_sample + 1) * PERIOD + log["time"][:-1]
+    due = device.state.started + (first_sample + 1) * session.period + log["time"][:-1]
     return session.loop.first_arrival + log["host_time"][1:] - due, session
 
 
 def measure_lateness(
     parameters: Parameters, constants: Record, seconds: float, progress: Callable[[float], None]
 ) -> dict[str, Any]:
-    clock = system_clock()
-    precompile(_empty_loop, clock, np.zeros(1))
+    clock, period = system_clock(), float(constants.sampling.period)
+    precompile(_empty_loop, clock, period, np.zeros(1))
     slices = max(round(seconds / _SLICE), 1)
     length = seconds / slices
+    samples = round(length / period)
     pieces: dict[str, list[Array]] = {"control_loop": [], "empty_loop": [], "python_loop": []}
     missed = 0
     with _churning_garbage():
@@ -110,9 +111,11 @@ def measure_lateness(
             pieces["control_loop"].append(lateness)
             missed += int(session.loop.missed)
             pieces["empty_loop"].append(
-                _at_high_priority(lambda out: _empty_loop(clock, out), length)
+                _at_high_priority(lambda out: _empty_loop(clock, period, out), samples)
             )
-            pieces["python_loop"].append(_at_high_priority(_python_loop, length))
+            pieces["python_loop"].append(
+                _at_high_priority(lambda out: _python_loop(period, out), samples)
+            )
             progress(done / slices)
     result = {
         name: dict(

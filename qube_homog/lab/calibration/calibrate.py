@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.documents import validate, write_document
-from qube_homog._base.errors import InputError
+from qube_homog._base.errors import InputError, optional
 from qube_homog.control.excitation import EXPERIMENT_LENGTH
 from qube_homog.control.state import Task
 from qube_homog.devices.profile import load_profile
@@ -17,7 +17,7 @@ from qube_homog.lab.calibration.fit import Fit, fit_logs
 from qube_homog.lab.calibration.prediction import plot_predictions, predict_held_out
 from qube_homog.lab.logs.log import Log, ReadOptions
 from qube_homog.lab.logs.reader import read_log
-from qube_homog.lab.rig import Rig, contender
+from qube_homog.lab.rig import Rig
 from qube_homog.lab.run import Experiment, run_and_plot
 from qube_homog.plant.parameters import (
     LONGEST_DELAY,
@@ -54,13 +54,14 @@ def _calibration(fit: Fit, prior: Parameters, source: str, board: Board | None) 
     }
     values["delay"] = max(values["delay"], 0.0)
     coarse = any(
-        r.equations.is_driven and r.equations.step > _COARSEST_STEP_FOR_DELAY for r in fit.records
+        r.equations.is_driven and not r.log.board and r.equations.step > _COARSEST_STEP_FOR_DELAY
+        for r in fit.records
     )
     if "delay" in uncertainty and (coarse or values["delay"] > LONGEST_DELAY):
         fit.notes.append(
             f"The delay of {1e3 * values['delay']:.1f} ms is "
             "that of the program that made the log, "
-            f"not of a 1 kHz loop, so the calibration keeps {1e3 * prior.delay:g} ms."
+            f"not of our loop, so the calibration keeps {1e3 * prior.delay:g} ms."
         )
         values["delay"] = prior.delay
         del uncertainty["delay"]
@@ -74,7 +75,7 @@ def record_experiment(
     """Run the calibration experiment through the usual loop and guards, into a new run folder."""
     experiment = Experiment.load(rig, None, prior)
     # The experiment closes no loop around the upright pendulum, so no delay margin limits it.
-    entrant = contender("vendor", experiment.design, experiment.setup)._replace(delay_margin=0.01)
+    entrant = experiment.contender("vendor")._replace(delay_margin=0.01)
     settings = Settings(duration=EXPERIMENT_LENGTH, task=Task.EXCITE, home=home)
     return run_and_plot(
         experiment.prepare(entrant, settings, seed), choose_folder(None, "calibrate"), watchers
@@ -110,8 +111,9 @@ def calibrate(
     predictions = predict_held_out(fit.records, calibration.parameters)
     plot = errors = None
     if predictions:
-        plot = figures.beside(out)
-        plot_predictions(predictions, plot)
+        with optional("The plot", fit.notes):
+            plot_predictions(predictions, figures.beside(out))
+            plot = figures.beside(out)
         misses = np.concatenate([each.predicted - each.measured for each in predictions])
         errors = dict(zip(("theta", "alpha"), np.sqrt((misses**2).mean(axis=0)), strict=True))
     else:

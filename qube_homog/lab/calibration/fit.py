@@ -218,7 +218,7 @@ def _require_explained(records: list[FittedLog], estimate: _Estimate) -> dict[st
             f"{100 * residuals['pendulum']:.0f} % for the "
             f"pendulum and {100 * residuals['arm']:.0f} % "
             f"for the arm, and {bursts[worst].max():.0f} times "
-            f"the usual at {when:.2f} s. FittedLog "
+            f"the usual at {when:.2f} s. Log "
             f"larger motion with no hand on the Qube and the arm off its stops{unlogged}."
         )
     return residuals
@@ -259,7 +259,7 @@ def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
         rows = (each.equations.pendulum_rows, each.equations.arm_rows)
         if min((each.fitted & joint).sum() for joint in rows) < 80:
             raise InputError(
-                f"{each.log.path} holds too little motion to fit. FittedLog a few seconds in which "
+                f"{each.log.path} holds too little motion to fit. Log a few seconds in which "
                 "the arm and the pendulum both move; quiet balancing does not count."
             )
     notes = _trim_handling(records, prior)
@@ -284,9 +284,7 @@ def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
         if doubt[vaguest] <= 1:
             break
         if vaguest in ("pendulum_inertia", "coupling"):
-            raise InputError(
-                "The motion is too small to tell the inertias. FittedLog larger swings."
-            )
+            raise InputError("The motion is too small to tell the inertias. Log larger swings.")
         kept.add(vaguest)
     if "torque_per_volt" in kept or uncertainty["delay"] > 1e-3:
         kept.add("delay")

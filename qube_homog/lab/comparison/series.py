@@ -6,13 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from qube_homog._base.documents import to_json
-from qube_homog._base.errors import DeviceError, InputError, suggest
+from qube_homog._base.errors import DeviceError, InputError, optional, suggest
 from qube_homog._base.files import write_file
 from qube_homog.control.state import Mode, Waveform
 from qube_homog.lab.comparison import report
 from qube_homog.lab.comparison.statistics import CONTROLLERS, Trial, summarise
 from qube_homog.lab.measures import measure_columns
-from qube_homog.lab.rig import contender
 from qube_homog.lab.run import Experiment
 from qube_homog.runtime.endings import Ending
 from qube_homog.runtime.folder import choose_folder
@@ -68,7 +67,7 @@ def compare(
 ) -> dict[str, Any]:
     """Run the series. Whatever ends it, the finished trials are kept and reported."""
     folder = choose_folder(out, "compare", RECORD)
-    entrants = [contender(name, experiment.design, experiment.setup) for name in CONTROLLERS]
+    entrants = [experiment.contender(name) for name in CONTROLLERS]
     # The order turns with each trial, so that warming up favours no controller.
     schedule = [
         (scenario, number, entrants[(place + number - 1) % len(entrants)])
@@ -86,7 +85,7 @@ def compare(
             "format": "qube-homog comparison",
             "version": report.VERSION,
             "backend": experiment.rig.backend,
-            "simulated": experiment.rig.is_mock,
+            "simulated": experiment.rig.is_simulated,
             "window": [WINDOW_START, WINDOW_START + WINDOW_LENGTH],
             "ended": ended._asdict(),
             "notices": list(notices),
@@ -120,5 +119,6 @@ def compare(
             save(Ending("unfinished", "The series is under way, or was killed.", 3))
             progress(len(finished) / len(schedule))
         result = save(ended)
-        report.plot_scenarios(finished, result, folder)
+        with optional("The plot", result["notices"]):
+            report.plot_scenarios(finished, result, folder)
     return result

@@ -3,18 +3,34 @@
 import importlib.util
 import math
 import os
+import re
+import shutil
 import subprocess
 import sys
 import threading
 from pathlib import Path
 
 from qube_homog._base.causes import Cause
-from qube_homog._base.errors import InputError, MissingDependencyError
+from qube_homog._base.errors import InputError, MissingDependencyError, optional
 from qube_homog.control.balance import LARGEST_REFERENCE
 from qube_homog.control.state import Feedback
 from qube_homog.runtime.session import Session, Watcher
 
 _QT_BINDINGS = ("PySide6", "PyQt6", "PyQt5")
+
+
+def missing_libraries() -> list[str]:
+    """Return what Qt's plug-in for this screen cannot load. Qt itself blames xcb-cursor for any."""
+    binding = next(filter(None, map(importlib.util.find_spec, _QT_BINDINGS)), None)
+    if sys.platform != "linux" or not (binding and binding.origin and shutil.which("ldd")):
+        return []
+    platform = os.environ.get("QT_QPA_PLATFORM") or (
+        "xcb" if os.environ.get("DISPLAY") else "wayland"
+    )
+    name = re.split("[:;]", platform)[0]
+    plugins = list(Path(binding.origin).parent.glob(f"Qt*/plugins/platforms/libq{name}.so"))
+    listing = subprocess.run(["ldd", *plugins], capture_output=True, text=True, check=False).stdout
+    return sorted(set(re.findall(r"(\S+) => not found", listing)))
 
 
 def require_scope() -> None:
@@ -29,6 +45,11 @@ def require_scope() -> None:
     if sys.platform == "linux" and not any(map(os.environ.get, screens)):
         raise InputError(
             "The scope needs a screen, and DISPLAY is not set. Start it from a desktop."
+        )
+    if missing := missing_libraries():
+        raise MissingDependencyError(
+            f"Qt needs system libraries that are not installed: {', '.join(missing)}. Install the "
+            "packages that hold them; on Debian or Ubuntu, apt-file search NAME tells which."
         )
 
 
@@ -54,8 +75,9 @@ def scope_watcher(folder: Path) -> Watcher:
 
     def watch(session: Session) -> None:
         def listen() -> None:
-            for line in process.stdout or ():
-                obey(session, line)
+            with optional("The scope", session.notices):
+                for line in process.stdout or ():
+                    obey(session, line)
             if not session.done.is_set():
                 session.notices.append("The scope closed; the run carries on.")
 

@@ -87,21 +87,26 @@ class Score(NamedTuple):
 
 
 def score(
-    space: Space, point: Array, calibration: Calibration, benchmarks: list[Benchmark], budget: float
+    space: Space,
+    point: Array,
+    calibration: Calibration,
+    benchmarks: list[Benchmark],
+    budget: float,
+    period: float,
 ) -> Score:
     parameters = calibration.parameters
     try:
         design, estimator = space.design(point, calibration)
     except InputError:
         return Score(100.0)
-    margin = loop_delay_margin(design.frozen_gains(2), parameters, estimator)
+    margin = loop_delay_margin(design.frozen_gains(2), parameters, estimator, period)
     if margin == 0:
         return Score(100.0)
     # A gain that only the model makes stable would fail on a Qube that differs from it.
     plain_margin = loop_delay_margin(
-        design.frozen_gains(1), parameters, EstimatorSettings(kind="filter")
+        design.frozen_gains(1), parameters, EstimatorSettings(kind="filter"), period
     )
-    constants = tick_constants(design, parameters, estimator)
+    constants = tick_constants(design, parameters, estimator, period=period)
     outcomes = [trial(each.case, constants, space.feedback) for each in benchmarks]
 
     ours, vendors = np.array(outcomes), np.array([each.vendor for each in benchmarks])

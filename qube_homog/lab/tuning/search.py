@@ -2,10 +2,9 @@
 
 import dataclasses
 import functools
-import multiprocessing
 import os
-import signal
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 from cmaes import CMA
 
 from qube_homog._base.arrays import Array, as_positive
-from qube_homog._base.errors import DesignError
+from qube_homog._base.errors import DesignError, optional
 from qube_homog.control.state import Feedback
 from qube_homog.design.file import save_design
 from qube_homog.design.qube import disturbance_bound
@@ -23,7 +22,7 @@ from qube_homog.lab.rig import contender
 from qube_homog.lab.tuning.candidates import LEAST_DELAY_MARGIN, Benchmark, Score, Space, score
 from qube_homog.lab.tuning.ensemble import Case, largest_upset, perturbed, trial
 from qube_homog.lab.tuning.evaluation import against_vendor, unseen_cases
-from qube_homog.plant.parameters import Calibration
+from qube_homog.plant.parameters import Calibration, loop_period
 from qube_homog.runtime.plan import tick_constants
 
 _POPULATION = 14
@@ -65,11 +64,11 @@ class Result(NamedTuple):
     history: list[Score]
 
 
-def _benchmark(calibration: Calibration, seed: int, index: int) -> Benchmark:
+def _benchmark(calibration: Calibration, period: float, seed: int, index: int) -> Benchmark:
     spread, tap, pulse, zero_error, livelier = recipe = _GROUP[index % len(_GROUP)]
     space = Space(Feedback.LINEAR)
     design, estimator = space.design(space.start, calibration)
-    constants = tick_constants(design, calibration.parameters, estimator)
+    constants = tick_constants(design, calibration.parameters, estimator, period=period)
     random = np.random.default_rng([seed, index, 0x7E57])
     for _ in range(_ATTEMPTS):
         plant = perturbed(calibration.parameters, random, spread, livelier)
@@ -93,10 +92,6 @@ def _benchmark(calibration: Calibration, seed: int, index: int) -> Benchmark:
         "The vendor's controller cannot balance this calibration, so tuning has no baseline. "
         "Check the calibration, or give qube-homog design a gain of your own."
     )
-
-
-def _ignore_ctrl_c() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends the workers
 
 
 def _search(
@@ -170,28 +165,33 @@ def tune(
     generations: int,
     seed: int,
     progress: Callable[[float], None],
+    loop_rate: float,
 ) -> dict[str, Any]:
     """Write the best design to `out` and its trade-off plot beside it, and report."""
     as_positive("--voltage-budget", budget)
     spaces = [Space(Feedback.HOMOGENEOUS), Space(Feedback.LINEAR)]
-    _benchmark(calibration, seed, 0)  # compiles once here, not in every worker
+    period = loop_period(loop_rate)
+    _benchmark(calibration, period, seed, 0)  # compiles here, where Ctrl-C can interrupt it
     done, total = 0, len(spaces) * len(_GROUP) * (generations * _POPULATION + _FINALISTS * _GROUPS)
 
     def evaluate(space: Space, points: list[Array], group: list[Benchmark]) -> list[Score]:
         nonlocal done
         job = functools.partial(
-            score, space, calibration=calibration, benchmarks=group, budget=budget
+            score, space, calibration=calibration, benchmarks=group, budget=budget, period=period
         )
-        scores = pool.map(job, points, chunksize=1)
+        scores = list(pool.map(job, points))
         done += len(points) * len(group)
         progress(done / total)
         return scores
 
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores already
+    # Threads suffice, since a simulation holds no GIL.
     workers = min(os.cpu_count() or 1, _POPULATION)
-    with multiprocessing.get_context("spawn").Pool(workers, _ignore_ctrl_c) as pool:
-        benchmarks = pool.map(
-            functools.partial(_benchmark, calibration, seed), range(_GROUPS * len(_GROUP))
+    with ThreadPoolExecutor(workers) as pool:
+        benchmarks = list(
+            pool.map(
+                functools.partial(_benchmark, calibration, period, seed),
+                range(_GROUPS * len(_GROUP)),
+            )
         )
         results = {
             each.feedback: _search(each, evaluate, benchmarks, generations, seed) for each in spaces
@@ -201,12 +201,16 @@ def tune(
         space.design(results[space.feedback].point, calibration) for space in spaces
     )
     rival = LinearRival(gain=linear.linear_gain[0].tolist(), estimator=linear_estimator)
-    setup = QubeSetup(calibration=calibration, estimator=estimator, tuned_linear=rival)
+    setup = QubeSetup(
+        calibration=calibration, estimator=estimator, tuned_linear=rival, loop_rate=loop_rate
+    )
     design = dataclasses.replace(design, qube=setup)
     save_design(design, out)
     unseen = unseen_cases(calibration.parameters, _UNSEEN_PLANTS, batch=1)
-    plot = figures.beside(out)
-    _plot(results, budget, plot)
+    plot, notices = None, list[str]()
+    with optional("The plot", notices):
+        _plot(results, budget, figures.beside(out))
+        plot = figures.beside(out)
     return {
         "simulated": True,
         "voltage_budget": budget,
@@ -216,9 +220,10 @@ def tune(
         "norm_floor": design.norm_floor,
         "estimator": estimator,
         "unseen": {
-            name: against_vendor(contender(name, design, setup), unseen)
+            name: against_vendor(contender(name, design, setup, period), unseen)
             for name in ("homogeneous", "tuned-linear")
         },
         "file": out,
         "plot": plot,
+        "notices": notices,
     }

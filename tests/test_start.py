@@ -1,0 +1,105 @@
+"""scripts/start.py against the SDK's wheels, laid out as the vendor ships them."""
+
+import json
+import os
+import runpy
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from qube_homog.devices import sdk
+from tests.support import ROOT
+
+STANDIN = ROOT / "tests/standin"
+PACKAGE = {
+    path.relative_to(STANDIN).as_posix(): path.read_text("utf-8")
+    for path in STANDIN.glob("quanser/**/*.py")
+}
+
+
+def wheel(folder, name, version, files=(), requires=(), tag="py2.py3-none-any"):
+    folder.mkdir(parents=True, exist_ok=True)
+    about = f"{name}-{version}.dist-info"
+    metadata = f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n"
+    content = {
+        **dict(files),
+        f"{about}/METADATA": metadata + "".join(f"Requires-Dist: {each}\n" for each in requires),
+        f"{about}/WHEEL": f"Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: {tag}\n",
+    }
+    with zipfile.ZipFile(folder / f"{name}-{version}-{tag}.whl", "w") as archive:
+        for path, text in content.items():
+            archive.writestr(path, text)
+        archive.writestr(f"{about}/RECORD", "".join(f"{path},,\n" for path in content))
+
+
+def several_wheels(folder, hardware=PACKAGE):
+    wheel(folder, "quanser_api", "2026.5.13", requires=["quanser_hardware", "quanser_devices"])
+    wheel(folder, "quanser_hardware", "2026.5.13", hardware, ["numpy<2", "cffi"])
+    wheel(folder, "quanser_devices", "2026.5.13", tag="cp38-cp38-win32")
+
+
+def test_both_layouts_install_and_a_failure_is_tried_again(tmp_path, monkeypatch, capfd):
+    script = runpy.run_path(ROOT / "scripts/start.py")
+    install, venv, folder = script["_install_sdk"], tmp_path / "venv", tmp_path / "SDK/python"
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True)
+    python = venv / script["PYTHON"].relative_to(script["VENV"])
+    install.__globals__.update(VENV=venv, PYTHON=python)
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))  # lends it pip, cffi and NumPy
+    monkeypatch.setenv("QSDK_DIR", f"{folder.parent}{os.sep}")
+    pytest.importorskip("pip")
+
+    def marker():
+        code = "import quanser.hardware as h; print(h.marker)"
+        return subprocess.run([python, "-c", code], capture_output=True, text=True).stdout.strip()
+
+    wheel(folder, "quanser_api", "2024.1.1", {"quanser/hardware/__init__.py": "import absent"})
+    for _ in range(2):
+        install(False)
+        assert "No module named 'absent'" in capfd.readouterr().err
+    wheel(folder, "quanser_api", "2024.1.1", {"quanser/hardware/__init__.py": "marker = 'one'"})
+    install(False)
+    assert marker() == "one"
+    several_wheels(folder, {"quanser/hardware/__init__.py": "marker = 'several'"})
+    install(True)
+    assert marker() == "several"
+    assert not list(venv.rglob("numpy"))
+
+
+def test_the_usual_folder_is_found_and_the_cure_names_no_variable(tmp_path, monkeypatch):
+    folder = tmp_path / "Program Files/Quanser/Quanser SDK/python"
+    several_wheels(folder)
+    monkeypatch.setattr(sdk, "_ON_WINDOWS", True)
+    monkeypatch.setenv("PROGRAMFILES", str(tmp_path / "Program Files"))
+    for name in ("QSDK_DIR", "QUARC_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    assert sdk.installation_advice().endswith(
+        f'--find-links "{folder}" quanser_api quanser_devices quanser_hardware'
+    )
+
+
+@pytest.mark.skipif("QUBE_WINE" not in os.environ, reason="needs the offline pip of the Wine lane")
+def test_first_contact_from_a_clone_in_a_path_with_spaces(card, tmp_path):
+    clone = tmp_path / "Lab PC (Gerät 2)" / "qube homog"
+    shutil.copytree(ROOT, clone, ignore=shutil.ignore_patterns(".*", "runs", "tests"))
+    several_wheels(tmp_path / "Quanser SDK/python")
+    lent = [each for each in sys.path if each.endswith("site")]
+    environment = card.environment | {
+        "PYTHONPATH": os.pathsep.join(lent),
+        "QSDK_DIR": f"{tmp_path / 'Quanser SDK'}{os.sep}",
+    }
+
+    def start(*arguments, **extra):
+        command = [sys.executable, "scripts/start.py", *arguments, "--json"]
+        result = subprocess.run(command, cwd=clone, env=environment | extra, capture_output=True)
+        assert result.stdout, result.stderr
+        return json.loads(result.stdout)
+
+    report = start("check", "--loop-rate", "250", STANDIN_REAL_TIME="1")
+    assert [each["status"] for each in report["checks"]][:5] == ["pass"] * 5
+    assert report["sdk"]["installed"]["quanser_hardware"] == "2026.5.13"
+    assert start("run", "--backend", "quanser")["ended"]["exit_code"] == 0
+    assert card.number("upright_for") > 8
+    card.assert_left_safe()

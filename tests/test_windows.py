@@ -1,0 +1,67 @@
+"""What only a Windows Python can show. CI runs these under Wine."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import COMMAND, read_record
+
+pytestmark = pytest.mark.skipif(sys.platform != "win32", reason="needs Windows")
+
+# Runs in a console of its own, so that the event reaches the command and not pytest.
+INTERRUPTER = """
+import ctypes, pathlib, subprocess, sys, time
+event, watched, size, *command = sys.argv[1:]
+kernel32 = ctypes.WinDLL("kernel32")
+kernel32.SetConsoleCtrlHandler(None, False)
+ignore = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)(lambda _: 1)
+kernel32.SetConsoleCtrlHandler(ignore, True)
+with open("errors.txt", "wb") as errors:
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors)
+path = pathlib.Path(watched)
+while process.poll() is None and not (path.exists() and path.stat().st_size > int(size)):
+    time.sleep(0.05)
+kernel32.GenerateConsoleCtrlEvent(int(event), 0)
+sys.exit(process.wait(60))
+"""
+
+
+def interrupt(event, watched, size, arguments, environment=None):
+    hidden = subprocess.STARTUPINFO(dwFlags=subprocess.STARTF_USESHOWWINDOW)
+    code = subprocess.call(
+        [sys.executable, "-c", INTERRUPTER, str(event), watched, str(size), *COMMAND, *arguments],
+        creationflags=subprocess.CREATE_NEW_CONSOLE,
+        startupinfo=hidden,
+        env=environment,
+        timeout=180,
+    )
+    assert "Traceback" not in Path("errors.txt").read_text("cp1252")
+    return code
+
+
+@pytest.mark.parametrize("event", [0, 1], ids=["Ctrl-C", "Ctrl-Break"])
+def test_a_console_event_stops_the_card_safely(card, event):
+    arguments = ["run", "--backend", "quanser", "--loop-rate", "250", "--out", "run"]
+    environment = card.environment | {"STANDIN_REAL_TIME": "1"}
+    assert interrupt(event, "run/samples.csv", 2000, arguments, environment) == 130
+    assert read_record("run")["ended"]["cause"] == "signal"
+    card.assert_left_safe()
+
+
+def test_ctrl_c_ends_tuning_without_a_traceback():
+    assert interrupt(0, "errors.txt", 0, ["tune", "--generations", "12"]) == 130
+
+
+def test_standard_error_may_be_nul(card):
+    command = [*COMMAND, "run", "--backend", "quanser", "--out", "run"]
+    assert subprocess.call(command, env=card.environment, stderr=subprocess.DEVNULL) == 0
+    assert not any("failed" in notice for notice in read_record("run")["notices"])
+
+
+def test_a_cp1252_console_takes_any_name(monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    for arguments in (["run", "--out", "θ μ 実験"], ["analyze", "θ μ 実験"], ["run", "--help"]):
+        result = subprocess.run([*COMMAND, *arguments], capture_output=True)
+        assert (result.returncode, result.stderr) == (0, b"")
