@@ -18,8 +18,8 @@ if _sys.platform == "win32":
 
 if _typing.TYPE_CHECKING:
     from qube_homog._base.errors import DesignError, InputError, QubeHomogError
-    from qube_homog.design.certificate import is_invariant
     from qube_homog.design.file import load_design, save_design
+    from qube_homog.design.invariance import is_invariant
     from qube_homog.design.result import Design
     from qube_homog.design.structure import homogenize
     from qube_homog.design.synthesis import (
@@ -60,7 +60,7 @@ _HOMES = (
     "homogeneity.dilation",
     "design.system",
     "design.structure",
-    "design.certificate",
+    "design.invariance",
     "design.file",
     "design.synthesis",
 )

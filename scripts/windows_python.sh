@@ -96,4 +96,5 @@ exec 4>&1
 SH
 chmod +x python
 WINEPREFIX=$here/wine WINEDEBUG=-all $wine reg add 'HKCU\Software\Wine' /v Version /d win10 /f >/dev/null 2>&1
+cp py/{bcryptprimitives,complex,python3}.dll wine/drive_c/windows/system32/  # for a venv to find
 ./python -c 'import sys; print(sys.version, sys.platform)'

@@ -1,6 +1,8 @@
 """What several test files share."""
 
 import json
+import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -18,6 +20,9 @@ STRICT_C = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Wshad
 VENDOR_GAIN = [2, -35, 1.5, -3]
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or terminals")
 
+SECOND_METHOD = runpy.run_path(ROOT / "scripts/check_certificates.py")
+recheck, lqr_gain = SECOND_METHOD["recheck"], SECOND_METHOD["lqr_gain"]
+
 
 def _timer_is_fine():
     start = time.perf_counter()
@@ -27,7 +32,9 @@ def _timer_is_fine():
 
 
 # With a timer of 15.6 ms the loop runs and stops safely, but cannot balance in real time.
-fine_timer = pytest.mark.skipif(not _timer_is_fine(), reason="needs a timer of about 1 ms")
+fine_timer = pytest.mark.skipif(
+    "QUBE_WINE" in os.environ or not _timer_is_fine(), reason="needs a timer of about 1 ms"
+)
 
 
 class Result(NamedTuple):

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "win32", reason="needs Windows")
 
 # Runs in a console of its own, so that the event reaches the command and not pytest.
 INTERRUPTER = """
-import ctypes, pathlib, subprocess, sys, time
+import ctypes, os, pathlib, subprocess, sys, time
 event, watched, size, *command = sys.argv[1:]
 kernel32 = ctypes.WinDLL("kernel32")
 kernel32.SetConsoleCtrlHandler(None, False)
@@ -23,7 +23,12 @@ with open("errors.txt", "wb") as errors:
 path = pathlib.Path(watched)
 while process.poll() is None and not (path.exists() and path.stat().st_size > int(size)):
     time.sleep(0.05)
-kernel32.GenerateConsoleCtrlEvent(int(event), 0)
+if event == "1" and "QUBE_WINE" in os.environ:
+    # Wine's console drops this event, so start the thread that Windows would start for it.
+    routine = ctypes.WinDLL("kernelbase").CtrlRoutine
+    kernel32.CreateRemoteThread(int(process._handle), None, 0, routine, 1, 0, None)
+else:
+    kernel32.GenerateConsoleCtrlEvent(int(event), 0)
 sys.exit(process.wait(60))
 """
 
@@ -50,8 +55,8 @@ def test_a_console_event_stops_the_card_safely(card, event):
     card.assert_left_safe()
 
 
-def test_ctrl_c_ends_tuning_without_a_traceback():
-    assert interrupt(0, "errors.txt", 0, ["tune", "--generations", "12"]) == 130
+def test_ctrl_c_ends_tunings_workers_without_a_traceback():
+    assert interrupt(0, "errors.txt", 0, ["tune", "--generations", "3"]) == 130
 
 
 def test_standard_error_may_be_nul(card):

@@ -1,5 +1,6 @@
 """Checked conversion of what callers pass as matrices and numbers."""
 
+import decimal
 import math
 from typing import Any
 
@@ -85,3 +86,11 @@ def symmetric(matrix: Array) -> Array:
 def whitened(matrix: Array, factor: Array) -> Array:
     """Return the linear map `matrix` in the coordinates z = factor⁻¹ x."""
     return np.asarray(np.linalg.solve(factor, matrix @ factor))
+
+
+def rounded_text(value: float, upward: bool, digits: int = 4) -> str:
+    """Return a bound in a few digits, rounded to its safe side."""
+    if not math.isfinite(value):
+        return str(value)
+    context = decimal.Context(digits, decimal.ROUND_CEILING if upward else decimal.ROUND_FLOOR)
+    return f"{float(context.create_decimal(float(value))):.{digits}g}"

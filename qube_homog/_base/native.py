@@ -69,3 +69,13 @@ def store_shared(_: Any, cell: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(cell, types.int64), generate
+
+
+@_intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a·b + c with one rounding."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fma(*values)
+
+    return types.float64(types.float64, types.float64, types.float64), generate

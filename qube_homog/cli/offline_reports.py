@@ -16,9 +16,25 @@ def _numbers(value: Any, form: str = ".5g") -> str:
     return "\n".join(" ".join(format(x, form) for x in row) for row in rows)
 
 
+def _bounds(values: Any, upward: bool = True) -> str:
+    import numpy as np
+
+    from qube_homog._base.arrays import rounded_text
+
+    texts = (rounded_text(value, upward) for value in np.atleast_1d(values))
+    return " ".join(texts).replace("nan", "none is proved")
+
+
 def design(result: Result) -> None:
     certificate, margins = result["certificate"], result["delay_margin"]
     poles = [f"{re:.4g}{im:+.4g}j" if im else f"{re:.4g}" for re, im in certificate["poles"]]
+    low, high = certificate["norm_range"]
+    outputs = []
+    if result["output_trace"] is not None:
+        outputs = [
+            ("Bound on each output", _bounds(certificate["output_bounds"])),
+            ("Trace for the output", f"{result['output_trace']:.5g}"),
+        ]
     rows = [
         ("mu", f"{result['mu']:g}"),
         (
@@ -28,9 +44,11 @@ def design(result: Result) -> None:
         ("Gain K0 + K", _numbers(result["linear_gain"])),
         ("Poles", " ".join(poles)),
         ("Trace of X, beta", f"{result['trace']:.5g}, {result['beta']:.4g}"),
-        ("Decay rate rho", f"{certificate['decay_rate']:.4g}"),
-        ("Bound on each state", _numbers(certificate["state_bounds"], ".4g")),
-        ("Bound on the input", f"{certificate['input_bound']:.4g}"),
+        ("Decay rate rho", _bounds(certificate["decay_rate"], upward=False)),
+        ("Proved for norms", f"{_bounds(low)} to {_bounds(high, upward=False)}"),
+        ("Bound on each state", _bounds(certificate["state_bounds"])),
+        ("Bound on the input", _bounds(certificate["input_bound"])),
+        *outputs,
         ("Ellipsoid", "invariant and attractive" if certificate["attractive"] else "invariant"),
         *(
             (f"mu for {name}", str(span))
@@ -43,7 +61,7 @@ def design(result: Result) -> None:
         (c["name"], "margin" if c["is_margin"] else "residual", f"{c['value']:.2g}")
         for c in certificate["checks"]
     ]
-    table(None, checks, "Rechecked without the solver, all passed:")
+    table(None, checks, "Rechecked in exact arithmetic, all passed:")
     if margins:
         title = (
             f"Delay margin at {1 / margins['sample_period']:g} Hz "

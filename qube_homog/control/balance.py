@@ -73,7 +73,7 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
 
     # The norm is logged under every controller.
     memory.log_norm = evaluate(
-        constants.law, x, memory.log_norm, memory.modal, memory.polynomial, memory.control
+        constants.law, x, memory.log_norm, memory.modal, memory.scaled, memory.control
     )
     if feedback == Feedback.HOMOGENEOUS:
         return float(volts + memory.control[0])

@@ -1,26 +1,43 @@
-"""Rechecking a design with plain eigenvalues, trusting no solver.
+"""What a design guarantees. Each inequality is decided exactly, on the stored numbers.
 
 Margins are taken in the coordinates where the ellipsoid is the unit ball, so units do not matter.
 """
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.linalg import eigh
 
-from qube_homog._base.arrays import Array, as_matrix, as_positive_definite, symmetric, whitened
-from qube_homog.design.degrees import Degrees, admissible_degrees, disturbance_generator
-from qube_homog.design.system import Plant, System, make_system
-from qube_homog.homogeneity.dilation import growth_rates
-
-if TYPE_CHECKING:
-    from qube_homog.design.result import Design
-    from qube_homog.homogeneity.law import Controller
+from qube_homog._base.arrays import Array
+from qube_homog._base.errors import DesignError
+from qube_homog._base.exact import (
+    balls,
+    both_ways,
+    fraction,
+    greatest_multiple,
+    length_bound,
+    precise,
+    rational,
+)
+from qube_homog.design import peaks
+from qube_homog.design.claim import Exact, require_degree
+from qube_homog.design.degrees import Degrees, admissible_degrees, disturbance_generator, rate_span
+from qube_homog.design.fidelity import law_error
+from qube_homog.design.invariance import closed_loop_of, invariance_margin
+from qube_homog.design.rounding import Rounding, farthest
+from qube_homog.homogeneity.law import Controller
+from qube_homog.homogeneity.modes import levels_of
 
 RESIDUAL_LIMIT = 1e-8
+LAW_CHECK, RATE_CHECK = "compiled law", "decay in spite of rounding"
+_COMPENSATED_FROM = 1e-10  # the law's error that is worth a slower evaluation
+_RATE_SPARED = 1e-7  # the share of the decay that is set aside for rounding, at the least
+_REDESIGN = "Change the specification and design again; the matrices cannot be edited."
+_CLAMP = (
+    "Double precision cannot hold this dilation over norms from 0.01 to 100. Bring mu nearer to 0, "
+    "or narrow norm_floor and norm_ceiling."
+)
 
 
 class Check(NamedTuple):
@@ -34,10 +51,29 @@ class Check(NamedTuple):
     def passed(self) -> bool:
         return self.value > 0 if self.is_margin else self.value <= RESIDUAL_LIMIT
 
+    def required(self) -> "Check":
+        if not self.passed:
+            raise CheckError(self)
+        return self
+
+
+class CheckError(DesignError):
+    """A design fails one of its checks."""
+
+    def __init__(self, check: Check | str) -> None:
+        self.check = check
+        if isinstance(check, Check):
+            kind = "margin" if check.is_margin else "residual"
+            cure = _CLAMP if check.name in (LAW_CHECK, RATE_CHECK) else _REDESIGN
+            check = f"The design fails its check '{check.name}' ({kind} {check.value:.3g}). {cure}"
+        super().__init__(check)
+
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
     """What a design guarantees for its continuous-time linear plant with the exact state.
+
+    Every bound, rate and interval is rounded to its safe side.
 
     Attributes
     ----------
@@ -45,10 +81,15 @@ class Certificate:
         Every identity and inequality that the guarantees rest on.
     poles
         Eigenvalues of A + B(K0 + K), the loop on the ellipsoid's boundary.
-    state_bounds, input_bound
-        The most that each abs(x_i) and the length of u can be inside the ellipsoid.
+    state_bounds, input_bound, output_bounds
+        The most that each abs(x_i), the length of u and each abs(z_i) can be inside the ellipsoid.
+        The last is None without an output z = Cx + Eu.
     decay_rate
-        The greatest ρ with r′ ≤ −ρ r^(1+μ) between the clamps, without disturbance.
+        A ρ with r′ ≤ −ρ r^(1+μ) between the clamps, without disturbance. It is NaN if states that
+        no input reaches keep that from being proved.
+    norm_range
+        The norms between which `decay_rate` and `attractive` hold in spite of the rounding of G0
+        and K0. It covers 0.01 to 100 at least.
     G0_omega, G_d_omega
         The solution of G0 D = D G0_ω and the generator of the disturbance's dilation, or None.
     degrees
@@ -69,6 +110,8 @@ class Certificate:
     degrees: Degrees
     attractive: bool
     notes: tuple[str, ...]
+    output_bounds: Array | None = None
+    norm_range: tuple[float, float] = (0.0, math.inf)
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -76,171 +119,168 @@ class Certificate:
                 value.flags.writeable = False
 
 
-def _unit_ball_terms(system: System, gain: Array, X: Array) -> tuple[Array, Array]:
-    """Return −(Ac X + X Acᵀ) and D Q⁻¹ Dᵀ in the coordinates where X = I."""
-    factor = np.linalg.cholesky(X)
-    entry = np.linalg.solve(factor, system.disturbance)
-    return -2 * symmetric(whitened(system.A + system.B @ gain, factor)), entry @ entry.T
+class Proof:
+    """Checks a claim step by step, and raises CheckError at the first step that fails."""
 
+    @precise()
+    def __init__(self, exact: Exact) -> None:
+        self.exact, self.claim = exact, exact.claim
+        claim, X = exact.claim, exact.X
+        self._checks = [check.required() for check in self._identities()]
+        self.levels = levels_of(claim.G0)
+        require_degree(claim.mu, int(self.levels[-1]) + 1)
 
-def invariance_margin(system: System, gain: Array, X: Array, beta: float) -> float:
-    """Return the greatest ε with Ac X + X Acᵀ + (1 + ε) β X + D Q⁻¹ Dᵀ / β ⪯ 0."""
-    decay, forcing = _unit_ball_terms(system, gain, X)
-    return float(np.linalg.eigvalsh(decay - forcing / beta)[0] / beta - 1)
+        # Users have K0 + K and I + μG0 both rounded and not, so each must pass.
+        loops = exact.closed_loop, closed_loop_of(claim.system, claim.linear_gain)
+        self.margin = min(invariance_margin(claim.system, each, X, claim.beta) for each in loops)
+        self._add("invariance LMI", self.margin)
+        spans = [
+            rate_span(G * X, X)
+            for G in (exact.generator(claim.mu), exact.identity + fraction(claim.mu) * exact.G0)
+        ]
+        self.slowest, self.fastest = min(each[0] for each in spans), spans[0][1]
+        self._add("monotonicity LMI", 2 * self.slowest)
 
+        names = ("X", "K", "K0", "G0", "mu", "norm_floor", "norm_ceiling")
+        for compensated in (False, True):
+            self.controller = Controller(
+                **{name: getattr(claim, name) for name in names}, compensated=compensated
+            )
+            if (error := law_error(exact, self.controller)) < _COMPENSATED_FROM:
+                break
+        self._add(LAW_CHECK, error, is_margin=False)
+        self.rounding = Rounding(exact, self.controller.law)
+        self.linear_rate = greatest_multiple(-both_ways(exact.closed_loop * X) / 2, X)
+        self._notes: list[str] = []
 
-def least_invariant_scale(system: System, gain: Array, X: Array) -> tuple[float, float]:
-    """Return the least c for which the ellipsoid of cX is invariant, and the β that shows it."""
-    from scipy.optimize import minimize_scalar
+    def _add(self, name: str, value: float, is_margin: bool = True) -> None:
+        self._checks.append(Check(name, float(value), is_margin).required())
 
-    decay, forcing = _unit_ball_terms(system, gain, X)
-    rates, axes = np.linalg.eigh(decay)
-    if rates[0] <= 0:
-        return math.inf, math.nan
-    forcing = axes.T @ forcing @ axes
+    def _identities(self) -> list[Check]:
+        """Check the identities on the states that the inputs reach, which G0 and B span."""
+        norm, claim = np.linalg.norm, self.claim
+        A, B, G0 = claim.A, claim.B, claim.G0
+        size, residual = 1 + norm(G0), A @ G0 - G0 @ A + B @ claim.Y0 - A
+        self.is_partial = bool(norm(residual) > RESIDUAL_LIMIT * size * norm(A))
+        if self.is_partial:
+            residual = residual @ np.hstack([G0 / size, B / (norm(B) or 1.0)])
+        return [
+            Check("A G0 - G0 A + B Y0 = A", float(norm(residual) / (size * (norm(A) or 1))), False),
+            Check("G0 B = 0", float(norm(G0 @ B) / (size * (norm(B) or 1.0))), False),
+        ]
 
-    def scale(share: float) -> float:
-        beta = share * rates[0]
-        spare = np.sqrt(rates - beta)
-        return float(np.linalg.eigvalsh(forcing / np.outer(spare, spare))[-1] / beta)
+    def deviation(self, low: float, high: float) -> float:
+        """Return the most that rounding changes the loop between two norms."""
+        return max(self.rounding.deviation(self.claim.mu * math.log(r)) for r in (low, high))
 
-    best = minimize_scalar(scale, bounds=(0, 1), method="bounded", options={"xatol": 1e-10})
-    return float(best.fun), float(best.x * rates[0])
+    def rate(self, deviation: float) -> float:
+        """Return a ρ with r′ ≤ −ρ r^(1+μ) for every loop within `deviation` of the linear one."""
+        exact = self.exact
+        decay = -both_ways(exact.closed_loop * exact.X) - 2 * fraction(deviation) * exact.X
+        return greatest_multiple(decay, both_ways(exact.generator(self.claim.mu) * exact.X))
 
+    def _decay(self) -> tuple[float, tuple[float, float]]:
+        claim, exact = self.claim, self.exact
+        deviation = self.deviation(exact.lowest, exact.highest) * (1 + 1e-6)
+        unreached = len(claim.A) - int((self.levels > 0).sum()) - exact.B.rank()
+        if claim.mu and claim.B.any() and (self.is_partial or unreached > 0):
+            self._notes.append(
+                "No input reaches some states. They decay at their own rates, and the loop is "
+                "homogeneous only once they are gone. The ellipsoid and its bounds hold for all."
+            )
+            if not deviation < self.linear_rate:
+                return math.nan, (0.0, math.inf)
+        self._add(RATE_CHECK, 1 - deviation / self.linear_rate)
+        if self.deviation(claim.norm_floor or 1e-300, claim.norm_ceiling or 1e300) > deviation:
+            deviation = max(deviation, _RATE_SPARED * self.linear_rate)
 
-def is_invariant(
-    plant: Plant,
-    gain: ArrayLike,
-    X: ArrayLike,
-    *,
-    D: ArrayLike | None = None,
-    Q: ArrayLike | None = None,
-) -> bool:
-    """Tell whether no disturbance can drive the state out of the ellipsoid xᵀX⁻¹x ≤ 1.
+        def holds(s: float) -> bool:
+            return self.rounding.deviation(claim.mu * s) <= deviation
 
-    The test is the invariance LMI at its best β, which is necessary and sufficient.
+        span = farthest(holds, -1, claim.norm_floor), farthest(holds, 1, claim.norm_ceiling)
+        return self.rate(deviation), span
 
-    Parameters
-    ----------
-    plant
-        (A, B) or a state-space object.
-    gain
-        The total gain on the ellipsoid's boundary, u = +gain·x. For a homogeneous law it is K0 + K,
-        whatever the degree.
-    X
-        The ellipsoid's matrix.
-    D, Q
-        The disturbance enters as Dω with ωᵀQω ≤ 1. The defaults are B and I.
+    @precise()
+    def _attracts_from(self, G0_omega: Array | None) -> float:
+        """Return the greatest norm from which the ellipsoid attracts under every disturbance."""
+        claim, exact, mu = self.claim, self.exact, self.claim.mu
+        if mu == 0 or claim.norm_ceiling == 1:  # the law is linear outside, so the LMI suffices
+            return math.inf
+        if G0_omega is None:
+            return 1.0
+        generator = rational(G0_omega)
+        shifted = (1 + fraction(mu)) * rational(np.eye(len(G0_omega))) + fraction(mu) * generator
+        shrinking = rate_span(exact.Q * shifted, exact.Q)[0]
+        residual = exact.frame.inverse * balls(exact.structure * exact.D - exact.D * generator)
+        miss = abs(mu) * length_bound(residual * exact.disturbance_frame.inverse.transpose())
+        if shrinking < 0:
+            return 1.0
+        # Further out the disturbance counts for less, which leaves room for rounding.
+        last, s, end = 0.0, 1e-9, math.log(claim.norm_ceiling or 1e300)
+        while last < end:
+            error = self.rounding.deviation(mu * s) + miss * s * math.exp(max(-mu * s, 0))
+            share = math.exp(-shrinking * last)
+            if not error < claim.beta / 2 * (share * self.margin + 1 - share) * (1 - 1e-6):
+                return math.exp(last)
+            last, s = s, min(1.5 * s, s + 1 + s / 20, end)
+        return math.inf
 
-    Raises
-    ------
-    InputError
-        If a matrix is malformed.
-    """
-    system = make_system(plant, D, Q)
-    n, m = system.B.shape
-    shape = as_positive_definite("X", X, n)
-    return least_invariant_scale(system, as_matrix("gain", gain, m, n), shape)[0] <= 1 + 1e-9
+    def _attraction(self, G0_omega: Array | None, degrees: Degrees) -> float:
+        reach = self._attracts_from(G0_omega)
+        if G0_omega is None and self.claim.mu:
+            self._notes.append(
+                "G0 D = D G0_omega has no solution, so the disturbance has no dilation. The "
+                "ellipsoid is still invariant, but the guarantee does not scale to other "
+                "disturbance sizes."
+            )
+        if reach < self.exact.highest or reach == 1:
+            span = degrees.attractivity
+            is_outside = span and not span.low < self.claim.mu < span.high
+            needed = f" (that needs {span})" if is_outside else ""
+            self._notes.append(
+                f"Attraction from outside the ellipsoid is not guaranteed{needed}. "
+                "norm_ceiling = 1 guarantees it."
+            )
+            return 1.0
+        return reach
 
+    @precise()
+    def _poles(self) -> Array:
+        roots = self.exact.closed_loop.charpoly().complex_roots()
+        if radius := self.claim.max_pole_radius:
+            largest = max(float(root.abs_upper()) for root, _ in roots) * (1 + 1e-15)
+            self._add("pole radius", 1 - largest / radius)
+        return np.sort_complex([complex(root) for root, count in roots for _ in range(count)])
 
-def largest_input(controller: "Controller", X: Array) -> tuple[float, float]:
-    """Return a bound on the length of u inside the ellipsoid, and the norm where it is nearest.
+    @property
+    def slip(self) -> float:
+        """Bound ‖d(s) − the law's own d(s)‖ over s ≤ 0, where both shrink exponentially."""
+        error = abs(self.claim.mu) * self.rounding.generator_error
+        return error / (math.e * (self.slowest - error)) if error < self.slowest else math.inf
 
-    On the level set r = exp(s), u is a sum of terms exp(w s) M z with z on the unit sphere. A bound
-    on the second derivative covers what lies between the points of a grid in s.
-    """
-    law = controller.law
-    from_ball = law.to_modal @ np.linalg.cholesky(X)
-    levels = np.unique(law.levels)
-    modal_K0 = np.linalg.solve(law.to_modal.T, law.K0.T).T
-    terms = np.array(
-        [(modal_K0 * (law.levels == level)) @ from_ball for level in levels]
-        + [law.modal_gain @ from_ball]
-    )
-    weights = np.append(1 - law.mu * levels.astype(float), 1 + law.mu)
-    sizes = np.linalg.norm(terms, 2, axis=(1, 2))
-    deepest = max(law.log_floor, -12.0)
-    s, spacing = np.linspace(deepest, 0, 2 + int(-100 * deepest), retstep=True)
-    growth = np.exp(np.outer(s, weights))
-    lengths = np.linalg.norm(np.tensordot(growth, terms, 1), 2, axis=(1, 2))
-    bound = lengths.max() + spacing**2 / 8 * (weights**2 @ sizes)
-    if deepest > law.log_floor:
-        bound = max(bound, growth[0] @ sizes)
-    return float(bound), float(np.exp(s[lengths.argmax()]))
-
-
-def structural_checks(design: "Design") -> list[Check]:
-    """Return the checks that must pass before the law is even defined."""
-    norm = np.linalg.norm
-    A, B, G0 = design.A, design.B, design.G0
-    factor = np.linalg.cholesky(design.X)
-    size = 1 + norm(G0)
-    homogeneity = norm(A @ G0 - G0 @ A + B @ design.Y0 - A) / (size * (norm(A) or 1.0))
-    return [
-        Check("A G0 - G0 A + B Y0 = A", float(homogeneity), False),
-        Check("G0 B = 0", float(norm(G0 @ B) / (size * (norm(B) or 1.0))), False),
-        Check(
-            "invariance LMI",
-            invariance_margin(design.system, design.linear_gain, design.X, design.beta),
-            True,
-        ),
-        Check("monotonicity LMI", float(2 * growth_rates(design.G_d, factor)[0]), True),
-    ]
-
-
-def _attractivity(
-    design: "Design", G_d_omega: Array | None, degrees: Degrees
-) -> tuple[bool, tuple[str, ...]]:
-    # Where the law is linear outside the ellipsoid, the invariance LMI alone attracts. A dilation
-    # that is only weakly monotone is enough too, because the LMI holds with a margin.
-    if design.mu == 0:
-        return True, ()
-    attractive = design.norm_ceiling == 1 or (
-        G_d_omega is not None and growth_rates(G_d_omega.T, np.linalg.cholesky(design.Q))[0] > -1e-9
-    )
-    notes = []
-    if G_d_omega is None:
-        notes.append(
-            "G0 D = D G0_omega has no solution, so the disturbance has no dilation. The ellipsoid "
-            "is still invariant, but the guarantee does not scale to other disturbance sizes."
+    def certificate(self) -> Certificate:
+        claim, law = self.claim, self.controller.law
+        poles = self._poles()
+        input_bound, _ = peaks.input_peak(self.exact, law, self.slip)
+        if claim.max_input:
+            self._add("input bound", 1 - input_bound / claim.max_input)
+        decay_rate, (low, high) = self._decay()
+        G0_omega = G_d_omega = disturbance_generator(claim.G0, claim.D, claim.Q)
+        if G0_omega is not None:
+            G_d_omega = (1 + claim.mu) * np.eye(len(G0_omega)) + claim.mu * G0_omega
+        degrees = admissible_degrees(self.exact, G0_omega)
+        reach = self._attraction(G0_omega, degrees)
+        return Certificate(
+            checks=tuple(self._checks),
+            poles=poles,
+            state_bounds=np.nextafter(np.sqrt(np.diag(claim.X)), np.inf),
+            input_bound=input_bound,
+            output_bounds=peaks.output_bounds(self.exact, law, self.slip),
+            decay_rate=decay_rate,
+            norm_range=(low, min(high, reach) if reach > 1 else high),
+            G0_omega=G0_omega,
+            G_d_omega=G_d_omega,
+            degrees=degrees,
+            attractive=reach > 1,
+            notes=tuple(self._notes),
         )
-    if not attractive:
-        needed = f" (that needs {degrees.attractivity})" if degrees.attractivity else ""
-        notes.append(
-            f"Attraction from outside the ellipsoid is not guaranteed{needed}. "
-            "norm_ceiling = 1 guarantees it."
-        )
-    return bool(attractive), tuple(notes)
-
-
-def certify(design: "Design", checks: list[Check]) -> Certificate:
-    """Complete the structural `checks` of a design, which have passed."""
-    closed_loop = design.A + design.B @ design.linear_gain
-    factor = np.linalg.cholesky(design.X)
-    poles = np.sort_complex(np.linalg.eigvals(whitened(closed_loop, factor)))
-    input_bound, _ = largest_input(design.controller, design.X)
-    limits = (
-        ("pole radius", np.abs(poles).max(), design.max_pole_radius),
-        ("input bound", input_bound, design.max_input),
-    )
-    checks = checks + [Check(name, float(1 - x / most), True) for name, x, most in limits if most]
-    decay, growth = (symmetric(whitened(each, factor)) for each in (-closed_loop, design.G_d))
-
-    G0_omega = disturbance_generator(design.G0, design.D, design.Q)
-    G_d_omega = None
-    if G0_omega is not None:
-        G_d_omega = (1 + design.mu) * np.eye(len(G0_omega)) + design.mu * G0_omega
-    degrees = admissible_degrees(design.G0, design.X, G0_omega, design.Q)
-    attractive, notes = _attractivity(design, G_d_omega, degrees)
-    return Certificate(
-        checks=tuple(checks),
-        poles=poles,
-        state_bounds=np.sqrt(np.diag(design.X)),
-        input_bound=input_bound,
-        decay_rate=float(eigh(decay, growth, eigvals_only=True)[0]),
-        G0_omega=G0_omega,
-        G_d_omega=G_d_omega,
-        degrees=degrees,
-        attractive=attractive,
-        notes=notes,
-    )

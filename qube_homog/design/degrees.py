@@ -1,12 +1,21 @@
-"""The exact intervals of the degree μ over which the paper's theorems hold."""
+"""The intervals of the degree μ over which the paper's theorems hold, each rounded inward."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from flint import fmpq
 
-from qube_homog._base.arrays import Array
-from qube_homog.homogeneity.dilation import growth_rates
+from qube_homog._base.arrays import Array, rounded_text
+from qube_homog._base.exact import (
+    Rational,
+    both_ways,
+    fraction,
+    greatest_multiple,
+    precise,
+    rational,
+)
+from qube_homog.design.claim import Exact
 
 
 class Interval(NamedTuple):
@@ -16,7 +25,9 @@ class Interval(NamedTuple):
     high: float
 
     def __str__(self) -> str:
-        return f"{self.low:.4g} < mu < {self.high:.4g}"
+        return (
+            f"{rounded_text(self.low, upward=True)} < mu < {rounded_text(self.high, upward=False)}"
+        )
 
 
 class Degrees(NamedTuple):
@@ -33,12 +44,31 @@ class Degrees(NamedTuple):
     disturbance: Interval | None
 
 
-def _where_positive(rates: Array) -> Interval:
-    """Return where 1 + μ·rate > 0 for every rate."""
+def _where_positive(*spans: tuple[float, float]) -> Interval:
+    """Return where 1 + μ·rate > 0 for every rate in each span."""
+    least, greatest = min(span[0] for span in spans), max(span[1] for span in spans)
+
+    def end(rate: float) -> float:
+        nearest = -1 / rate
+        overshoots = math.isinf(nearest) or abs(fraction(nearest) * fraction(rate)) > fmpq(1)
+        return math.nextafter(nearest, 0) if overshoots else nearest
+
     return Interval(
-        float(-1 / rates.max()) if rates.max() > 1e-9 else -math.inf,
-        float(-1 / rates.min()) if rates.min() < -1e-9 else math.inf,
+        end(greatest) if greatest > 0 else -math.inf, end(least) if least < 0 else math.inf
     )
+
+
+def rate_span(product: Rational, shape: Rational) -> tuple[float, float]:
+    """Enclose the rates at which a generator G stretches an ellipsoid, from G X and X."""
+    growth = both_ways(product) / 2
+    return greatest_multiple(growth, shape), -greatest_multiple(-growth, shape)
+
+
+@precise()
+def _real_parts(matrix: Rational) -> tuple[float, float]:
+    parts = [root.real for root, _ in matrix.charpoly().complex_roots()]
+    ends = min(float(each.lower()) for each in parts), max(float(each.upper()) for each in parts)
+    return ends[0] - 1e-15 * abs(ends[0]), ends[1] + 1e-15 * abs(ends[1])
 
 
 def disturbance_generator(G0: Array, D: Array, Q: Array) -> Array | None:
@@ -46,22 +76,24 @@ def disturbance_generator(G0: Array, D: Array, Q: Array) -> Array | None:
     # With dependent columns in D, the least solution in the norm of Q is the most monotone.
     root = np.linalg.cholesky(Q).T
     entry = D @ np.linalg.inv(root)
-    solution = np.linalg.lstsq(entry, G0 @ entry)[0]
-    residual = np.linalg.norm(entry @ solution - G0 @ entry)
+    image = G0 @ entry
+    image[np.abs(image) < 1e-14 * np.abs(G0) @ np.abs(entry)] = 0.0  # as where D = cB
+    solution = np.linalg.lstsq(entry, image)[0]
+    residual = np.linalg.norm(entry @ solution - image)
     if residual > 1e-9 * (1 + np.linalg.norm(G0)) * np.linalg.norm(entry):
         return None
     return np.linalg.solve(root, solution @ root)
 
 
-def admissible_degrees(G0: Array, X: Array, G0_omega: Array | None, Q: Array) -> Degrees:
-    state = growth_rates(G0, np.linalg.cholesky(X))
+def admissible_degrees(exact: Exact, G0_omega: Array | None) -> Degrees:
+    state = rate_span(exact.G0 * exact.X, exact.X)
     if G0_omega is None:
         return Degrees(_where_positive(state), None, None, None)
-    spectrum = 1 + np.linalg.eigvals(G0_omega).real
-    growth = 1 + growth_rates(G0_omega.T, np.linalg.cholesky(Q))
+    generator = rational(G0_omega) + rational(np.eye(len(G0_omega)))
+    growth = rate_span(exact.Q * generator, exact.Q)
     return Degrees(
         _where_positive(state),
-        _where_positive(np.concatenate([state, spectrum])),
-        _where_positive(np.concatenate([state, growth])),
+        _where_positive(state, _real_parts(generator)),
+        _where_positive(state, growth),
         _where_positive(growth),
     )

@@ -33,6 +33,8 @@ class DesignFile(Schema):
     K0: Rows
     G0: Rows
     G_d: Rows
+    C: Rows | None = None
+    E: Rows | None = None
     qube: QubeSetup | None = None
 
 

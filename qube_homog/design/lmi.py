@@ -1,176 +1,166 @@
-"""The least-trace problem as a semidefinite program, with a search over β."""
+"""The semidefinite programs. Each is posed where the last answer is the unit ball.
+
+A solver's tolerance is then relative along every axis. Its answers are only proposals, and its
+failure proves nothing.
+"""
 
 import math
 import warnings
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.optimize import minimize_scalar
 
-from qube_homog._base.arrays import Array, symmetric, whitened
-from qube_homog.design.structure import Homogenization
-from qube_homog.design.system import System
-from qube_homog.homogeneity.law import modal_basis
+from qube_homog._base.arrays import Array, symmetric
+from qube_homog._base.exact import (
+    Frame,
+    Rational,
+    balls,
+    both_ways,
+    is_positive,
+    precise,
+    rational,
+    rounded,
+)
+from qube_homog.design.invariance import closed_loop_of
+from qube_homog.design.lyapunov import thickening
+from qube_homog.design.problem import Problem, Solution
 
-_SHARES_OF_LARGEST_BETA = (0.95, 0.75, 0.5, 0.3, 0.17, 0.08, 0.03, 0.01, 0.002, 0.0002)
-
-
-@dataclass(frozen=True)
-class Request:
-    """Minimise tr(weights X). Without a fixed total `gain`, the gain is a variable too."""
-
-    system: System
-    structure: Homogenization
-    mu: float
-    weights: Array
-    monotonicity_margin: float
-    largest_beta: float
-    slack: float  # by how much every inequality is tightened, so that rounding cannot break it
-    gain: Array | None = None
-    max_pole_radius: float | None = None
-    max_input: float | None = None
-    input_levels: tuple[float, ...] = (1.0,)  # the norms at which max_input is imposed
+_THINNEST = 1e-5  # no axis collapses in one step; the next one starts from what is left
+_INPUT_SPARED = 1.5e-3
 
 
-class Solution(NamedTuple):
-    """An ellipsoid, the total gain and β."""
-
-    X: Array
-    gain: Array
-    beta: float
-
-
-def _solved(problem: Any) -> bool:
+def _solved(objective: Any, constraints: list[Any]) -> bool:
+    problem = cp.Problem(objective, constraints)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # "may be inaccurate": the certificate is the judge
         try:
-            problem.solve(solver=cp.CLARABEL, max_threads=1)
-        except cp.SolverError:
+            problem.solve(solver=cp.CLARABEL, max_threads=1, max_iter=60)
+        except BaseException as error:
+            # cvxpy raises many kinds on numbers out of range, and Clarabel's panic is no Exception.
+            if isinstance(error, KeyboardInterrupt | SystemExit):
+                raise
             return False
-    return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+    return all(
+        each.value is not None and np.isfinite(each.value).all() for each in problem.variables()
+    )
 
 
-def _symmetric_part(matrix: Any) -> Any:
-    return (matrix + matrix.T) / 2
+def _both_ways(matrix: Any) -> Any:
+    return matrix + matrix.T
 
 
-class _Program:
-    """The problem in coordinates where a guess of X is the identity and the largest β is 1."""
-
-    def __init__(self, request: Request, guess: Array) -> None:
-        self.request = request
-        self.factor = factor = np.linalg.cholesky(guess)
-        system, K0, rate = request.system, request.structure.K0, request.largest_beta
-        n, m = system.B.shape
-        self.base = K0 if request.gain is None else request.gain
-        self.beta, self.inverse_beta = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
-        self.X = X = cp.Variable((n, n), symmetric=True)
-        self.Y = Y = cp.Variable((m, n)) if request.gain is None else cp.Constant(np.zeros((m, n)))
-
-        B = np.linalg.solve(factor, system.B) / rate
-        self.input_units = np.linalg.pinv(np.linalg.svd(B, full_matrices=False)[0].T @ B)
-        self.input_units = np.pad(self.input_units, ((0, 0), (0, m - self.input_units.shape[1])))
-        drift = whitened(system.A + system.B @ self.base, factor) / rate
-        closed_loop = drift @ X + B @ self.input_units @ Y
-        entry = np.linalg.solve(factor, system.disturbance) / rate
-        forcing = entry @ entry.T
-        generator = whitened(request.structure.generator(request.mu), factor)
-        tight = 1 - request.slack
-
-        decay = 2 * _symmetric_part(closed_loop) + self.beta / tight * X
-        constraints = [
-            X >> 1e-4 * np.eye(n),  # no axis collapses; the next guess starts from what is left
-            decay + self.inverse_beta * forcing << 0,
-            2 * _symmetric_part(generator @ X) >> request.monotonicity_margin * X,
-        ]
-        if request.max_pole_radius:
-            disc = tight * request.max_pole_radius / rate * X
-            constraints.append(cp.bmat([[disc, closed_loop], [closed_loop.T, disc]]) >> 0)
-        if request.max_input:
-            basis, levels = modal_basis(request.structure.G0)
-            for norm in request.input_levels:
-                dilation = basis * norm ** (1 - request.mu * levels) @ np.linalg.inv(basis)
-                u = K0 @ dilation @ factor @ X + norm ** (1 + request.mu) * self.input_units @ Y
-                u = u / ((tight - 1e-3) * request.max_input)
-                constraints.append(cp.bmat([[X, u.T], [u, np.eye(m)]]) >> 0)
-        cost = factor.T @ request.weights @ factor
-        self.problem = cp.Problem(cp.Minimize(cp.trace(cost / np.trace(cost) @ X)), constraints)
-
-    def solve(self, share: float) -> Solution | None:
-        self.beta.value, self.inverse_beta.value = share, 1 / share
-        if not _solved(self.problem):
-            return None
-        try:
-            X = symmetric(self.factor @ self.X.value @ self.factor.T)
-            np.linalg.cholesky(X)
-            extra = self.input_units @ self.Y.value @ np.linalg.inv(self.factor @ self.X.value)
-        except np.linalg.LinAlgError:
-            return None
-        return Solution(X, self.base + extra, share * self.request.largest_beta)
+def _evening(sizes: Array) -> Array:
+    """Return the congruence that makes all rows weigh alike in an inequality of such sizes."""
+    values, axes = np.linalg.eigh(sizes)
+    return np.asarray((axes / np.sqrt(np.maximum(np.abs(values), 1.0))).T)
 
 
-def least_trace(request: Request, guess: Array) -> Solution | None:
-    """Search β, in which the problem is not convex. Return None if no β is feasible."""
-    found: list[tuple[float, Solution]] = []
+def _evened(inequality: Any, sizes: Array) -> Any:
+    weights = _evening(sizes)
+    return _both_ways(weights @ inequality @ weights.T) / 2
 
-    def log_trace(share: float) -> float:
-        solution = program.solve(share)
-        if solution is None:
-            return 1e3
-        found.append((math.log(np.trace(request.weights @ solution.X)), solution))
-        return found[-1][0]
 
-    def best() -> Solution:
-        return min(found, key=lambda each: each[0])[1]
+@precise()
+def level_gain(problem: Problem, frame: Frame, norm: float) -> Array:
+    """Return K0 d(ln norm) − norm^(1+μ) K0, by which u on that level differs from a scaled gain."""
+    dilation = (
+        math.log(norm) * (balls(np.eye(len(problem.G0))) + problem.mu * balls(problem.G0))
+    ).exp()
+    return frame.rows(balls(problem.K0) * dilation - norm ** (1 + problem.mu) * balls(problem.K0))
 
-    program = _Program(request, guess)
-    costs: list[float] = []
-    for share in _SHARES_OF_LARGEST_BETA:
-        costs.append(log_trace(share))
-        if costs[-1] > min(costs):
-            break
-    if not found:
+
+def improve(problem: Problem, centre: Solution, beta: float) -> tuple[Frame, Array] | None:
+    """Return the least ellipsoid at one β, and its gain.
+
+    Where the limit on u is out of reach, the answer comes as near as it can.
+    """
+    system, frame, base = problem.system, centre.frame, centre.gain
+    n, m = system.B.shape
+    X, excess = cp.Variable((n, n), symmetric=True), cp.Variable(nonneg=True)
+    # The change of the gain is measured by its effect on the loop.
+    B = frame.columns(system.B)
+    _, strengths, directions = np.linalg.svd(B, full_matrices=False)
+    useful = strengths > 1e-12 * strengths.max(initial=0)
+    is_free = problem.gain is None and useful.any()
+    unit = max(beta, problem.max_pole_radius or 0.0)
+    input_units = unit * directions[useful].T / strengths[useful]
+    change = input_units @ cp.Variable((useful.sum(), n)) if is_free else np.zeros((m, n))
+
+    dynamics = frame.map(closed_loop_of(system, base))
+    closed_loop = dynamics @ X + B @ change
+    entry = frame.columns(system.disturbance) / beta
+    decay = -_both_ways(closed_loop) / beta - X - entry @ entry.T - thickening(problem, frame)
+    constraints = [X >> _THINNEST * np.eye(n), _evened(decay, _both_ways(dynamics) / beta) >> 0]
+    if problem.mu:
+        generator = np.eye(n) + problem.mu * frame.map(problem.G0)
+        growth = _both_ways(generator @ X) - problem.monotonicity_margin * X
+        constraints.append(_evened(growth, _both_ways(generator)) >> 0)
+    if problem.max_pole_radius and is_free:
+        scaled = closed_loop / (problem.max_pole_radius * (1 - 1e-5))
+        constraints.append(cp.bmat([[X, scaled], [scaled.T, X]]) >> 0)
+    if problem.max_input:
+        for norm in problem.input_levels:
+            u = norm ** (1 + problem.mu) * (frame.rows(base) @ X + change)
+            u = (u + level_gain(problem, frame, norm) @ X) / (
+                (1 - _INPUT_SPARED) * problem.max_input
+            )
+            constraints.append(cp.bmat([[X, u.T], [u, (1 + excess) * np.eye(m)]]) >> 0)
+
+    output = frame.rows(problem.C + problem.E @ base)
+    size = np.linalg.norm(output) or 1.0
+    cost = cp.trace(output.T @ output / size**2 @ X)
+    if is_free and problem.E.any():
+        # (C + EK) X (C + EK)ᵀ is linear in X and the change, but for one square of the change.
+        weighted = np.linalg.qr(problem.E, "r") @ change / size
+        square = cp.Variable((weighted.shape[0],) * 2, symmetric=True)
+        constraints.append(cp.bmat([[square, weighted], [weighted.T, X]]) >> 0)
+        cost += 2 * cp.trace(output.T @ problem.E @ change) / size**2 + cp.trace(square)
+    # The last term holds axes that the output does not see near their present size.
+    objective = cost + 1e-7 * cp.trace(X) + 1e3 * excess
+    if not _solved(cp.Minimize(objective), constraints):
         return None
-
-    index = int(np.argmin(costs))
-    edges = (1.0, *_SHARES_OF_LARGEST_BETA, 1e-5)
-    program = _Program(request, best().X)
-    minimize_scalar(
-        lambda logarithm: log_trace(math.exp(logarithm)),
-        bounds=(math.log(edges[index + 2]), math.log(edges[index])),
-        method="bounded",
-        options={"xatol": 3e-3, "maxiter": 16},
-    )
-    # Scaled by its own answer, the solver's tolerance is relative along every axis.
-    winner = best()
-    return _Program(request, winner.X).solve(winner.beta / request.largest_beta) or winner
+    try:
+        moved = frame.then(symmetric(X.value))
+    except np.linalg.LinAlgError:
+        return None
+    if not is_free:
+        return moved, base
+    with precise():
+        step = balls(np.linalg.solve(X.value, change.value.T).T) * frame.inverse
+        return moved, rounded(balls(base) + step)
 
 
-def feasible_degrees(request: Request, guess: Array) -> tuple[float, float]:
-    """Return, by bisection, the ends of the interval of μ in which a fixed gain can be upgraded."""
-    factor = np.linalg.cholesky(guess)
-    system = request.system
-    drift = whitened(system.A + system.B @ request.gain, factor) / request.largest_beta
-    identity = np.eye(len(drift))
-    X, mu = cp.Variable(drift.shape, symmetric=True), cp.Parameter()
-    growth = 2 * X + 2 * mu * _symmetric_part(whitened(request.structure.G0, factor) @ X)
-    problem = cp.Problem(
-        cp.Minimize(cp.trace(X)),
-        [
-            X >> identity,
-            2 * _symmetric_part(drift @ X) + 0.01 * X << 0,
-            growth >> request.monotonicity_margin * X,
-        ],
-    )
+def rounder(problem: Problem, frame: Frame, closed_loop: Rational) -> tuple[Frame | None, bool]:
+    """Move towards an ellipsoid that the loop shrinks and the dilation grows.
 
-    def end(limit: float) -> float:
-        inside, outside, trial = 0.0, limit, limit
-        while abs(outside - inside) > 2e-3:
-            mu.value = trial
-            inside, outside = (trial, outside) if _solved(problem) else (inside, trial)
-            trial = (inside + outside) / 2
-        return math.trunc(inside * 1000) / 1000
+    Also tell whether the solver's dual proves, in exact arithmetic, that there is none.
+    """
+    n = len(problem.G0)
+    identity = rational(np.eye(n))
+    generator = identity + rational(np.eye(n) * problem.mu) * rational(problem.G0)
+    generator -= rational(np.eye(n) * problem.monotonicity_margin / 2)
+    slowest = -np.linalg.eigvals(frame.map(closed_loop)).real.max()
+    flows = [-closed_loop * rational(np.eye(n) / slowest), generator]
+    X, room = cp.Variable((n, n), symmetric=True), cp.Variable()
+    whitened = [frame.map(flow) for flow in flows]
+    weights = [_evening(_both_ways(each)) for each in whitened]
+    inequalities = [
+        _both_ways(w @ each @ X @ w.T) >> room * np.eye(n)
+        for each, w in zip(whitened, weights, strict=True)
+    ]
+    if not _solved(cp.Maximize(room), [*inequalities, X >> 0, cp.trace(X) == n]):
+        return None, False
 
-    return end(-1.0), end(1 / request.structure.controllability_index)
+    # If Z1, Z2 ⪰ 0 make the sum of Zᵀflow + flowᵀZ negative definite, no X has both flows grow it.
+    if room.value < 0:
+        back, total = rational(rounded(frame.inverse)), 0 * identity
+        for flow, w, inequality in zip(flows, weights, inequalities, strict=True):
+            values, axes = np.linalg.eigh(symmetric(inequality.dual_value))
+            root = rational((axes * np.sqrt(values.clip(0))).T @ w) * back
+            total += both_ways(root.transpose() * root * flow)
+        if is_positive(-total):
+            return None, True
+    values, axes = np.linalg.eigh(symmetric(X.value))
+    floor = 1e-9 if room.value > 1e-7 else 1e-4
+    return frame.then(symmetric(axes * values.clip(floor) @ axes.T)), False

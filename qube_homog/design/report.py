@@ -2,10 +2,17 @@
 
 from typing import Any
 
+from qube_homog._base.exact import Frame
 from qube_homog.design.file import design_document
 from qube_homog.design.qube import loop_delay_margin
 from qube_homog.design.result import Design
 from qube_homog.plant.parameters import PERIOD
+
+
+def _output_trace(design: Design) -> float | None:
+    if design.C is None or design.E is None:
+        return None
+    return float((Frame.of(design.X).rows(design.C + design.E @ design.linear_gain) ** 2).sum())
 
 
 def describe_design(design: Design, sample_period: float | None = None) -> dict[str, Any]:
@@ -26,6 +33,7 @@ def describe_design(design: Design, sample_period: float | None = None) -> dict[
         **design_document(design).model_dump(),
         "linear_gain": design.linear_gain,
         "trace": float(design.X.trace()),
+        "output_trace": _output_trace(design),
         "certificate": {
             **vars(certificate),
             "checks": [check._asdict() for check in certificate.checks],

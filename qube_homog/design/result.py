@@ -1,6 +1,5 @@
 """A design: one immutable object that cannot exist unless it passes its own checks."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Annotated
 
@@ -8,22 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from qube_homog._base.arrays import (
-    Array,
-    as_matrix,
-    as_positive,
-    as_positive_definite,
-    as_states,
-    symmetric,
-    whitened,
-)
+from qube_homog._base.arrays import Array, as_positive, as_states
 from qube_homog._base.documents import Number, Positive, Schema
-from qube_homog._base.errors import DesignError, InputError
-from qube_homog.design.certificate import Certificate, Check, certify, structural_checks
+from qube_homog._base.errors import InputError
+from qube_homog.design.certificate import Certificate, Proof
+from qube_homog.design.claim import Claim, Exact
 from qube_homog.design.estimator import EstimatorSettings
 from qube_homog.design.sampling import delay_margin, zero_order_hold
-from qube_homog.design.structure import homogenize
-from qube_homog.design.system import System, make_system
+from qube_homog.design.settling import Rates, settling_time
 from qube_homog.homogeneity.law import Controller
 from qube_homog.plant.parameters import FASTEST_LOOP, Calibration
 
@@ -44,34 +35,8 @@ class QubeSetup(Schema):
     loop_rate: Positive = FASTEST_LOOP  # Hz, for which it was designed
 
 
-def require_degree(mu: float, controllability_index: int) -> None:
-    if not -1 <= mu <= 1 / controllability_index:
-        raise DesignError(
-            f"mu = {mu} is not admissible. Choose it in the interval "
-            f"[-1, {1 / controllability_index:.4g}] for this plant."
-        )
-
-
-def require_clamps(floor: float | None, ceiling: float | None) -> None:
-    # The certificate is about the level set 1, so the clamp must leave that one alone.
-    if floor is not None and not 0 < floor <= 1:
-        raise InputError(f"norm_floor is {floor}. Choose it in (0, 1], or leave it out.")
-    if ceiling is not None and not 1 <= ceiling < math.inf:
-        raise InputError(f"norm_ceiling is {ceiling}. Choose at least 1, or leave it out.")
-
-
-def _require_passed(checks: list[Check] | tuple[Check, ...]) -> None:
-    for check in checks:
-        if not check.passed:
-            kind = "margin" if check.is_margin else "residual"
-            raise DesignError(
-                f"The design fails its check '{check.name}' ({kind} {check.value:.3g}). "
-                "Change the specification and design again; the matrices cannot be edited."
-            )
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Design:
+class Design(Claim):
     """The feedback u = K0 x + r^(1+μ) K d(−ln r) x and its invariant ellipsoid xᵀX⁻¹x ≤ 1.
 
     r is the canonical norm for P = X⁻¹ and d(s) = exp(s G_d), clamped between the floor and the
@@ -89,6 +54,8 @@ class Design:
         The clamp on r. None is no clamp.
     max_pole_radius, max_input
         Limits that the design was asked to keep, if any.
+    C, E
+        The output z = Cx + Eu whose ellipsoid was made least, if any.
     qube
         Calibration and estimator, in a design for the Qube.
     controller
@@ -97,73 +64,19 @@ class Design:
         Residuals, margins and guarantees.
     """
 
-    A: Array
-    B: Array
-    D: Array
-    Q: Array
-    X: Array
-    K: Array
-    K0: Array
-    G0: Array
-    mu: float
-    beta: float
-    norm_floor: float | None = None
-    norm_ceiling: float | None = None
-    max_pole_radius: float | None = None
-    max_input: float | None = None
     qube: QubeSetup | None = field(default=None, repr=False)
     controller: Controller = field(init=False, repr=False)
     certificate: Certificate = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        system = make_system((self.A, self.B), self.D, self.Q)
-        n, m = system.B.shape
+        super().__post_init__()
+        proof = Proof(Exact(self))
+        # Only plain numbers are kept, so that a design can be copied and pickled.
         vars(self).update(
-            system._asdict(),
-            X=as_positive_definite("X", self.X, n),
-            K=as_matrix("K", self.K, m, n),
-            K0=as_matrix("K0", self.K0, m, n),
-            G0=as_matrix("G0", self.G0, n, n),
-            mu=float(self.mu),
-            beta=as_positive("beta", self.beta),
+            controller=proof.controller,
+            certificate=proof.certificate(),
+            _rates=Rates(proof.rate(0.0), proof.linear_rate, proof.fastest, proof.rounding),
         )
-        require_degree(self.mu, homogenize(system[:2]).controllability_index)
-        require_clamps(self.norm_floor, self.norm_ceiling)
-        checks = structural_checks(self)
-        _require_passed(checks)
-        vars(self)["controller"] = Controller(
-            X=self.X,
-            K=self.K,
-            K0=self.K0,
-            G0=self.G0,
-            mu=self.mu,
-            norm_floor=self.norm_floor,
-            norm_ceiling=self.norm_ceiling,
-        )
-        vars(self)["certificate"] = certify(self, checks)
-        _require_passed(self.certificate.checks)
-
-    @property
-    def system(self) -> System:
-        return System(self.A, self.B, self.D, self.Q)
-
-    @property
-    def G_d(self) -> Array:
-        """The dilation's generator, I + μ G0."""
-        return np.eye(len(self.A)) + self.mu * self.G0
-
-    @property
-    def Y0(self) -> Array:
-        return np.asarray(self.K0 @ (self.G0 - np.eye(len(self.A))))
-
-    @property
-    def P(self) -> Array:
-        return symmetric(np.linalg.inv(self.X))
-
-    @property
-    def linear_gain(self) -> Array:
-        """K0 + K, the total gain on the ellipsoid's boundary and at μ = 0."""
-        return np.asarray(self.K0 + self.K)
 
     def frozen_gains(self, count: int = 7) -> list[Array]:
         """Return `count` gains across the clamp's range, or none if they grow without bound."""
@@ -191,31 +104,10 @@ class Design:
         """Bound the time from the state `x` until the norm is at most `level`, without disturbance.
 
         For μ < 0 and no clamp the bound to 0 is r^(−μ) / (−μρ). Where the law is linear,
-        convergence is exponential, and the time to 0 is infinite.
+        convergence is exponential, and the time to 0 is infinite. Rounding ends the guarantee below
+        `certificate.norm_range`, so a `level` of 0 stands for that range's lower end.
         """
         state = as_states(x, len(self.A)).reshape(len(self.A))
         if not level >= 0:
             raise InputError(f"level must be at least 0, but it is {level}.")
-        start = float(self.controller.norm(state))
-        if not start > level:
-            return 0.0 if start <= level else math.nan
-        floor, ceiling = self.norm_floor or 0.0, self.norm_ceiling or math.inf
-        if level == 0 and (floor or self.mu >= 0):
-            return math.inf
-        factor = np.linalg.cholesky(self.X)
-        closed_loop = whitened(self.A + self.B @ self.linear_gain, factor)
-        linear_rate = -np.linalg.eigvalsh(symmetric(closed_loop))[-1]
-        fastest = np.linalg.eigvalsh(symmetric(whitened(self.G_d, factor)))[-1]
-
-        time = 0.0
-        # Beyond a clamp c, ‖d(−ln c)x‖_P decays at c^μ times the linear rate.
-        if start > ceiling:
-            time += fastest * math.log(start / ceiling) / (ceiling**self.mu * linear_rate)
-        if level < floor:
-            time += fastest * math.log(floor / level) / (floor**self.mu * linear_rate)
-        upper, lower = min(start, ceiling), max(level, floor)
-        if upper > lower:
-            mu = self.mu
-            span = (lower**-mu - upper**-mu) / mu if mu else math.log(upper / lower)
-            time += span / self.certificate.decay_rate
-        return float(time)
+        return settling_time(self, vars(self)["_rates"], float(self.controller.norm(state)), level)

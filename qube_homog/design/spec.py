@@ -22,7 +22,12 @@ _CAUTIOUS = {"mu": -0.7, "input_bound": 0.5, "norm_floor": 0.6, "norm_ceiling": 
 
 class _Plant(Schema):
     A: Rows
-    B: Rows
+    B: Rows | None = None
+
+
+class _Output(Schema):
+    C: Rows | None = None
+    E: Rows | None = None
 
 
 class _Disturbance(Schema):
@@ -54,11 +59,11 @@ class _Gain(Schema):
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
-        if sum(each is not None for each in (self.linear, self.max_pole_radius, self.rho)) != 1:
+        if sum(each is not None for each in (self.linear, self.max_pole_radius, self.rho)) > 1:
             raise ValueError("give exactly one of linear, max_pole_radius and rho")
-        if self.max_input and not self.max_pole_radius:
-            raise ValueError("max_input needs max_pole_radius, since only that chooses a gain")
-        if self.globally_bounded and not self.max_input:
+        if self.max_input and (self.linear is not None or self.rho):
+            raise ValueError("max_input needs a gain that is free: leave out linear and rho")
+        if self.globally_bounded and not (self.max_input and self.max_pole_radius):
             raise ValueError("globally_bounded needs max_input and max_pole_radius")
         if self.rho and self.state_weights:
             raise ValueError("rho optimises nothing, so leave out state_weights")
@@ -68,13 +73,14 @@ class _Gain(Schema):
 class Specification(Schema):
     """What to design. `docs/design.md` describes each key."""
 
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 2
     mu: Number | None = None
     norm_floor: Number | None = None
     norm_ceiling: Annotated[float, Field(allow_inf_nan=True)] | None = None
     sample_period: Positive | None = None
     plant: _Plant | None = None
     disturbance: _Disturbance = _Disturbance()
+    output: _Output = _Output()
     gain: _Gain | None = None
     estimator: EstimatorSettings | None = None
 
@@ -86,6 +92,8 @@ def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: A
         **spec.disturbance.model_dump(exclude_none=True),
     }
     if "D" not in given and "input_bound" in given:
+        if plant[1] is None:
+            raise InputError("input_bound needs B. Give the disturbance a D of its own.")
         given["D"] = given["input_bound"] * as_matrix("B", plant[1])
     ceiling = given.get("norm_ceiling")
     common: dict[str, Any] = {
@@ -96,20 +104,25 @@ def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: A
     limits: dict[str, Any] = gain.model_dump(
         include={"max_pole_radius", "max_input", "state_weights"}
     )
+    output = spec.output.model_dump(exclude_none=True)
+    if output and (gain.rho or gain.globally_bounded):
+        raise InputError("[output] goes with neither rho nor globally_bounded. Leave one out.")
     if gain.globally_bounded:
         if spec.mu not in (None, -1) or spec.norm_ceiling not in (None, math.inf):
             raise InputError("globally_bounded needs mu = -1 and no norm_ceiling.")
         return synthesis.bounded_design(plant, **limits, **common)
+    if plant[1] is None:
+        given.setdefault("mu", 0.0)
     if "mu" not in given:
         raise InputError("the key 'mu' is missing. Add it above the first table, as in mu = -0.5.")
     common |= {"mu": given["mu"], "norm_ceiling": None if ceiling == math.inf else ceiling}
     if gain.linear is not None:
         return synthesis.upgrade_gain(
-            plant, gain.linear, state_weights=gain.state_weights, **common
+            plant, gain.linear, state_weights=gain.state_weights, **common, **output
         )
     if gain.rho:
         return synthesis.direct_design(plant, rho=gain.rho, **common)
-    return synthesis.least_trace_design(plant, **limits, **common)
+    return synthesis.least_trace_design(plant, **limits, **common, **output)
 
 
 def _for_qube(spec: Specification, calibration: Calibration) -> Design:
@@ -141,8 +154,10 @@ def design_from_file(path: Path | None, calibration: Path | None) -> tuple[Desig
             raise InputError(
                 "--calibration and [estimator] are for the Qube. Remove [plant], or them."
             )
-        if spec.gain is None or spec.plant is None:
+        if spec.plant is None or (spec.plant.B and not (spec.gain or spec.output.E)):
             raise InputError("[gain] is missing. Add it, with linear, max_pole_radius or rho.")
-        return _solve(spec, (spec.plant.A, spec.plant.B), spec.gain, {}), spec.sample_period
+        return _solve(
+            spec, (spec.plant.A, spec.plant.B), spec.gain or _Gain(), {}
+        ), spec.sample_period
     except InputError as error:
         raise type(error)(f"{path}: {error}" if path else str(error)) from None

@@ -1,15 +1,23 @@
-"""The feedback K0 and the generator G0 that make a controllable plant homogeneous."""
+"""The feedback K0 and the generator G0 that make a plant's controllable part homogeneous.
 
-from typing import NamedTuple
+They are computed with 150 digits and rounded once, since the law multiplies their errors by powers
+of the norm.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
+from flint import arb_mat
 from scipy.linalg import matrix_balance
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import DesignError
+from qube_homog._base.exact import NEGLIGIBLE, Balls, Frame, balls, cleaned, precise, rounded
 from qube_homog.design.system import Plant, make_system
+from qube_homog.homogeneity.modes import levels_of
 
 _RANK_TOLERANCE = 1e-9
+_JIGGLE = 2.0**-48  # a few roundings of each entry
 
 
 class Homogenization(NamedTuple):
@@ -21,31 +29,175 @@ class Homogenization(NamedTuple):
 
     @property
     def controllability_index(self) -> int:
-        return 1 - round(float(np.linalg.eigvals(self.G0).real.min()))
+        return 1 + int(levels_of(self.G0)[-1])
 
     def generator(self, mu: float) -> Array:
         """Return G_d = I + μ G0 for the degree `mu`."""
         return np.eye(len(self.G0)) + mu * self.G0
 
 
-def _staircase(A: Array, B: Array) -> list[Array]:
-    """Return orthonormal blocks: what B reaches, what AB adds to that, and so on."""
-    blocks: list[Array] = []
-    unreached = np.eye(len(A))
-    lengths = np.linalg.norm(B, axis=0)
-    reach, size = B / np.where(lengths > 0, lengths, 1), 1.0
-    while unreached.size:
-        directions, values, _ = np.linalg.svd(unreached.T @ reach)
-        rank = int((values > _RANK_TOLERANCE * size).sum())
-        if rank == 0:
-            raise DesignError(
-                f"(A, B) is not controllable: the inputs reach {len(A) - unreached.shape[1]} of "
-                f"{len(A)} states. Add a column to B, or remove the unreachable states from A."
-            )
-        blocks.append(unreached @ directions[:, :rank])
-        unreached = unreached @ directions[:, rank:]
-        reach, size = A @ blocks[-1], float(np.linalg.norm(A, 2))
-    return blocks
+class Chains(NamedTuple):
+    """Coordinates y = to_chains x in which A + BK0 is chains of integrators, and an unreached rest.
+
+    The rest comes last in y, is not coupled to the chains, and is dilated as level 0 is.
+    """
+
+    to_chains: Balls
+    levels: Array  # of the coordinates that the inputs reach
+    G0: Array
+    K0: Array
+    unreached_poles: Array
+
+    @property
+    def reached(self) -> int:
+        return len(self.levels)
+
+
+def _stacked(rows: list[Balls]) -> Balls:
+    return arb_mat([row.entries() for row in rows])
+
+
+def _each_row(matrix: Balls) -> list[Balls]:
+    return [arb_mat([row]) for row in matrix.tolist()]
+
+
+def _length(row: Balls) -> Any:
+    return (row * row.transpose())[0, 0].mid().sqrt()
+
+
+def _extend(
+    basis: list[Balls], rows: list[Balls], least: float, most: int
+) -> list[tuple[Balls, float]]:
+    """Return new orthonormal rows from `rows`, the longest first, each with its length."""
+    for unit in basis:
+        rows = [(row - row * unit.transpose() * unit).mid() for row in rows]
+    found: list[tuple[Balls, float]] = []
+    while rows and len(found) < most:
+        lengths = [float(_length(row)) for row in rows]
+        if max(lengths) <= least:
+            break
+        longest = rows.pop(int(np.argmax(lengths)))
+        unit = (longest / _length(longest)).mid()
+        found.append((unit, max(lengths)))
+        rows = [(row - row * unit.transpose() * unit).mid() for row in rows]
+    return found
+
+
+def _staircase(A: Balls, B: Balls, twin: tuple[Balls, Balls] | None) -> list[list[Balls]]:
+    """Return orthonormal blocks of rows: what B reaches, what AB adds to that, and so on.
+
+    Without a `twin`, a direction counts if it is not small beside A. With one, a plant whose
+    entries differ by rounding, it counts however weak it is, if both reach it alike.
+    """
+    n, size = A.nrows(), float(np.linalg.norm(rounded(A), 2))
+    plants = [(A, B), *([twin] if twin else [])]
+    columns = [_each_row(each.transpose()) for _, each in plants]
+    reach = [[row / _length(row) for row in each if _length(row) > 0] for each in columns]
+    bases: list[list[Balls]] = [[] for _ in plants]
+    blocks: list[list[Balls]] = []
+    while True:
+        least = (NEGLIGIBLE if twin else _RANK_TOLERANCE) * (size if blocks else 1.0)
+        steps = [_extend(b, r, least, n - len(b)) for b, r in zip(bases, reach, strict=True)]
+        pairs = zip(steps[0], steps[-1], strict=False)
+        count = int(
+            np.cumprod([abs(one / other - 1) < 1e-4 for (_, one), (_, other) in pairs]).sum()
+        )
+        if count == 0:
+            return blocks
+        for k, (dynamics, _) in enumerate(plants):
+            units = [unit for unit, _ in steps[k][:count]]
+            bases[k] += units
+            reach[k] = [unit * dynamics.transpose() for unit in units]
+        blocks.append(bases[0][-count:])
+
+
+def _decoupled(rows: list[Balls], rest: list[Balls], A0: Balls, depth: int) -> list[Balls]:
+    """Add to the chains' rows what makes their derivatives free of the unreached states.
+
+    That is a Sylvester equation, and with a nilpotent matrix on one side its series ends.
+    """
+    unreached = _stacked(rest)
+    dynamics = unreached * A0 * unreached.transpose()
+    back = unreached.transpose() * dynamics.inv() * unreached
+    within = balls(np.eye(A0.nrows())) - unreached.transpose() * unreached
+    correction = arb_mat(A0.nrows(), A0.nrows())
+    for _ in range(depth):
+        correction = (within * A0 * (unreached.transpose() * unreached + correction) * back).mid()
+    return [row * within - row * correction for row in rows]
+
+
+def _chains(A: Array, B: Array, frame: Frame, blocks: list[list[Balls]]) -> Chains:
+    n, m = B.shape
+    dynamics, entry = frame.inverse * balls(A) * frame.factor, frame.inverse * balls(B)
+    reached = [unit for block in blocks for unit in block]
+    axes = _each_row(balls(np.eye(n)))
+    rest = [unit for unit, _ in _extend(reached, axes, 0.0, n - len(reached))]
+    poles = np.zeros(0)
+    if rest:
+        poles = np.linalg.eigvals(rounded(_stacked(rest) * dynamics * _stacked(rest).transpose()))
+
+    # Differentiate each output that the input reaches last, and start a new chain wherever the
+    # staircase widens.
+    by_level: list[list[Balls]] = []
+    for block in blocks[::-1]:
+        derived = [row * dynamics for row in by_level[0]] if by_level else []
+        shadows = [row * _stacked(block).transpose() * _stacked(block) for row in derived]
+        taken = [unit for unit, _ in _extend([], shadows, 0.0, len(shadows))]
+        fresh = [unit for unit, _ in _extend(taken, block, 0.0, len(block) - len(taken))]
+        by_level.insert(0, [(row / _length(row)).mid() for row in derived] + fresh)
+    rows = [row for level in by_level for row in level]
+    levels = np.repeat(np.arange(len(by_level)), [len(level) for level in by_level])
+
+    K0 = arb_mat(m, n)
+    if rows:
+        driven = _stacked(by_level[0]) * entry
+        K0 = -driven.transpose() * (driven * driven.transpose()).solve(
+            _stacked(by_level[0]) * dynamics
+        )
+        if rest and poles.real.max() < 0:
+            K0 = K0 - K0 * _stacked(rest).transpose() * _stacked(rest)
+            rows = _decoupled(rows, rest, dynamics + entry * K0, len(by_level))
+    to_chains = (_stacked(rows + rest) * frame.inverse).mid()
+    G0 = -to_chains.solve(balls(np.diag(np.pad(levels, (0, len(rest))))) * to_chains)
+    return Chains(to_chains, levels, cleaned(G0), cleaned(K0 * frame.inverse), poles)
+
+
+def balanced_frame(A: Array) -> Frame:
+    return Frame(balls(np.diag(matrix_balance(A, permute=False, separate=True)[1][0])))
+
+
+@precise()
+def _readings(A: Array, B: Array, frame: Frame) -> list[Chains]:
+    """Return the plant's chains without its weakest couplings, and with them if that differs."""
+
+    def framed(A: Array, B: Array) -> tuple[Balls, Balls]:
+        return (frame.inverse * balls(A) * frame.factor).mid(), (frame.inverse * balls(B)).mid()
+
+    random = np.random.default_rng(0)
+    twin = framed(*(each * (1 + _JIGGLE * random.uniform(-1, 1, each.shape)) for each in (A, B)))
+    staircases = {
+        tuple(map(len, blocks)): blocks
+        for blocks in (_staircase(*framed(A, B), each) for each in (None, twin))
+    }
+    return [_chains(A, B, frame, blocks) for blocks in staircases.values()]
+
+
+def stabilisable_chains(A: Array, B: Array, frame: Frame | None = None) -> list[Chains]:
+    """Return the usable ways to read a plant, those that reach the most states first.
+
+    With several inputs the chains are not unique. They are chosen as orthogonal as can be in
+    `frame`.
+    """
+    readings = sorted(_readings(A, B, frame or balanced_frame(A)), key=lambda each: -each.reached)
+    usable = [each for each in readings if (each.unreached_poles.real < 0).all()]
+    if not usable:
+        worst = readings[0].unreached_poles.real.max()
+        raise DesignError(
+            f"(A, B) is not controllable: the inputs reach {readings[0].reached} of {len(A)} "
+            f"states, and the rest has a pole with real part {worst:+.3g}. Add a column to B, or "
+            "remove the unreachable states from A."
+        )
+    return usable
 
 
 def homogenize(plant: Plant) -> Homogenization:
@@ -59,29 +211,21 @@ def homogenize(plant: Plant) -> Homogenization:
     InputError
         If a matrix is malformed, or (as DesignError) the pair is not controllable.
     """
-    given = make_system(plant)
-    A, (scale, _) = matrix_balance(given.A, permute=False, separate=True)
-    B = given.B / scale[:, None]
-    blocks = _staircase(A, B)
-
-    # Coordinates that are chains of integrators: differentiate each output that the input reaches
-    # last, and start a new chain wherever the staircase widens.
-    rows = [blocks[-1].T]
-    for block in blocks[-2::-1]:
-        derivative = rows[0] @ A
-        derivative /= np.linalg.norm(derivative, axis=1, keepdims=True)
-        unused = np.linalg.svd(derivative @ block)[2][len(derivative) :]
-        rows.insert(0, np.vstack([derivative, unused @ block.T]))
-    to_chains = np.vstack(rows)
-    levels = np.repeat(np.arange(len(rows)), [len(level) for level in rows])
-
-    G0 = -np.linalg.solve(to_chains, levels[:, None] * to_chains) * scale[:, None] / scale
-    K0 = -np.linalg.pinv(rows[0] @ B) @ rows[0] @ A / scale
-    return Homogenization(G0 + 0.0, K0 @ (G0 - np.eye(len(A))), K0 + 0.0)
+    A, B, *_ = make_system(plant)
+    chains = stabilisable_chains(A, B)[0]
+    if chains.reached < len(A):
+        raise DesignError(
+            f"(A, B) is not controllable: the inputs reach {chains.reached} of {len(A)} states, so "
+            "the equations have no solution. The rest is stable, so the designs take this plant."
+        )
+    return Homogenization(chains.G0, chains.K0 @ (chains.G0 - np.eye(len(A))), chains.K0)
 
 
-def without_feedback(A: Array, B: Array) -> Homogenization | None:
-    """Return a solution with K0 = 0, if the plant is homogeneous as it stands."""
+def without_feedback(A: Array, B: Array) -> Array | None:
+    """Return the G0 that goes with K0 = 0, if the plant is homogeneous as it stands."""
+    chains = stabilisable_chains(A, B)[0]
+    if chains.reached == len(A) and not chains.K0.any():
+        return chains.G0
     n, m = B.shape
     identity = np.eye(n)
     equations = np.vstack([np.kron(A, identity) - np.kron(identity, A.T), np.kron(identity, B.T)])
@@ -89,4 +233,4 @@ def without_feedback(A: Array, B: Array) -> Homogenization | None:
     solution = np.linalg.lstsq(equations, target)[0]
     if np.linalg.norm(equations @ solution - target) > _RANK_TOLERANCE * np.linalg.norm(target):
         return None
-    return Homogenization(solution.reshape(n, n), np.zeros((m, n)), np.zeros((m, n)))
+    return solution.reshape(n, n)

@@ -2,77 +2,81 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qube_homog._base.arrays import (
-    Array,
-    as_matrix,
-    as_positive,
-    as_real,
-)
+from qube_homog._base.arrays import Array, as_matrix, as_positive, as_real
 from qube_homog._base.errors import DesignError, InputError
-from qube_homog.design.certificate import largest_input, least_invariant_scale
-from qube_homog.design.lyapunov import gramian_design, least_ellipsoid
-from qube_homog.design.result import Design, require_clamps, require_degree
-from qube_homog.design.structure import Homogenization, homogenize, without_feedback
-from qube_homog.design.system import Plant, System, make_system
-from qube_homog.homogeneity.dilation import growth_rates
+from qube_homog.design import solving
+from qube_homog.design.certificate import RATE_CHECK, Check, CheckError
+from qube_homog.design.claim import require_clamps
+from qube_homog.design.lyapunov import gramian_design
+from qube_homog.design.problem import Problem
+from qube_homog.design.result import Design
+from qube_homog.design.structure import Chains, without_feedback
+from qube_homog.design.system import Plant, System, make_output, make_system
 
 MONOTONICITY_MARGIN = 0.02
-# A thin ellipsoid loses digits when it is stored. A design that fails for that gets more slack.
-_SLACKS = (2e-5, 2e-3, 5e-2)
+_RATE_TOLERANCE = 0.01
 
 
-def _prepare(
-    plant: Plant,
-    D: ArrayLike | None,
-    Q: ArrayLike | None,
-    mu: float,
-    floor: float | None,
-    ceiling: float | None,
-) -> tuple[System, Homogenization]:
-    system = make_system(plant, D, Q)
-    structure = homogenize(system[:2])
-    require_degree(mu, structure.controllability_index)
+def _clamps(floor: float | None, ceiling: float | None) -> dict[str, Any]:
     require_clamps(floor, ceiling)
-    return system, structure
+    return {"norm_floor": floor, "norm_ceiling": ceiling}
 
 
-def _weights(state_weights: ArrayLike | None, n: int) -> Array:
-    weights = np.ones(n) if state_weights is None else as_real("state_weights", state_weights)
-    if weights.shape != (n,) or not (np.isfinite(weights) & (weights > 0)).all():
-        raise InputError(f"state_weights must be {n} numbers above 0, one for each state.")
-    return np.diag(weights)
+def _problem(
+    system: System,
+    mu: float,
+    margin: float,
+    state_weights: ArrayLike | None,
+    C: ArrayLike | None = None,
+    E: ArrayLike | None = None,
+) -> tuple[Problem, list[Chains], dict[str, Any]]:
+    """Return the problem, the plant's chains, and the output as the design is to record it."""
+    n, m = system.B.shape
+    found = solving.chains_for(system, mu)
+    if not system.D.any():
+        raise InputError("The plant has no input, so the disturbance needs a D of its own.")
+    from_state, from_input = make_output(system, C, E)
+    output = {"C": from_state, "E": from_input}
+    if from_state is None or from_input is None:
+        weights = np.ones(n) if state_weights is None else as_real("state_weights", state_weights)
+        if weights.shape != (n,) or not (np.isfinite(weights) & (weights > 0)).all():
+            raise InputError(f"state_weights must be {n} numbers above 0, one for each state.")
+        from_state, from_input = np.diag(np.sqrt(weights)), np.zeros((n, m))
+    elif state_weights is not None:
+        raise InputError("state_weights and C both say what to make least. Give one of them.")
+    margin = as_positive("monotonicity_margin", margin)
+    if margin >= 2:
+        raise InputError(f"monotonicity_margin is {margin:g}. No dilation has 2; choose it below.")
+    problem = Problem(system, found[0].G0, found[0].K0, mu, from_state, from_input, margin, 0.0)
+    return problem, found, output
 
 
-def _design(
-    system: System, structure: Homogenization, solution: tuple[Array, Array, float], **rest: Any
-) -> Design:
-    X, gain, beta = solution
-    K0, G0 = structure.K0, structure.G0
-    return Design(**system._asdict(), X=X, K=gain - K0, K0=K0, G0=G0, beta=beta, **rest)
-
-
-class _InfeasibleError(DesignError):
-    """No slack can help."""
-
-
-def _with_enough_slack(attempt: Callable[[float], Design], cure: str) -> Design:
-    for slack in _SLACKS:
-        try:
-            return attempt(slack)
-        except _InfeasibleError as error:
-            raise DesignError(str(error)) from None
-        except (InputError, np.linalg.LinAlgError):
-            continue
-    raise DesignError(
-        "X is too ill-conditioned to pass its checks in double precision. "
-        f"{cure}, or scale the states of A and B to similar sizes."
-    )
+def _total_gain(system: System, gain: Any) -> Array:
+    n, m = system.B.shape
+    is_lqr = isinstance(gain, tuple) and len(gain) == 3
+    if is_lqr and [as_real("The linear gain", each).shape for each in gain[:2]] == [(m, n), (n, n)]:
+        warnings.warn(
+            "The gain is the whole result of lqr, whose K is for u = -Kx. It was negated, since "
+            "the feedback here is u = +Kx. Pass -K to say so yourself.",
+            stacklevel=3,
+        )
+        gain = -as_real("The linear gain", gain[0])
+    total = as_matrix("The linear gain", gain, m, n)
+    slowest = np.linalg.eigvals(system.A + system.B @ total).real.max()
+    if slowest > -1e-9:
+        mirrored = np.linalg.eigvals(system.A - system.B @ total).real.max() < 0
+        cure = "Negate it" if mirrored else "Give a gain that makes A + BK stable"
+        raise DesignError(
+            f"The linear gain is unstable: A + BK has a pole with real part {slowest:+.3g}. "
+            f"{cure}: the feedback is u = +Kx, opposite to python-control and MATLAB."
+        )
+    return total
 
 
 def direct_design(
@@ -85,10 +89,12 @@ def direct_design(
     norm_floor: float | None = None,
     norm_ceiling: float | None = None,
 ) -> Design:
-    """Design a law whose norm obeys r′ = −ρ r^(1+μ) exactly, without a solver.
+    """Design a law whose norm obeys r′ = −ρ r^(1+μ), without a solver.
 
     Solves A0 X + X A0ᵀ + BY + YᵀBᵀ + ρ(G_d X + X G_dᵀ) = 0, then scales X to the least size that
-    the disturbance leaves invariant. `Design.settling_time` gives the time to settle.
+    the disturbance leaves invariant. `Design.settling_time` gives the time to settle. A design
+    whose stored numbers keep less than 99 % of the rate is refused. States that no input reaches
+    keep their own rates.
 
     Parameters
     ----------
@@ -102,16 +108,24 @@ def direct_design(
     InputError
         If an argument is malformed, or (as DesignError) the request cannot be met.
     """
-    system, structure = _prepare(plant, D, Q, mu, norm_floor, norm_ceiling)
-    X, gain = gramian_design(system, structure, mu, as_positive("rho", rho))
+    system, clamps = make_system(plant, D, Q), _clamps(norm_floor, norm_ceiling)
+    as_positive("rho", rho)
+    if not system.B.any():
+        raise InputError(
+            "The plant has no input, so nothing can set its rate. Use least_trace_design."
+        )
 
-    def attempt(slack: float) -> Design:
-        scale, beta = least_invariant_scale(system, gain, X)
-        solution = (scale * (1 + slack) * X, gain, beta * (1 - slack / 4))
-        clamps = {"norm_floor": norm_floor, "norm_ceiling": norm_ceiling}
-        return _design(system, structure, solution, mu=mu, **clamps)
+    def attempt(chains: Chains) -> Design:
+        frame, K = gramian_design(system, chains, mu, rho)
+        law = {"K": K, "K0": chains.K0, "G0": chains.G0, "mu": mu}
+        design: Design = solving.stored(system, frame, law | clamps)
+        shortfall = 1 - design.certificate.decay_rate / rho
+        if chains.reached == len(system.A) and shortfall > _RATE_TOLERANCE:
+            raise CheckError(Check(RATE_CHECK, -shortfall, True))
+        return design
 
-    return _with_enough_slack(attempt, "Bring rho nearer to the plant's own rates")
+    attempts = (functools.partial(attempt, each) for each in solving.chains_for(system, mu))
+    return solving.first_that_passes(attempts, "Bring rho nearer to the plant's own rates")
 
 
 def upgrade_gain(
@@ -125,6 +139,8 @@ def upgrade_gain(
     norm_ceiling: float | None = None,
     state_weights: ArrayLike | None = None,
     monotonicity_margin: float = MONOTONICITY_MARGIN,
+    C: ArrayLike | None = None,
+    E: ArrayLike | None = None,
 ) -> Design:
     """Upgrade a linear gain to the homogeneous law that equals it on its least invariant ellipsoid.
 
@@ -133,9 +149,10 @@ def upgrade_gain(
     Parameters
     ----------
     plant
-        (A, B) or a continuous-time state-space object, controllable.
+        (A, B) or a continuous-time state-space object, stabilisable.
     gain
         The total gain, with u = +gain·x. **Negate** what python-control's `lqr` or `place` returns.
+        The whole result (K, S, E) of `lqr` is taken too, and negated with a warning.
     mu
         The degree, from −1 to 1/k for the controllability index k.
     D, Q
@@ -146,108 +163,30 @@ def upgrade_gain(
         Minimise the sum of state_weights[i] · X[i, i] in place of the trace.
     monotonicity_margin
         The ε in G_d X + X G_dᵀ ⪰ εX. A larger one makes the norm smoother and X larger.
+    C, E
+        Make the ellipsoid of the output z = Cx + Eu least, in place of the state's.
 
     Raises
     ------
     InputError
         If an argument is malformed, or (as DesignError) the gain is unstable or `mu` inadmissible.
     """
-    system, structure = _prepare(plant, D, Q, mu, norm_floor, norm_ceiling)
-    n, m = system.B.shape
-    total = as_matrix("The linear gain", gain, m, n)
-    weights = _weights(state_weights, n)
-    margin = as_positive("monotonicity_margin", monotonicity_margin)
-    slowest = np.linalg.eigvals(system.A + system.B @ total).real.max()
-    if slowest > -1e-9:
-        mirrored = np.linalg.eigvals(system.A - system.B @ total).real.max() < 0
-        cure = "Negate it" if mirrored else "Give a gain that makes A + BK stable"
-        raise DesignError(
-            f"The linear gain is unstable: A + BK has a pole with real part {slowest:+.3g}. "
-            f"{cure}: the feedback is u = +Kx, opposite to python-control and MATLAB."
-        )
-
-    def attempt(slack: float) -> Design:
-        solution = least_ellipsoid(system, total, weights, -2 * slowest, slack)
-        factor = np.linalg.cholesky(solution[0])
-        # An optimum that is monotone by itself solves the whole problem, with no solver.
-        if 2 * growth_rates(structure.generator(mu), factor)[0] < margin:
-            from qube_homog.design import lmi
-
-            request = lmi.Request(
-                system, structure, mu, weights, margin, -2 * slowest, slack, gain=total
-            )
-            constrained = lmi.least_trace(request, solution[0])
-            if constrained is None:
-                low, high = lmi.feasible_degrees(request, solution[0])
-                raise _InfeasibleError(
-                    f"mu = {mu} is not admissible for this gain: no invariant ellipsoid is "
-                    f"monotone. Choose mu in the interval [{low}, {high}], or change the gain."
-                )
-            solution = constrained
-        clamps = {"norm_floor": norm_floor, "norm_ceiling": norm_ceiling}
-        return _design(system, structure, solution, mu=mu, **clamps)
-
-    return _with_enough_slack(attempt, "Use a gain with poles nearer to the plant's own rates")
+    system, clamps = make_system(plant, D, Q), _clamps(norm_floor, norm_ceiling)
+    problem, found, output = _problem(system, mu, monotonicity_margin, state_weights, C, E)
+    return solving.upgraded(problem, _total_gain(system, gain), found, clamps | output)
 
 
-def _optimise(
-    system: System,
-    structure: Homogenization,
-    state_weights: ArrayLike | None,
-    margin: float,
-    **settings: Any,
-) -> Design:
-    from qube_homog.design import lmi
-
-    mu, max_input = settings["mu"], settings["max_input"]
-    radius = as_positive("max_pole_radius", settings["max_pole_radius"])
-    if max_input is not None:
-        as_positive("max_input", max_input)
-    weights = _weights(state_weights, len(system.A))
-    request = lmi.Request(
-        system,
-        structure,
-        mu,
-        weights,
-        margin,
-        2 * radius,
-        0.0,
-        max_pole_radius=radius,
-        max_input=max_input,
-    )
-    build = functools.partial(_design, system, structure)
-
-    def attempt(slack: float) -> Design:
-        X, gain = gramian_design(system, structure, 0.0, radius / structure.controllability_index)
-        guess = least_invariant_scale(system, gain, X)[0] * X
-        levels: tuple[float, ...] = (1.0,)
-        while True:
-            solution = lmi.least_trace(
-                dataclasses.replace(request, slack=slack, input_levels=levels), guess
-            )
-            if solution is None:
-                cure = "Raise max_input, shrink D" if max_input else "Bring mu nearer to 0"
-                raise _InfeasibleError(
-                    f"The request is infeasible: no X and K keep its limits. {cure}, or change "
-                    f"max_pole_radius = {radius:g}."
-                )
-            if max_input is None:
-                return build(solution, **settings)
-            unlimited = build(solution, **{**settings, "max_input": None})
-            peak, level = largest_input(unlimited.controller, unlimited.X)
-            if peak < max_input or len(levels) > 5:
-                return build(solution, **settings)
-            # K0 and the homogeneous term cancel less on some inner level set; bound u there too.
-            levels, guess = (*levels, level), solution.X
-
-    return _with_enough_slack(attempt, "Bring max_pole_radius nearer to the plant's own rates")
+def _limited(problem: Problem, max_pole_radius: float | None, max_input: float | None) -> Problem:
+    limits = {"max_pole_radius": max_pole_radius, "max_input": max_input}
+    checked: Any = {name: as_positive(name, x) for name, x in limits.items() if x is not None}
+    return dataclasses.replace(problem, **checked)
 
 
 def least_trace_design(
     plant: Plant,
     *,
     mu: float,
-    max_pole_radius: float,
+    max_pole_radius: float | None = None,
     max_input: float | None = None,
     D: ArrayLike | None = None,
     Q: ArrayLike | None = None,
@@ -255,16 +194,22 @@ def least_trace_design(
     norm_ceiling: float | None = None,
     state_weights: ArrayLike | None = None,
     monotonicity_margin: float = MONOTONICITY_MARGIN,
+    C: ArrayLike | None = None,
+    E: ArrayLike | None = None,
 ) -> Design:
     """Find the gain with the least invariant ellipsoid: minimise tr X over X, Y = KX and β.
+
+    The gain found is then upgraded, which shrinks X further. For a stable plant without an input,
+    give `(A, None)`, `D` and `mu=0`.
 
     Parameters
     ----------
     max_pole_radius
-        Bound on the poles of A + B(K0 + K), in rad/s. Without one the gains go to infinity.
+        Bound on the poles of A + B(K0 + K), in rad/s. It is needed unless `E` weighs every input,
+        since the gains would go to infinity.
     max_input
         Bound on the length of u everywhere inside the ellipsoid.
-    plant, mu, D, Q, norm_floor, norm_ceiling, state_weights, monotonicity_margin
+    plant, mu, D, Q, norm_floor, norm_ceiling, state_weights, monotonicity_margin, C, E
         As in `upgrade_gain`.
 
     Raises
@@ -272,16 +217,20 @@ def least_trace_design(
     InputError
         If an argument is malformed, or (as DesignError) the request is infeasible.
     """
-    return _optimise(
-        *_prepare(plant, D, Q, mu, norm_floor, norm_ceiling),
-        state_weights,
-        as_positive("monotonicity_margin", monotonicity_margin),
-        mu=mu,
-        max_pole_radius=max_pole_radius,
-        max_input=max_input,
-        norm_floor=norm_floor,
-        norm_ceiling=norm_ceiling,
-    )
+    system, clamps = make_system(plant, D, Q), _clamps(norm_floor, norm_ceiling)
+    problem, found, output = _problem(system, mu, monotonicity_margin, state_weights, C, E)
+    if not system.B.any():
+        if max_pole_radius is not None or max_input is not None:
+            raise InputError(
+                "The plant has no input to limit. Leave out max_pole_radius and max_input."
+            )
+        return solving.upgraded(problem, np.zeros(system.B.T.shape), found, clamps | output)
+    if max_pole_radius is None and np.linalg.matrix_rank(problem.E) < system.B.shape[1]:
+        raise InputError(
+            "Nothing bounds the gain, so no ellipsoid is the least. Give max_pole_radius, or an "
+            "output whose E weighs every input."
+        )
+    return solving.optimised(_limited(problem, max_pole_radius, max_input), found, clamps | output)
 
 
 def bounded_design(
@@ -310,20 +259,13 @@ def bounded_design(
     InputError
         If an argument is malformed, or (as DesignError) K0 = 0 or the bound is out of reach.
     """
-    system, _ = _prepare(plant, D, Q, -1.0, norm_floor, None)
-    structure = without_feedback(system.A, system.B)
-    if structure is None:
+    system, clamps = make_system(plant, D, Q), _clamps(norm_floor, None)
+    problem, found, _ = _problem(system, -1.0, MONOTONICITY_MARGIN, state_weights)
+    G0 = without_feedback(system.A, system.B)
+    if G0 is None:
         raise DesignError(
             "A global input bound needs K0 = 0, and this A is not a set of integrator chains. "
             "Use the least-trace design with max_input, which bounds u inside the ellipsoid."
         )
-    return _optimise(
-        system,
-        structure,
-        state_weights,
-        MONOTONICITY_MARGIN,
-        mu=-1.0,
-        max_pole_radius=max_pole_radius,
-        max_input=max_input,
-        norm_floor=norm_floor,
-    )
+    chains = found[0]._replace(G0=G0, K0=np.zeros_like(problem.K0))
+    return solving.optimised(_limited(problem, max_pole_radius, max_input), [chains], clamps)

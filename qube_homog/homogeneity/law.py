@@ -1,7 +1,7 @@
 """The feedback u = K0 x + r^(1+μ) K d(−ln r) x, with r the clamped canonical norm of x.
 
 G0 is diagonalisable with eigenvalues 0, −1, −2, …, the negated *levels*. In its eigenbasis, with
-s = ln r and q = exp(μ s), ‖d(−s)x‖²_P is exp(−2s) times a polynomial in q. So the law needs no
+s = ln r and q = exp(μ s), d(−s) multiplies each coordinate by exp(−s) q^level. So the law needs no
 matrix exponential.
 """
 
@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import matrix_balance
 
-from qube_homog._base.arrays import Array, as_states
+from qube_homog._base.arrays import Array, as_states, symmetric
+from qube_homog._base.exact import Frame, Rational, rational, rounded
 from qube_homog._base.jit import Record, inlined, kernel, record_type
-from qube_homog.homogeneity.dilation import growth_rates
+from qube_homog._base.native import multiply_add
+from qube_homog.homogeneity.modes import dilation_structure, levels_of, modal_coordinates
 
 MOST_STEPS = 80
 STEP_TOLERANCE = 1e-5  # the next step would be of the order of its cube
@@ -25,53 +26,61 @@ class Law(NamedTuple):
     """The law's constants. y = to_modal x are the coordinates in the eigenbasis of G0."""
 
     to_modal: Array
+    to_modal_rest: Array  # what rounding took from it
     levels: Array
-    form: Array  # upper triangle of P in y, off-diagonal entries doubled
+    root: Array  # upper triangular, with ‖x‖_P = ‖root y‖; P itself would square the conditioning
     modal_gain: Array  # K in y
     K0: Array
+    linear_gain: Array  # K0 + K
     mu: float
     log_floor: float
     log_ceiling: float
     slowest_rate: float
+    compensated: float  # 1 where y cancels so much that it needs twice the digits
+
+    @property
+    def exact_to_modal(self) -> Rational:
+        return rational(self.to_modal) + rational(self.to_modal_rest)
 
 
 def law_type(states: int, inputs: int) -> np.dtype[np.void]:
     """Return a record with the fields of `Law`, whose sizes the compiler then knows."""
     shapes = {
         "to_modal": ("f8", (states, states)),
-        "levels": ("u8", (states,)),
-        "form": ("f8", (states, states)),
+        "to_modal_rest": ("f8", (states, states)),
+        "levels": ("f8", (states,)),
+        "root": ("f8", (states, states)),
         "modal_gain": ("f8", (inputs, states)),
         "K0": ("f8", (inputs, states)),
+        "linear_gain": ("f8", (inputs, states)),
     }
     return record_type(**{name: shapes.get(name, "f8") for name in Law._fields})
 
 
-def modal_basis(G0: Array) -> tuple[Array, Array]:
-    """Return V and the levels, with G0 V = −V diag(levels)."""
-    balanced, (scale, _) = matrix_balance(G0, permute=False, separate=True)
-    levels = np.sort(np.abs(np.rint(np.linalg.eigvals(balanced).real))).astype(np.uint64)
-    eigenspaces = [
-        np.linalg.svd(balanced + float(level) * np.eye(len(G0)))[2][-count:].T
-        for level, count in zip(*np.unique(levels, return_counts=True), strict=True)
-    ]
-    return scale[:, None] * np.hstack(eigenspaces), levels
-
-
 @inlined
-def _solve_log_norm(law: Record, polynomial: Array, log_scale: float, s: float) -> float:
-    """Find the root of ½ ln polynomial(q) + log_scale − s by Newton's method in a bracket."""
-    low, high, last_step = -math.inf, math.inf, math.inf
+def _solve_log_norm(law: Record, y: Array, scaled: Array, log_scale: float, s: float) -> float:
+    """Find the root of ln ‖root (y q^levels)‖ + log_scale − s by Newton's method in a bracket."""
+    n, low, high, last_step = len(y), -math.inf, math.inf, math.inf
     for _ in range(MOST_STEPS):
-        q = math.exp(law.mu * s)
-        value = slope = bend = 0.0
-        for power in range(len(polynomial) - 1, -1, -1):
-            bend = bend * q + slope
-            slope = slope * q + value
-            value = value * q + polynomial[power]
-        mean_power = q * slope / value
-        rate = 1 - 0.5 * law.mu * mean_power
-        bending = 0.25 * law.mu**2 * (mean_power * (1 - mean_power) + 2 * q * (q * bend / value))
+        q, power = math.exp(law.mu * s), 1.0
+        for j in range(n):
+            if j and law.levels[j] != law.levels[j - 1]:
+                power *= q
+            scaled[j] = y[j] * power
+        value = slope = bend = 0.0  # the square, and half of its two derivatives in ln q
+        for i in range(n):
+            z = dz = ddz = 0.0
+            for j in range(i, n):
+                term = law.root[i, j] * scaled[j]
+                z += term
+                dz += law.levels[j] * term
+                ddz += law.levels[j] * law.levels[j] * term
+            value += z * z
+            slope += z * dz
+            bend += dz * dz + z * ddz
+        mean_level = slope / value
+        rate = 1 - law.mu * mean_level
+        bending = law.mu * law.mu * (0.5 * bend / value - mean_level * mean_level)
         excess = 0.5 * math.log(value) + (log_scale - s)
         # Halley's correction to Newton's step, where it is small, saves about two steps in five.
         correction = excess * bending
@@ -97,17 +106,33 @@ def _solve_log_norm(law: Record, polynomial: Array, log_scale: float, s: float) 
 
 
 @inlined
-def evaluate(law: Record, x: Array, guess: float, y: Array, polynomial: Array, u: Array) -> float:
+def _compensated_row(law: Record, i: int, x: Array) -> float:
+    """Return y[i], with the rounding of every product and sum added back."""
+    total = lost = 0.0
+    for j in range(len(x)):
+        product = law.to_modal[i, j] * x[j]
+        before, total = total, total + product
+        taken = total - before
+        lost += multiply_add(law.to_modal[i, j], x[j], -product) + law.to_modal_rest[i, j] * x[j]
+        lost += (before - (total - taken)) + (product - taken)
+    return total + lost
+
+
+@inlined
+def evaluate(law: Record, x: Array, guess: float, y: Array, scaled: Array, u: Array) -> float:
     """Write the control for `x` into `u`, and return ln ‖x‖_d before the clamp.
 
-    `guess` is the last result, or anything else. `y` (n) and `polynomial` (2n − 1) are scratch.
+    `guess` is the last result, or anything else. `y` and `scaled`, each of x's size, are scratch.
     """
     n = len(y)
     size = 0.0
     for i in range(n):
         total = 0.0
-        for j in range(n):
-            total += law.to_modal[i, j] * x[j]
+        if law.compensated:
+            total = _compensated_row(law, i, x)
+        else:
+            for j in range(n):
+                total += law.to_modal[i, j] * x[j]
         y[i] = total
         size += abs(total)
     scale, log_scale = 1.0, 0.0
@@ -120,30 +145,31 @@ def evaluate(law: Record, x: Array, guess: float, y: Array, polynomial: Array, u
         for i in range(n):
             y[i] /= scale
 
-    for power in range(len(polynomial)):
-        polynomial[power] = 0.0
-    for i in range(n):
-        for j in range(i, n):
-            polynomial[law.levels[i] + law.levels[j]] += law.form[i, j] * y[i] * y[j]
-    s = _solve_log_norm(law, polynomial, log_scale, guess if math.isfinite(guess) else 0.0)
+    s = _solve_log_norm(law, y, scaled, log_scale, guess if math.isfinite(guess) else 0.0)
 
-    q = math.exp(law.mu * min(max(s, law.log_floor), law.log_ceiling))
+    # K0 and K may be huge and nearly opposite, so near r = 1 the law is their sum and a change.
+    exponent = law.mu * min(max(s, law.log_floor), law.log_ceiling)
+    is_near = exponent > -0.5
+    first = math.expm1(exponent) if is_near else math.exp(exponent)
+    q, carry = (1 + first, first) if is_near else (first, 0.0)
+    weight = first
+    for i in range(n):
+        if i and law.levels[i] != law.levels[i - 1]:
+            weight = weight * q + carry
+        scaled[i] = y[i] * weight
     for k in range(len(u)):
-        # Horner's rule: the levels ascend in steps of at most one.
         homogeneous = linear = 0.0
-        for i in range(n - 1, -1, -1):
-            homogeneous += law.modal_gain[k, i] * y[i]
-            if i == 0 or law.levels[i - 1] != law.levels[i]:
-                homogeneous *= q
-            linear += law.K0[k, i] * x[i]
+        for i in range(n):
+            homogeneous += law.modal_gain[k, i] * scaled[i]
+            linear += (law.linear_gain[k, i] if is_near else law.K0[k, i]) * x[i]
         u[k] = linear + scale * homogeneous
     return s
 
 
 @kernel
-def _evaluate_each(law: Any, x: Array, y: Array, polynomial: Array, u: Array, s: Array) -> None:
+def _evaluate_each(law: Any, x: Array, y: Array, scaled: Array, u: Array, s: Array) -> None:
     for k in range(len(x)):
-        s[k] = evaluate(law, x[k], 0.0, y, polynomial, u[k])
+        s[k] = evaluate(law, x[k], 0.0, y, scaled, u[k])
 
 
 class Controller:
@@ -159,23 +185,30 @@ class Controller:
         mu: float,
         norm_floor: float | None,
         norm_ceiling: float | None,
+        compensated: bool = False,
     ) -> None:
-        basis, levels = modal_basis(G0)
-        factor = np.linalg.cholesky(X)
-        root = np.linalg.solve(factor, basis)
-        form = root.T @ root
+        frame = Frame.of(X)
+        if mu == 0:  # the law is linear, and needs no dilation that could cost it digits
+            K, K0, G0 = np.zeros_like(K), K0 + K, np.zeros_like(G0)
+        structure = dilation_structure(G0, mu)
+        levels = levels_of(structure)
+        to_modal, rest = modal_coordinates(structure, levels, frame)
+        basis = (rational(to_modal) + rational(rest)).inv()
         self.law = Law(
-            to_modal=np.ascontiguousarray(np.linalg.inv(basis)),
-            levels=levels,
-            form=np.triu(form) + np.triu(form, 1),
-            modal_gain=K @ basis,
+            to_modal=np.ascontiguousarray(to_modal),
+            to_modal_rest=np.ascontiguousarray(rest),
+            compensated=float(compensated),
+            levels=levels.astype(float),
+            root=np.ascontiguousarray(np.linalg.qr(frame.columns(basis), "r")),
+            modal_gain=rounded(rational(K) * basis),
             K0=np.array(K0),
+            linear_gain=K0 + K,
             mu=float(mu),
             log_floor=math.log(norm_floor) if norm_floor else -math.inf,
             log_ceiling=math.log(norm_ceiling) if norm_ceiling else math.inf,
-            slowest_rate=float(1 + (mu * growth_rates(G0, factor)).min()),
+            slowest_rate=float(1 + np.linalg.eigvalsh(mu * symmetric(frame.map(G0)))[0]),
         )
-        for matrix in self.law[:5]:
+        for matrix in self.law[:7]:
             np.asarray(matrix).flags.writeable = False
 
     def _evaluate(self, x: ArrayLike) -> tuple[Array, Array]:
@@ -183,7 +216,7 @@ class Controller:
         states = as_states(x, n)
         flat = states.reshape(-1, n)
         u, log_norms = np.empty((len(flat), m)), np.empty(len(flat))
-        _evaluate_each(self.law, flat, np.empty(n), np.empty(2 * n - 1), u, log_norms)
+        _evaluate_each(self.law, flat, np.empty(n), np.empty(n), u, log_norms)
         return u.reshape(*states.shape[:-1], m), log_norms.reshape(states.shape[:-1])
 
     def __call__(self, x: ArrayLike) -> Array:
@@ -198,5 +231,5 @@ class Controller:
     def frozen_gain(self, norm: float) -> Array:
         """Return the linear gain K0 + r^(1+μ) K d(−ln r) that acts where r equals `norm`."""
         law = self.law
-        stretch = norm ** (law.mu * (1.0 + law.levels))
-        return np.asarray(law.K0 + (law.modal_gain * stretch) @ law.to_modal)
+        stretch = np.expm1(math.log(norm) * law.mu * (1.0 + law.levels))
+        return np.asarray(law.linear_gain + (law.modal_gain * stretch) @ law.to_modal)

@@ -8,14 +8,14 @@ from scipy.linalg import block_diag
 import qube_homog as qh
 from qube_homog.design import lmi
 from qube_homog.design.sampling import zero_order_hold
-from tests.support import chain
+from tests.support import chain, recheck
 
 
 def test_a_design_is_immutable(default):
     design = default[0]
     with pytest.raises(dataclasses.FrozenInstanceError):
         design.mu = 0
-    for matrix in (design.X, design.K, design.certificate.poles, design.controller.law.form):
+    for matrix in (design.X, design.K, design.certificate.poles, design.controller.law.root):
         with pytest.raises(ValueError, match="read-only"):
             matrix[0] = 0
 
@@ -52,15 +52,15 @@ def test_an_edited_file_is_refused(default, tmp_path, key, factor, message):
 
 
 def test_a_solver_that_claims_success_is_not_believed(monkeypatch):
-    honest = lmi.least_trace
+    honest = lmi.improve
 
     def too_small(*arguments):
-        solution = honest(*arguments)
-        return solution._replace(X=solution.X / 2)
+        frame, gain = honest(*arguments)
+        return frame.then(np.diag([0.9, 0.5])), gain
 
-    monkeypatch.setattr(lmi, "least_trace", too_small)
-    with pytest.raises(qh.DesignError, match="checks"):
-        qh.least_trace_design(chain(2), mu=-0.5, max_pole_radius=5)
+    monkeypatch.setattr(lmi, "improve", too_small)
+    design = qh.least_trace_design(chain(2), mu=-0.5, max_pole_radius=5)
+    assert recheck(design)[0] == []
 
 
 def is_stable_with_delay(design, gain, period, samples):

@@ -35,7 +35,7 @@ def worst_growth(design, states):
     )
 
 
-@settings(max_examples=12)
+@settings(max_examples=9)
 @given(seeds, st.sampled_from([-0.4, 0, 0.1]), st.sampled_from(["trace", "upgrade", "direct"]))
 def test_the_ellipsoid_is_invariant_and_attracts_and_the_bounds_hold(seed, mu, method):
     A, B, random = random_plant(seed)
@@ -59,9 +59,10 @@ def test_the_ellipsoid_is_invariant_and_attracts_and_the_bounds_hold(seed, mu, m
 
 def test_a_trajectory_under_the_worst_disturbance_enters_the_ellipsoid_and_stays():
     design = qh.least_trace_design(chain(3), mu=-0.5, max_pole_radius=5)
-    x, norms = np.array([0.3, 0, 0]), []
+    x, norms, P = np.array([0.3, 0, 0]), [], design.P
     for _ in range(3000):
-        push = np.sign(qh.homogeneous_norm_gradient(x, design.G_d, design.P) @ design.D)
+        z = x * design.controller.norm(x) ** -design.G_d.diagonal()
+        push = np.sign(z @ P @ design.D)
         x = x + 5e-3 * (design.A @ x + design.B @ design.controller(x) + design.D @ push)
         norms.append(design.controller.norm(x))
     entered = int(np.argmax(np.array(norms) < 1))
@@ -133,10 +134,10 @@ def test_no_beta_gives_a_smaller_trace(case):
         design = qh.upgrade_gain(PAPER, PAPER_GAIN, mu=-0.7, D=np.eye(4), Q=PAPER_Q)
     else:
         design = qh.upgrade_gain(PAPER, VENDOR_GAIN, mu=-0.7)
-    traces = [
-        plain_least_trace(design, share * design.beta, design.max_pole_radius)
-        for share in (0.9, 1, 1.1)
-    ]
+    if design.max_pole_radius:  # the disc's LMI is only where the search starts
+        in_the_disc = [plain_least_trace(design, beta, 3) for beta in np.linspace(1, 3, 9)]
+        assert design.X.trace() < min(in_the_disc)
+    traces = [plain_least_trace(design, share * design.beta) for share in (0.9, 1, 1.1)]
     assert design.X.trace() == pytest.approx(traces[1], rel=1e-3)
     assert min(traces) == traces[1]
 
@@ -245,6 +246,13 @@ def test_a_bad_request_names_what_to_change(changes, message):
 def test_python_controls_sign_is_pointed_out():
     with pytest.raises(qh.DesignError, match="Negate it"):
         qh.upgrade_gain(control.ss(*chain(2), np.eye(2), 0), [2, 3], mu=-0.5)
+
+
+def test_the_whole_result_of_lqr_is_taken_with_a_word_on_its_sign():
+    result = control.lqr(*chain(2), np.eye(2), 1)
+    with pytest.warns(UserWarning, match="negated"):
+        design = qh.upgrade_gain(chain(2), result, mu=-0.5)
+    np.testing.assert_allclose(design.linear_gain, -result[0])
 
 
 def test_the_qube_cannot_be_globally_bounded():

@@ -45,7 +45,7 @@ def test_the_closed_loop_is_homogeneous(seed, mu, s):
 @pytest.mark.parametrize("guess", [-600, -20, 0, 35, 600, np.nan, -np.inf])
 def test_any_warm_start_finds_the_same_root(mu, guess):
     design = qh.direct_design(chain(4), mu=mu, rho=1)
-    scratch = np.empty(4), np.empty(7), np.empty(1)
+    scratch = np.empty(4), np.empty(4), np.empty(1)
     for x in np.random.default_rng(1).normal(size=(9, 4)) * np.logspace(-30, 30, 9)[:, None]:
         expected = np.log(qh.homogeneous_norm(x, design.G_d, design.P))
         assert compiled(design.controller.law, x, float(guess), *scratch) == pytest.approx(

@@ -46,7 +46,7 @@ void replay(const double *x, int count, double *u)
 def _replay_law(constants: Record, memory: Record, states: Array, volts: Array) -> None:
     s = 0.0
     for k in range(len(states)):
-        s = evaluate(constants.law, states[k], s, memory.modal, memory.polynomial, memory.control)
+        s = evaluate(constants.law, states[k], s, memory.modal, memory.scaled, memory.control)
         volts[k] = memory.control[0]
 
 

@@ -9,9 +9,10 @@ from scipy.integrate import solve_ivp
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.documents import to_json
+from qube_homog._base.exact import Frame
 from qube_homog._base.files import shipped, write_file
-from qube_homog.design.certificate import least_invariant_scale
 from qube_homog.design.degrees import disturbance_generator
+from qube_homog.design.invariance import closed_loop_of, least_invariant_scale
 from qube_homog.design.result import Design
 from qube_homog.design.structure import homogenize
 from qube_homog.design.synthesis import least_trace_design, upgrade_gain
@@ -100,7 +101,11 @@ def _simulation(plant: tuple[Array, Array], folder: Path) -> list[Row]:
     }
     plot_all(_TIME, paths, design.X, printed.SIMULATION_X, folder)
     linear, with_printed, with_ours = map(_steady_peak, paths.values())
-    scale, _ = least_invariant_scale(design.system, design.linear_gain, printed.SIMULATION_X)
+    scale, _ = least_invariant_scale(
+        design.system,
+        closed_loop_of(design.system, design.linear_gain),
+        Frame.of(printed.SIMULATION_X),
+    )
 
     radii = (50, 500, 5000)
     path = [least_trace_design(plant, mu=0, max_pole_radius=r, D=D, Q=Q) for r in radii]

@@ -1,0 +1,57 @@
+"""The least-ellipsoid problem, and what counts as an answer to it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qube_homog._base.arrays import Array, symmetric
+from qube_homog._base.exact import Frame, precise, rational
+from qube_homog.design.invariance import closed_loop_of, least_invariant_scale
+from qube_homog.design.system import System
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise the trace of the ellipsoid of z = Cx + Eu. Without a `gain`, that is free too."""
+
+    system: System
+    G0: Array
+    K0: Array
+    mu: float
+    C: Array
+    E: Array
+    monotonicity_margin: float
+    # Each state is also pushed by this share of its own bound. That keeps the ellipsoid thick
+    # enough to survive being rounded to double precision.
+    thickness: float
+    gain: Array | None = None
+    max_pole_radius: float | None = None
+    max_input: float | None = None
+    input_levels: tuple[float, ...] = (1.0,)  # the norms at which max_input is imposed
+
+
+class Solution(NamedTuple):
+    """An invariant ellipsoid, the total gain, β and the trace."""
+
+    frame: Frame
+    gain: Array
+    beta: float
+    cost: float
+
+
+def monotonicity(problem: Problem, frame: Frame) -> float:
+    """Return the greatest ε with G_d X + X G_dᵀ ⪰ εX."""
+    return float(2 + 2 * np.linalg.eigvalsh(problem.mu * symmetric(frame.map(problem.G0)))[0])
+
+
+@precise()
+def scaled_to_fit(problem: Problem, frame: Frame, gain: Array) -> Solution | None:
+    """Return the least invariant multiple of an ellipsoid, or None if no multiple is invariant."""
+    system = problem.system
+    scale, beta = least_invariant_scale(system, closed_loop_of(system, gain), frame)
+    if not 0 < scale < np.inf:
+        return None
+    fitted = Frame((frame.factor * scale**0.5).mid())
+    output = fitted.rows(rational(problem.C) + rational(problem.E) * rational(gain))
+    return Solution(fitted, gain, beta, float((output * output).sum()))
