@@ -18,7 +18,6 @@ if _sys.platform == "win32":
 
 if _typing.TYPE_CHECKING:
     from qube_homog._base.errors import DesignError, InputError, QubeHomogError
-    from qube_homog.design.file import load_design, save_design
     from qube_homog.design.invariance import is_invariant
     from qube_homog.design.result import Design
     from qube_homog.design.structure import homogenize
@@ -28,12 +27,13 @@ if _typing.TYPE_CHECKING:
         least_trace_design,
         upgrade_gain,
     )
-    from qube_homog.design.system import qube_model
     from qube_homog.homogeneity.dilation import (
         dilation_bounds,
         homogeneous_norm,
         homogeneous_norm_gradient,
     )
+    from qube_homog.qube.design_file import load_design, save_design
+    from qube_homog.qube.parameters import qube_model
 
 __all__ = [
     "Design",
@@ -58,10 +58,10 @@ __all__ = [
 _HOMES = (
     "_base.errors",
     "homogeneity.dilation",
-    "design.system",
+    "qube.parameters",
     "design.structure",
     "design.invariance",
-    "design.file",
+    "qube.design_file",
     "design.synthesis",
 )
 

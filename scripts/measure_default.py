@@ -4,11 +4,11 @@ import numpy as np
 
 from qube_homog._base.documents import to_json
 from qube_homog.control.state import Feedback
-from qube_homog.design.qube import runnable_design
-from qube_homog.devices.mock import MockDevice
-from qube_homog.lab.rig import contender
-from qube_homog.lab.tuning.ensemble import largest_upset, trial
-from qube_homog.lab.tuning.evaluation import against_vendor, unseen_cases
+from qube_homog.experiments.rig import contender
+from qube_homog.experiments.tuning.ensemble import largest_upset, trial
+from qube_homog.experiments.tuning.evaluation import against_vendor, unseen_cases
+from qube_homog.mock.device import MockDevice
+from qube_homog.qube.defaults import runnable_design
 from qube_homog.runtime.plan import Settings
 from qube_homog.runtime.simulation import simulate
 

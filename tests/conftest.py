@@ -13,8 +13,8 @@ from hypothesis import settings
 from matplotlib.figure import Figure
 
 from qube_homog.cli import main
-from qube_homog.design.qube import runnable_design
-from qube_homog.lab.rig import contender
+from qube_homog.experiments.rig import contender
+from qube_homog.qube.defaults import runnable_design
 from tests.support import COMMAND, ROOT, Result, compile_library
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

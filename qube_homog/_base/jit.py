@@ -67,7 +67,7 @@ def cache_folder() -> Path | None:
     digest = hashlib.sha256(numba.__version__.encode())
     for source in sorted(package.rglob("*.py")):
         content = source.read_bytes()
-        if b"numba" in content or b"_base.jit" in content or source.parent.name == "plant":
+        if b"numba" in content or b"_base.jit" in content or source.parent.name == "qube":
             digest.update(content)
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("qube-homog", False)
     folder = Path(root) / digest.hexdigest()[:16]

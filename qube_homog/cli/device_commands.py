@@ -57,8 +57,8 @@ def run(
     as_json: o.Json = False,
 ) -> None:
     """Swing the pendulum up and balance it."""
-    from qube_homog.lab.rig import Rig
-    from qube_homog.lab.run import Experiment, run_and_plot
+    from qube_homog.experiments.rig import Rig
+    from qube_homog.experiments.run import Experiment, run_and_plot
     from qube_homog.runtime.folder import choose_folder
     from qube_homog.runtime.plan import Settings, parse_reference
 
@@ -67,7 +67,7 @@ def run(
     folder = choose_folder(out, controller.value)
     watchers = [output.status_watcher(live_line=not scope)]
     if scope:
-        from qube_homog.lab.scope.link import scope_watcher
+        from qube_homog.presentation.scope.link import scope_watcher
 
         watchers.append(scope_watcher(folder))
     experiment = Experiment.load(rig, design, calibration, estimator and estimator.value)
@@ -87,8 +87,8 @@ def check(
     as_json: o.Json = False,
 ) -> None:
     """Test the SDK, board, watchdog, encoders, signs and rate. The arm moves a little."""
-    from qube_homog.lab.check import check_rig
-    from qube_homog.lab.rig import Rig
+    from qube_homog.experiments.check import check_rig
+    from qube_homog.experiments.rig import Rig
 
     result = check_rig(
         Rig(backend.value, board, port, True, fault, loop_rate), out, [output.status_watcher()]
@@ -138,9 +138,9 @@ def calibrate(
         raise InputError(
             "Give logs to fit, or --backend quanser (or serial, or mock) to run the experiment."
         )
-    from qube_homog.lab.calibration import calibrate as lab
-    from qube_homog.lab.logs.log import ReadOptions
-    from qube_homog.lab.rig import Rig
+    from qube_homog.experiments.rig import Rig
+    from qube_homog.identification import calibrate as lab
+    from qube_homog.logs.log import ReadOptions
 
     out = out or unused(Path("calibration.toml"))
     require_writable(out, *(logs or ()))
@@ -178,9 +178,9 @@ def compare(
     as_json: o.Json = False,
 ) -> None:
     """Run the paper's experiment on five controllers."""
-    from qube_homog.lab.comparison import series
-    from qube_homog.lab.rig import Rig
-    from qube_homog.lab.run import Experiment
+    from qube_homog.experiments.comparison import series
+    from qube_homog.experiments.rig import Rig
+    from qube_homog.experiments.run import Experiment
 
     experiment = Experiment.load(
         Rig(backend.value, board, port, realtime, loop_rate=loop_rate), design, calibration

@@ -109,8 +109,8 @@ def calibration(result: Result) -> None:
 
 
 def comparison(result: Result) -> None:
-    from qube_homog.lab.comparison.report import controller_rows, with_interval
-    from qube_homog.lab.measures import PAPER_MEASURES
+    from qube_homog.experiments.comparison.report import controller_rows, with_interval
+    from qube_homog.runtime.measures import PAPER_MEASURES
 
     def change(entry: Result) -> str:
         return with_interval(entry["change"], entry["change_interval"], "+.1f", " +/-")

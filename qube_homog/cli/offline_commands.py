@@ -25,9 +25,9 @@ def design(
     as_json: o.Json = False,
 ) -> None:
     """Design and certify a controller for any plant."""
-    from qube_homog.design.file import save_design
-    from qube_homog.design.report import describe_design
-    from qube_homog.design.spec import design_from_file
+    from qube_homog.qube.design_file import save_design
+    from qube_homog.qube.design_report import describe_design
+    from qube_homog.qube.spec import design_from_file
 
     out = out or unused(Path("design.json"))
     require_writable(out, spec, calibration)
@@ -52,8 +52,8 @@ def tune(
     as_json: o.Json = False,
 ) -> None:
     """Search in simulation for a calibration's best controller."""
-    from qube_homog.lab.tuning import search
-    from qube_homog.plant.parameters import load_calibration
+    from qube_homog.experiments.tuning import search
+    from qube_homog.qube.parameters import load_calibration
 
     out = out or unused(Path("design.json"))
     require_writable(out, calibration)
@@ -96,8 +96,8 @@ def analyze(
     as_json: o.Json = False,
 ) -> None:
     """Measure the balancing stretch of a run or of any log."""
-    from qube_homog.lab.analysis import analyze_file
-    from qube_homog.lab.logs.log import ReadOptions
+    from qube_homog.identification.analysis import analyze_file
+    from qube_homog.logs.log import ReadOptions
 
     options = ReadOptions(columns, rate, units, alpha_zero and alpha_zero.value)
     result = analyze_file(log, options, (start, end), file_format is not None, out)
@@ -106,10 +106,10 @@ def analyze(
 
 def scope(run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")]) -> None:
     """Replay a run in the scope."""
-    from qube_homog.lab.scope.link import require_scope
+    from qube_homog.presentation.scope.link import require_scope
 
     require_scope()
-    from qube_homog.lab.scope.window import ReplayScope
+    from qube_homog.presentation.scope.window import ReplayScope
 
     ReplayScope(run).run()
 
@@ -123,8 +123,8 @@ def export(
     as_json: o.Json = False,
 ) -> None:
     """Write a design as one C file or as a MAT file."""
-    from qube_homog.design.file import load_design
-    from qube_homog.lab.export import export_design
+    from qube_homog.presentation.export import export_design
+    from qube_homog.qube.design_file import load_design
 
     require_writable(out, design_file)
     export_design(load_design(design_file), file_format.value, out)
@@ -133,7 +133,7 @@ def export(
 
 def reproduce(out: o.OutFolder = None, as_json: o.Json = False) -> None:
     """Recompute the paper's numbers and figures."""
-    from qube_homog.lab.reproduction import reproduce as lab
+    from qube_homog.experiments.reproduction import reproduce as lab
     from qube_homog.runtime.folder import choose_folder
 
     output.show(
@@ -149,7 +149,7 @@ def bench(
     as_json: o.Json = False,
 ) -> None:
     """Measure the law, the tick and the loop's timing on this PC."""
-    from qube_homog.lab.benchmark import bench as lab
+    from qube_homog.experiments.benchmark import bench as lab
 
     with output.progress_bar("Measuring") as progress:
         result = lab.bench(full, progress, loop_rate)

@@ -111,7 +111,7 @@ def tuning(result: Result) -> None:
 
 
 def analysis(result: Result) -> None:
-    from qube_homog.plant.parameters import COUNT
+    from qube_homog.qube.parameters import COUNT
 
     say("\n  ".join([f"Read {result['log']}", *result["inferred"]]))
     if "window" not in result:

@@ -138,7 +138,7 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 
 def status_watcher(live_line: bool = True) -> "Watcher":
     """Return a watcher that prints each notice once, and keeps one line of status on a terminal."""
-    from qube_homog.lab.status import status_line, waiting_for_stillness
+    from qube_homog.presentation.status import status_line, waiting_for_stillness
 
     def watch(session: "Session") -> None:
         takes_time = session.device.real_time or session.device.lockstep

@@ -6,7 +6,7 @@ from qube_homog._base.jit import Record, inlined
 from qube_homog.control.estimation import propagate, restart_kalman
 from qube_homog.control.state import VENDOR_GAIN, Feedback, Mode, Waveform, enter, task_time
 from qube_homog.homogeneity.law import evaluate
-from qube_homog.plant.dynamics import clip
+from qube_homog.qube.dynamics import clip
 
 LARGEST_REFERENCE = 1.0
 _LARGEST_JUMP = 0.6  # rad; the target covers the rest of a larger one at an even speed

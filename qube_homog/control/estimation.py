@@ -5,8 +5,8 @@ import math
 from qube_homog._base.arrays import Array
 from qube_homog._base.jit import Record, inlined, new_record
 from qube_homog.control.state import SAMPLING, TRAIL, time_in_mode
-from qube_homog.plant.dynamics import clip, wrap
-from qube_homog.plant.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY, PERIOD
+from qube_homog.qube.dynamics import clip, wrap
+from qube_homog.qube.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY, PERIOD
 
 QUICK_BANDWIDTH = 150.0  # rad/s; swing-up and the guards need less lag than the vendor's filter
 

@@ -5,7 +5,7 @@ import math
 from qube_homog._base.jit import Record, inlined
 from qube_homog.control.state import task_time
 from qube_homog.control.swing import pump
-from qube_homog.plant.dynamics import clip
+from qube_homog.qube.dynamics import clip
 
 _RAMPS_END = 20.0
 _CHIRP_END = 40.0

@@ -6,8 +6,8 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined
 from qube_homog.control.estimation import update_angles
 from qube_homog.control.state import Mode, Task, enter, time_in_mode
-from qube_homog.plant.dynamics import clip
-from qube_homog.plant.parameters import ARM_STOP, COUNT
+from qube_homog.qube.dynamics import clip
+from qube_homog.qube.parameters import ARM_STOP, COUNT
 
 LONGEST_WAIT = 30.0
 _STILL_TIME = 0.6  # longer than one swing

@@ -4,8 +4,8 @@ from enum import IntEnum
 
 from qube_homog._base.jit import Record, inlined, record_type
 from qube_homog.homogeneity.law import law_type
-from qube_homog.plant.dynamics import MODEL
-from qube_homog.plant.parameters import INPUT_HISTORY
+from qube_homog.qube.dynamics import MODEL
+from qube_homog.qube.parameters import INPUT_HISTORY
 
 
 class Mode(IntEnum):

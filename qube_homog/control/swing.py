@@ -9,7 +9,7 @@ import math
 from qube_homog._base.jit import Record, inlined
 from qube_homog.control.estimation import QUICK_BANDWIDTH
 from qube_homog.control.state import time_in_mode
-from qube_homog.plant.dynamics import clip
+from qube_homog.qube.dynamics import clip
 
 CATCH_ANGLE = 0.35
 FALL_ANGLE = 0.8

@@ -11,7 +11,7 @@ from qube_homog.control.guards import find_fault, probe, stopping_angle
 from qube_homog.control.startup import home, pulse, settle
 from qube_homog.control.state import Mode, Task, enter, task_time, time_in_mode
 from qube_homog.control.swing import arm_is_back, can_catch, is_lost, return_arm, swing_up
-from qube_homog.plant.dynamics import clip
+from qube_homog.qube.dynamics import clip
 
 # The arm brakes, and the pendulum is given up, once it would stop this near to its limit.
 _GIVE_UP_MARGIN = 0.15

@@ -1,38 +1,18 @@
 """A design: one immutable object that cannot exist unless it passes its own checks."""
 
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field
 
 from qube_homog._base.arrays import Array, as_positive, as_states
-from qube_homog._base.documents import Number, Positive, Schema
 from qube_homog._base.errors import InputError
 from qube_homog.design.certificate import Certificate, Proof
 from qube_homog.design.claim import Claim, Exact
-from qube_homog.design.estimator import EstimatorSettings
 from qube_homog.design.sampling import delay_margin, zero_order_hold
 from qube_homog.design.settling import Rates, settling_time
 from qube_homog.homogeneity.law import Controller
-from qube_homog.plant.parameters import FASTEST_LOOP, Calibration
-
-
-class LinearRival(Schema):
-    """The best linear controller that tuning found, kept for comparisons."""
-
-    gain: Annotated[list[Number], Field(min_length=4, max_length=4)]
-    estimator: EstimatorSettings
-
-
-class QubeSetup(Schema):
-    """What a design for the Qube carries beyond the paper's matrices."""
-
-    calibration: Calibration
-    estimator: EstimatorSettings
-    tuned_linear: LinearRival | None = None
-    loop_rate: Positive = FASTEST_LOOP  # Hz, for which it was designed
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,7 +44,7 @@ class Design(Claim):
         Residuals, margins and guarantees.
     """
 
-    qube: QubeSetup | None = field(default=None, repr=False)
+    qube: Any = field(default=None, repr=False)
     controller: Controller = field(init=False, repr=False)
     certificate: Certificate = field(init=False, repr=False)
 

@@ -1,7 +1,5 @@
 """The plant x′ = Ax + Bu + Dω with ωᵀQω ≤ 1, checked."""
 
-import os
-from pathlib import Path
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from qube_homog._base.arrays import Array, as_matrix, as_positive_definite, as_real, as_square
 from qube_homog._base.errors import InputError
-from qube_homog.plant.parameters import load_calibration
 
 MOST_STATES = 16
 
@@ -87,17 +84,3 @@ def make_output(
     if not (from_state.any() or from_input.any()):
         raise InputError("C and E are zero. Leave them out to make the state's ellipsoid least.")
     return from_state, from_input
-
-
-def qube_model(calibration: str | os.PathLike[str] | None = None) -> tuple[Array, Array]:
-    """Return A and B of the upright Qube, for x = (θ, α, θ′, α′) in SI units and u in volts.
-
-    `calibration` is a calibration file. The default is the measured Qube-Servo 2.
-
-    Raises
-    ------
-    InputError
-        If the file is missing or malformed.
-    """
-    path = None if calibration is None else Path(calibration)
-    return load_calibration(path).parameters.linear_model()

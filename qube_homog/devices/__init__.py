@@ -1,1 +1,1 @@
-"""The mock, Quanser and serial devices. Raw signs and channel numbers end here."""
+"""The device interface, and the Quanser and serial devices. Raw signs and channels end here."""

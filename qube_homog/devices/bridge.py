@@ -14,7 +14,7 @@ from qube_homog.devices import packets
 from qube_homog.devices.interface import Device
 from qube_homog.devices.packets import Packet
 from qube_homog.devices.profile import Profile
-from qube_homog.plant.parameters import PERIOD
+from qube_homog.qube.parameters import PERIOD
 
 _BAUD_RATE = 1_000_000  # native USB ignores it
 _DUTY_PER_VOLT = 1000 / 24

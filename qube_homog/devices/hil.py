@@ -11,7 +11,7 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.errors import DeviceError
 from qube_homog.devices.interface import CALLBACK_FAILED, Device
 from qube_homog.devices.profile import Profile
-from qube_homog.plant.parameters import PERIOD
+from qube_homog.qube.parameters import PERIOD
 
 WATCHDOG_TIMEOUT = 0.1
 _HARDWARE_CLOCK = 0

@@ -9,7 +9,7 @@ from qube_homog._base.clock import function_address
 from qube_homog._base.jit import Record, inlined, new_record, record_type
 from qube_homog._base.native import call
 from qube_homog.devices.profile import Profile
-from qube_homog.plant.parameters import PERIOD
+from qube_homog.qube.parameters import PERIOD
 
 # The functions have the signatures of the HIL library's, so on a card they are the library's own.
 PORT = record_type(

@@ -12,10 +12,10 @@ from qube_homog._base.jit import Record, new_record
 from qube_homog.control.balance import LARGEST_REFERENCE
 from qube_homog.control.estimation import sampling_record
 from qube_homog.control.state import CONSTANTS, SETTINGS, Feedback, Task, Waveform
-from qube_homog.design.estimator import EstimatorSettings, kalman_filter
 from qube_homog.design.result import Design
-from qube_homog.plant.dynamics import model_record
-from qube_homog.plant.parameters import PERIOD, Parameters
+from qube_homog.qube.dynamics import model_record
+from qube_homog.qube.estimator import EstimatorSettings, kalman_filter
+from qube_homog.qube.parameters import PERIOD, Parameters
 
 LONGEST_RUN = 7 * 86400.0
 VOLTAGE_LIMIT = 10.0

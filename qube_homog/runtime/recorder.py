@@ -14,7 +14,7 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.files import writing
 from qube_homog._base.jit import Record, kernel, precompile
 from qube_homog._base.native import load_shared, store_shared
-from qube_homog.devices.faults import Fault, FaultKind
+from qube_homog.mock.faults import Fault, FaultKind
 from qube_homog.runtime.digest import Digest
 from qube_homog.runtime.loop import COLUMNS
 

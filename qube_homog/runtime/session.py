@@ -12,9 +12,9 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.errors import InputError, optional
 from qube_homog._base.jit import Record, cache_folder, new_record, precompile
 from qube_homog.control.state import MEMORY
-from qube_homog.devices.faults import NO_FAULT, Fault
 from qube_homog.devices.interface import Device
-from qube_homog.plant.parameters import COUNT
+from qube_homog.mock.faults import NO_FAULT, Fault
+from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.endings import Ending, ending
 from qube_homog.runtime.folder import SAMPLES, begin_record, finish_record
 from qube_homog.runtime.loop import new_loop, run_loop

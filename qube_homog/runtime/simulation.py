@@ -8,7 +8,7 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, new_record
 from qube_homog.control.state import MEMORY
-from qube_homog.devices.mock import MockDevice
+from qube_homog.mock.device import MockDevice
 from qube_homog.runtime.loop import COLUMNS, new_loop, run_loop
 from qube_homog.runtime.plan import Settings
 

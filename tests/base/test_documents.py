@@ -4,7 +4,7 @@ import pytest
 
 from qube_homog._base.errors import InputError
 from qube_homog._base.files import shipped, write_file
-from qube_homog.plant.parameters import load_calibration
+from qube_homog.qube.parameters import load_calibration
 
 TOML = (shipped("calibration") / "paper.toml").read_text()
 CLEAN = load_calibration(shipped("calibration") / "paper.toml")

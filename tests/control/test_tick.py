@@ -6,12 +6,12 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.jit import new_record
 from qube_homog.control.state import MEMORY, Mode, Waveform
 from qube_homog.control.tick import tick
-from qube_homog.devices.faults import Fault, FaultKind, parse_fault
-from qube_homog.devices.mock import MockDevice
-from qube_homog.lab.measures import rms
-from qube_homog.lab.rig import contender
-from qube_homog.lab.tuning.evaluation import unseen_cases
-from qube_homog.plant.parameters import ARM_STOP, COUNT
+from qube_homog.experiments.rig import contender
+from qube_homog.experiments.tuning.evaluation import unseen_cases
+from qube_homog.mock.device import MockDevice
+from qube_homog.mock.faults import Fault, FaultKind, parse_fault
+from qube_homog.qube.parameters import ARM_STOP, COUNT
+from qube_homog.runtime.measures import rms
 from qube_homog.runtime.plan import Reference, Settings
 from qube_homog.runtime.simulation import simulate
 from tests.support import between

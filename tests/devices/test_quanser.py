@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qube_homog.devices.mock import MockDevice
 from qube_homog.devices.profile import Profile, load_profile
+from qube_homog.mock.device import MockDevice
 from tests.support import fine_timer, posix_only, read_record, read_samples, wait_for_rows
 
 RUN = ("run", "--out", "run", "--json")

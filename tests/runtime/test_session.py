@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from qube_homog._base import jit
-from qube_homog.devices.faults import FAULT_NAMES
-from qube_homog.lab import figures
-from qube_homog.lab.rig import Rig
-from qube_homog.lab.run import Experiment, run_and_plot
+from qube_homog.experiments.rig import Rig
+from qube_homog.experiments.run import Experiment, run_and_plot
+from qube_homog.mock.faults import FAULT_NAMES
+from qube_homog.presentation import figures
 from qube_homog.runtime import recorder, session
 from qube_homog.runtime.plan import Settings
 from qube_homog.runtime.signals import SignalTrap

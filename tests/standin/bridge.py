@@ -14,8 +14,8 @@ import sys
 import time
 from contextlib import suppress
 
-from qube_homog.devices.mock import MockDevice
-from qube_homog.plant.parameters import load_calibration
+from qube_homog.mock.device import MockDevice
+from qube_homog.qube.parameters import load_calibration
 from qube_homog.runtime.priority import raise_priority
 
 CALLBACK = ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_uint8))

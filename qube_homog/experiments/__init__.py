@@ -1,0 +1,1 @@
+"""Runs, comparisons, tuning, checks and benchmarks. They compute, and neither print nor draw."""

@@ -1,0 +1,166 @@
+"""The time that the law, the tick and the mock take."""
+
+import ctypes
+import math
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numba.core.runtime import _nrt_python, rtsys
+from scipy.linalg import expm
+from scipy.optimize import brentq
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.jit import Record, kernel, new_record
+from qube_homog.control.state import MEMORY, Mode
+from qube_homog.control.tick import tick
+from qube_homog.design.result import Design
+from qube_homog.homogeneity.dilation import dilation_bounds
+from qube_homog.homogeneity.law import evaluate
+from qube_homog.mock.device import MockDevice
+from qube_homog.presentation.export import c_source
+from qube_homog.qube.parameters import COUNT, Parameters
+from qube_homog.runtime.plan import Settings
+from qube_homog.runtime.simulation import simulate
+
+_SETTINGS = Settings(duration=20.0)
+_ROUNDS = 25
+_SCIPY_STATES = 40  # a round
+_C_DRIVER = """
+void replay(const double *x, int count, double *u)
+{
+    double s = 0.0;
+    for (int k = 0; k < count; ++k)
+        s = qube_homog_law(x + N * k, s, u + k);
+}
+"""
+
+
+@kernel
+def _replay_law(constants: Record, memory: Record, states: Array, volts: Array) -> None:
+    s = 0.0
+    for k in range(len(states)):
+        s = evaluate(constants.law, states[k], s, memory.modal, memory.scaled, memory.control)
+        volts[k] = memory.control[0]
+
+
+@kernel
+def _replay_ticks(
+    constants: Record, settings: Record, memory: Record, counts: Array, states: Array
+) -> None:
+    for k in range(len(counts)):
+        tick(constants, settings, memory, counts[k, 0], counts[k, 1], 0, 1)
+        for i in range(4):
+            states[k, i] = memory.error[i]
+
+
+def scipy_law(design: Design) -> Callable[[Array], float]:
+    """Return the law written with expm and Brent's method, on the tightest bracket."""
+    G_d, P, K, K0 = design.G_d, design.P, design.K[0], design.K0[0]
+    rates = np.array(dilation_bounds(G_d, P))
+
+    def control(x: Array) -> float:
+        def excess(s: float) -> float:
+            z = expm(-s * G_d) @ x
+            return math.log(z @ P @ z)
+
+        ends = math.log(x @ P @ x) / 2 / rates
+        r = math.exp(brentq(excess, ends.min() - 1e-9, ends.max() + 1e-9, xtol=1e-12))
+        r = min(max(r, design.norm_floor or 0), design.norm_ceiling or math.inf)
+        return float(K0 @ x + r ** (1 + design.mu) * K @ expm(-math.log(r) * G_d) @ x)
+
+    return control
+
+
+def _compile_c(design: Design, folder: Path) -> Any:
+    """Return the exported law in a replay loop, built at -O2, or None without a compiler."""
+    compiler = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
+    source, library = (
+        folder / "law.c",
+        folder / ("law.dll" if sys.platform == "win32" else "law.so"),
+    )
+    source.write_text(c_source(design) + _C_DRIVER, "utf-8")
+    # Without the last flag a shared library may not inline its own functions.
+    flags = ["-O2", "-shared", "-fPIC", "-fno-semantic-interposition"]
+    try:
+        subprocess.run(
+            [compiler or "cc", *flags, source, "-o", library, "-lm"],
+            check=True,
+            capture_output=True,
+        )
+        return ctypes.CDLL(str(library)).replay
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def _median_times(jobs: dict[str, tuple[Callable[[], object], int]]) -> dict[str, float]:
+    """Return each job's nanoseconds per item. Rounds take turns, so all meet the same machine."""
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(_ROUNDS):
+        for name, (job, items) in jobs.items():
+            start = time.perf_counter_ns()
+            job()
+            times[name].append((time.perf_counter_ns() - start) / items)
+    return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def count_allocations(job: Callable[[], object]) -> int:
+    """Return how many blocks numba's runtime allocates during `job`."""
+    from numba.core.registry import cpu_target
+
+    rtsys.initialize(cpu_target.target_context)
+    _nrt_python.memsys_enable_stats()
+    before = rtsys.get_allocation_stats().alloc
+    job()
+    return int(rtsys.get_allocation_stats().alloc - before)
+
+
+def measure_speed(design: Design, parameters: Parameters, constants: Record) -> dict[str, Any]:
+    run = simulate(MockDevice(parameters), constants, _SETTINGS).columns
+    counts = np.rint(
+        np.column_stack([run["theta"], np.unwrap(run["alpha"] + np.pi)]) / COUNT
+    ).astype(np.int64)
+    all_states, settings = np.zeros((len(counts), 4)), _SETTINGS.record()
+
+    def replay_ticks(rows: int = len(counts)) -> None:
+        _replay_ticks(constants, settings, new_record(MEMORY), counts[:rows], all_states)
+
+    replay_ticks()
+    states = all_states[run["mode"] == Mode.BALANCE][:-1]
+    volts, c_volts, memory = np.empty(len(states)), np.empty(len(states)), new_record(MEMORY)
+    reference, sample = scipy_law(design), slice(None, None, len(states) // _SCIPY_STATES)
+    jobs: dict[str, tuple[Callable[[], object], int]] = {
+        "law_ns": (lambda: _replay_law(constants, memory, states, volts), len(states)),
+        "scipy_law_ns": (lambda: [reference(x) for x in states[sample]], len(states[sample])),
+        "tick_ns": (replay_ticks, len(counts)),
+    }
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        if replay := _compile_c(design, Path(folder)):
+            jobs["c_law_ns"] = (
+                lambda: replay(states.ctypes, len(states), c_volts.ctypes),
+                len(states),
+            )
+        times = _median_times(jobs)
+
+    start = time.perf_counter()
+    long_run = simulate(MockDevice(parameters), constants, Settings(duration=600.0), log=False)
+    return {
+        "c_law_ns": None,
+        **times,
+        "law_over_c": times["law_ns"] / times["c_law_ns"] if replay else None,
+        "scipy_over_law": times["scipy_law_ns"] / times["law_ns"],
+        "difference_from_c": float(np.abs(volts - c_volts).max()) if replay else None,
+        "difference_from_scipy": float(
+            np.abs(volts[sample] - [reference(x) for x in states[sample]]).max()
+        ),
+        # Passing an array into compiled code makes one block itself, however many ticks follow.
+        "tick_allocations": count_allocations(replay_ticks)
+        - count_allocations(lambda: replay_ticks(0)),
+        "mock_times_real_time": float(long_run.memory.time) / (time.perf_counter() - start),
+    }

@@ -1,0 +1,169 @@
+"""The first thing to run on a new PC: each part of the rig passes, or gets a cure."""
+
+import importlib.metadata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qube_homog._base.documents import to_json
+from qube_homog._base.errors import DeviceError, MissingDependencyError, optional
+from qube_homog._base.files import write_file
+from qube_homog.control.state import Task
+from qube_homog.devices.sdk import find_wheels
+from qube_homog.experiments.rig import Rig
+from qube_homog.experiments.run import Experiment, run_and_plot
+from qube_homog.runtime.folder import choose_folder, describe_platform
+from qube_homog.runtime.plan import Settings
+from qube_homog.runtime.session import Session, Watcher
+from qube_homog.runtime.signals import SignalTrap
+
+REPORT = "check.json"
+_RATES = (1000, 750, 500, 400, 250)
+_BUSIEST_SHARE = 0.9  # of a period
+STEPS = ("sdk", "board", "watchdog", "encoders", "signs", "rate")
+_SIGN_CAUSES = ("motor_sign", "encoder_sign", "encoders_swapped")
+_SOFTWARE = {
+    "mock": "none is needed for the mock",
+    "quanser": "quanser-api loads",
+    "serial": "pyserial loads",
+}
+
+
+class Finding(NamedTuple):
+    """The outcome of one step: pass, warn, fail or skipped."""
+
+    status: str
+    detail: str
+    exit_code: int = 0
+
+
+def _rate(session: Session, delay_margin: float, report: dict[str, Any]) -> Finding:
+    loop, timing, period = session.loop, session.record["timing"], session.period
+    rate = (loop.ticks - 1) / (loop.last_arrival - loop.first_arrival)
+    if session.device.lockstep:
+        return Finding("pass", f"the twin runs in lockstep, at {rate * period:.2g} times real time")
+    late = timing["period_us"]["p99"] * 1e-6 - period
+    is_off, misses = abs(rate * period - 1) > 0.1, loop.missed > 0.01 * loop.ticks
+    if is_off or misses:
+        slower = [each for each in _RATES if each < min(1.05 * rate, 0.99 / period)]
+        report["recommended_rate"] = min(
+            report["recommended_rate"], max(slower, default=_RATES[-1])
+        )
+    detail = (
+        f"{rate:.1f} Hz, {loop.missed} samples missed, 99th-percentile period "
+        f"{timing['period_us']['p99']:.0f} us, priority {timing['priority']}. "
+        f"Recommended: --loop-rate {report['recommended_rate']}."
+    )
+    cure = "Close other programs, use a USB port without a hub, and turn off power saving."
+    if is_off:
+        return Finding("fail", f"{detail} {cure}", 3)
+    if misses or late > delay_margin / 2 or report["recommended_rate"] < 0.99 / period:
+        return Finding("warn", f"{detail} {cure}")
+    return Finding("pass", detail)
+
+
+def _findings(
+    rig: Rig, folder: Path, watchers: Sequence[Watcher], report: dict[str, Any]
+) -> Iterator[Finding]:
+    """Yield one finding for each of `STEPS`, until one fails, and add the details to `report`."""
+    experiment = Experiment.load(rig, None, None)
+    entrant = experiment.contender("homogeneous")
+    try:
+        device = rig.device(experiment.setup.calibration, 0, entrant.delay_margin)
+    except MissingDependencyError as error:
+        yield Finding("fail", str(error), 2)
+        return
+    report["profile"] = device.profile
+    yield Finding("pass", _SOFTWARE[rig.backend])
+
+    try:
+        with SignalTrap() as trap:
+            device.open(rig.period)
+            try:
+                watchdog_works = device.watchdog_works()
+                busy = 0.0 if device.lockstep else device.time_calls()
+            finally:
+                device.stop()
+                device.close()
+    except DeviceError as error:
+        yield Finding("fail", str(error), 3)
+        return
+    report["calls_us"] = {
+        name: dict(
+            zip(("median", "p99", "worst"), 1e6 * np.percentile(times, [50, 99, 100]), strict=True)
+        )
+        for name, times in device.call_times.items()
+    }
+    fitting = [each for each in _RATES if busy * each <= _BUSIEST_SHARE]
+    report["recommended_rate"] = max(fitting, default=_RATES[-1])
+    if trap.number:
+        yield Finding("fail", "Interrupted.", 128 + trap.number)
+        return
+    yield Finding("pass", f"{device.board} opens")
+    if device.lockstep:
+        yield Finding("skipped", "a virtual twin needs none")
+    elif watchdog_works:
+        yield Finding("pass", "it expires when the PC falls silent")
+    else:
+        cure = "Update the SDK, or keep the power switch within reach."
+        yield Finding("warn", f"It is absent: a killed run would leave the motor driven. {cure}")
+
+    session = experiment.prepare(entrant, Settings(duration=2.0, task=Task.REST), 0)
+    try:
+        result = run_and_plot(session, folder, watchers)
+    except DeviceError as error:
+        yield Finding("fail", str(error), 3)
+        return
+    report.update(timing=result["timing"], notices=result["notices"])
+    ended = result["ended"]
+    failure = Finding("fail", ended["message"], ended["exit_code"])
+    if not (session.memory.task_start or ended["cause"] in _SIGN_CAUSES):
+        yield failure
+        return
+    arm, pendulum = abs(session.memory.startup.response)
+    yield Finding(
+        "pass", f"a 2 V pulse moved the arm {arm:.0f} counts and the pendulum {pendulum:.0f}"
+    )
+    if ended["cause"] in _SIGN_CAUSES:
+        yield failure
+        return
+    yield Finding("pass", "the motor and both encoders agree with the model")
+    yield failure if ended["exit_code"] else _rate(session, entrant.delay_margin, report)
+
+
+def _describe_sdk() -> dict[str, Any]:
+    packages = {each.name or "": each.version for each in importlib.metadata.distributions()}
+    return {
+        "wheels": find_wheels(),
+        "installed": {
+            n: v for n, v in packages.items() if n.lower().startswith(("quanser", "cffi"))
+        },
+    }
+
+
+def check_rig(rig: Rig, out: Path | None, watchers: Sequence[Watcher]) -> dict[str, Any]:
+    """Test the rig, and write all that a bug report needs into one file."""
+    folder = choose_folder(out, "check", REPORT)
+    details: dict[str, Any] = {"recommended_rate": None, "calls_us": {}, "notices": []}
+    found = list(_findings(rig, folder, watchers, details))
+    found += [Finding("skipped", "")] * (len(STEPS) - len(found))
+    report = {
+        "format": "qube-homog check",
+        "version": 1,
+        "backend": rig.backend,
+        "loop_rate": rig.loop_rate,
+        "checks": [
+            {"name": name, "status": each.status, "detail": each.detail}
+            for name, each in zip(STEPS, found, strict=True)
+        ],
+        "exit_code": max(each.exit_code for each in found),
+        **details,
+        "versions": describe_platform(),
+        "sdk": _describe_sdk(),
+    }
+    with optional("Writing the report", report["notices"]):
+        write_file(folder / REPORT, to_json(report))
+        report["file"] = folder / REPORT
+    return report

@@ -1,0 +1,135 @@
+"""From logs to a calibration file, its plot and a report."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qube_homog._base.documents import validate, write_document
+from qube_homog._base.errors import InputError, optional
+from qube_homog.control.excitation import EXPERIMENT_LENGTH
+from qube_homog.control.state import Task
+from qube_homog.devices.profile import load_profile
+from qube_homog.experiments.rig import Rig
+from qube_homog.experiments.run import Experiment, run_and_plot
+from qube_homog.identification.fit import Fit, fit_logs
+from qube_homog.identification.prediction import plot_predictions, predict_held_out
+from qube_homog.logs.log import Log, ReadOptions
+from qube_homog.logs.reader import read_log
+from qube_homog.presentation import figures
+from qube_homog.qube.parameters import (
+    LONGEST_DELAY,
+    Board,
+    Calibration,
+    Parameters,
+    load_calibration,
+)
+from qube_homog.runtime.folder import choose_folder
+from qube_homog.runtime.plan import Settings
+from qube_homog.runtime.session import Watcher
+
+_COARSEST_STEP_FOR_DELAY = 2.6e-3
+
+
+def small_swing_periods(parameters: Parameters) -> dict[str, float]:
+    """Return the hanging pendulum's period with the arm free, and with the arm stuck."""
+    mass = [
+        [parameters.arm_inertia, parameters.coupling],
+        [parameters.coupling, parameters.pendulum_inertia],
+    ]
+    stiffness = np.diag([parameters.cable_stiffness, parameters.gravity_torque])
+    fastest = np.linalg.eigvals(np.linalg.solve(mass, stiffness)).real.max()
+    return {
+        "arm_free": 2 * math.pi / math.sqrt(fastest),
+        "arm_stuck": 2 * math.pi / parameters.pendulum_frequency,
+    }
+
+
+def _calibration(fit: Fit, prior: Parameters, source: str, board: Board | None) -> Calibration:
+    values = {name: float(f"{fit.values[name]:.5g}") for name in Parameters.model_fields}
+    uncertainty = {
+        name: float(f"{size:.2g}") for name, size in fit.uncertainty.items() if name in values
+    }
+    values["delay"] = max(values["delay"], 0.0)
+    coarse = any(
+        r.equations.is_driven and not r.log.board and r.equations.step > _COARSEST_STEP_FOR_DELAY
+        for r in fit.records
+    )
+    if "delay" in uncertainty and (coarse or values["delay"] > LONGEST_DELAY):
+        fit.notes.append(
+            f"The delay of {1e3 * values['delay']:.1f} ms is "
+            "that of the program that made the log, "
+            f"not of our loop, so the calibration keeps {1e3 * prior.delay:g} ms."
+        )
+        values["delay"] = prior.delay
+        del uncertainty["delay"]
+    table = {"source": source, "board": board, "parameters": values, "uncertainty": uncertainty}
+    return validate(Calibration, table, "The fit is not that of a Qube; check the log's units")
+
+
+def record_experiment(
+    rig: Rig, prior: Path | None, home: bool, seed: int, watchers: Sequence[Watcher]
+) -> dict[str, Any]:
+    """Run the calibration experiment through the usual loop and guards, into a new run folder."""
+    experiment = Experiment.load(rig, None, prior)
+    # The experiment closes no loop around the upright pendulum, so no delay margin limits it.
+    entrant = experiment.contender("vendor")._replace(delay_margin=0.01)
+    settings = Settings(duration=EXPERIMENT_LENGTH, task=Task.EXCITE, home=home)
+    return run_and_plot(
+        experiment.prepare(entrant, settings, seed), choose_folder(None, "calibrate"), watchers
+    )
+
+
+def _read_all(paths: list[Path], options: ReadOptions) -> list[Log]:
+    """Read the logs. Among several, the options are for those that need them."""
+    logs = []
+    for path in paths:
+        try:
+            logs.append(read_log(path, options if len(paths) == 1 else ReadOptions()))
+        except InputError:
+            if len(paths) == 1 or not any(options):
+                raise
+            logs.append(read_log(path, options))
+    return logs
+
+
+def calibrate(
+    paths: list[Path], options: ReadOptions, prior_file: Path | None, profile: str | None, out: Path
+) -> dict[str, Any]:
+    """Fit the logs, write the calibration to `out` and its plot beside it, and report."""
+    prior = load_calibration(prior_file).parameters
+    board = load_profile(profile).board if profile else None
+    logs = _read_all(paths, options)
+    fit = fit_logs(logs, prior)
+    names = [log.path.parent.resolve().name if log.board else log.path.name for log in logs]
+    source = f"qube-homog calibrate, from {', '.join(names)}"
+    calibration = _calibration(fit, prior, source, board or logs[0].board)
+    write_document(calibration, out)
+
+    predictions = predict_held_out(fit.records, calibration.parameters)
+    plot = errors = None
+    if predictions:
+        with optional("The plot", fit.notes):
+            plot_predictions(predictions, figures.beside(out))
+            plot = figures.beside(out)
+        misses = np.concatenate([each.predicted - each.measured for each in predictions])
+        errors = dict(zip(("theta", "alpha"), np.sqrt((misses**2).mean(axis=0)), strict=True))
+    else:
+        fit.notes.append(
+            "Too little motion was left over to test a prediction on. Record for longer."
+        )
+    reported = ["pendulum_frequency", *Parameters.model_fields]
+    return {
+        **{name: fit.values[name] if name in fit.uncertainty else None for name in reported},
+        "uncertainty": fit.uncertainty,
+        "kept": {name: fit.values[name] for name in reported if name not in fit.uncertainty},
+        "small_swing_periods": small_swing_periods(calibration.parameters),
+        "residual": fit.residuals,
+        "prediction_rms": errors,
+        "inferred": {str(log.path): log.inferred for log in logs},
+        "notes": fit.notes,
+        "file": out,
+        "plot": plot,
+    }

@@ -1,1 +1,0 @@
-"""Work at the bench: logs, calibration, tuning, comparison, export, plots and the scope."""

@@ -1,1 +1,0 @@
-"""Fitting the Qube's parameters to logs."""

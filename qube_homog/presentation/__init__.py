@@ -1,0 +1,1 @@
+"""Tables, figures, animation, the scope and exports."""

@@ -1,0 +1,195 @@
+"""The scope's window. Run as a module, it follows a live run and sends commands on stdout."""
+
+import math
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from pyqtgraph.Qt import QtCore, QtWidgets
+
+from qube_homog._base.arrays import Array
+from qube_homog.control.balance import LARGEST_REFERENCE
+from qube_homog.control.state import Feedback, Mode
+from qube_homog.presentation import figures
+from qube_homog.presentation.scope.feeds import SPAN, LiveFeed, Recording
+
+_FRAME_MS = 50
+_TRACES = {
+    "theta": ("arm θ (rad)", figures.BLUE),
+    "alpha": ("pendulum α (rad)", figures.RED),
+    "voltage": ("voltage (V)", figures.GREEN),
+    "norm": ("norm", figures.PURPLE),
+    "period": ("period (ms)", figures.GREY),
+}
+_ARM, _PENDULUM, _TILT = 0.085, 0.129, 0.35  # m, m, and how far the view looks down
+_VIEW_ANGLE = 0.7  # from the front, the centred arm would point straight at the viewer
+
+
+class Scope:
+    """The plots and the drawing. Subclasses add controls and supply the rows."""
+
+    def __init__(self, title: str) -> None:
+        self.application = pg.mkQApp("qube-homog")
+        pg.setConfigOptions(background="w", foreground="k")
+        self.window = QtWidgets.QWidget()
+        self.window.setWindowTitle(title)
+        self.window.resize(1100, 720)
+        self.status = QtWidgets.QLabel("Waiting for samples")
+        self.controls = QtWidgets.QHBoxLayout()
+        canvas = pg.GraphicsLayoutWidget()
+        layout = QtWidgets.QVBoxLayout(self.window)
+        layout.addLayout(self.controls)
+        layout.addWidget(canvas)
+        layout.addWidget(self.status)
+
+        self.plots, self.curves = [], {}
+        for row, (name, (label, colour)) in enumerate(_TRACES.items()):
+            plot = canvas.addPlot(row, 0)
+            plot.setLabel("left", label)
+            plot.getAxis("left").setWidth(64)
+            plot.getAxis("left").enableAutoSIPrefix(False)
+            plot.showGrid(True, True, 0.15)
+            self.curves[name] = plot.plot(pen=colour, connect="finite")
+            self.plots.append(plot)
+        self.plots[-1].setLabel("bottom", "time (s)")
+        self.curves["reference"] = self.plots[0].plot(
+            pen=pg.mkPen("k", style=QtCore.Qt.PenStyle.DashLine)
+        )
+
+        drawing = canvas.addPlot(0, 1, len(_TRACES), 1)
+        canvas.ci.layout.setColumnStretchFactor(0, 5)
+        canvas.ci.layout.setColumnStretchFactor(1, 2)
+        for side in ("left", "bottom"):
+            drawing.hideAxis(side)
+        drawing.setAspectLocked()
+        drawing.setRange(xRange=(-0.15, 0.15), yRange=(-0.17, 0.15))
+        drawing.plot(
+            [-0.05, 0.05, 0.05, -0.05, -0.05], [-0.01, -0.01, -0.12, -0.12, -0.01], pen=figures.GREY
+        )
+        self.arm = drawing.plot(pen=pg.mkPen(figures.BLUE, width=5))
+        self.pendulum = drawing.plot(pen=pg.mkPen(figures.RED, width=7))
+
+        self.timer = QtCore.QTimer()
+        self.timer.timeout.connect(self.refresh)
+
+    def refresh(self) -> None:
+        raise NotImplementedError
+
+    def _draw_pendulum(self, theta: float, alpha: float) -> None:
+        theta += _VIEW_ANGLE
+        tip = _ARM * np.array([math.sin(theta), -_TILT * math.cos(theta)])
+        sideways = -math.sin(alpha) * np.array([math.cos(theta), _TILT * math.sin(theta)])
+        end = tip + _PENDULUM * (sideways + np.array([0, math.cos(alpha)]))
+        self.arm.setData([0, tip[0]], [0, tip[1]])
+        self.pendulum.setData([tip[0], end[0]], [tip[1], end[1]])
+
+    def show_rows(self, rows: dict[str, Array]) -> None:
+        t = rows["time"]
+        if len(t) < 2:
+            return
+        period = 1e3 * np.diff(rows.get("host_time", t), prepend=np.nan)
+        values = {
+            **rows,
+            "alpha": figures.broken_at_wraps(rows["alpha"]),
+            "norm": np.where(rows["mode"] == Mode.BALANCE, rows["norm"], np.nan),
+            "period": period.round(4),
+        }
+        for name, curve in self.curves.items():
+            curve.setData(t, values[name]) if np.isfinite(values[name]).any() else curve.clear()
+        for plot in self.plots:
+            plot.setXRange(max(t[-1] - SPAN, 0), max(t[-1], SPAN), padding=0)
+        self._draw_pendulum(rows["theta"][-1], rows["alpha"][-1])
+        timing = "simulated time"
+        if "compute_time" in rows:
+            timing = (
+                f"worst period {np.nanmax(period):.2f} ms   worst tick "
+                f"{1e6 * rows['compute_time'].max():.0f} µs"
+            )
+        mode, feedback = Mode(int(rows["mode"][-1])), Feedback(int(rows["controller"][-1]))
+        self.status.setText(
+            f"{t[-1]:.1f} s   {mode.name.lower().replace('_', '-')} "
+            f"  {feedback.name.lower()}   {timing}"
+        )
+
+    def run(self) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # Qt's loop would swallow Python's handler
+        self.window.show()
+        self.timer.start(_FRAME_MS)
+        pg.exec()
+
+
+class LiveScope(Scope):
+    """Follows a run, and sends it commands."""
+
+    def __init__(self, folder: Path, send: Callable[[str], None]) -> None:
+        super().__init__(f"qube-homog: {folder.name}")
+        self._feed = LiveFeed(folder)
+        self.stop = QtWidgets.QPushButton("Stop the motor")
+        self.stop.setStyleSheet(
+            f"background: {figures.RED}; color: white; font-weight: bold; padding: 6px 24px"
+        )
+        self.stop.clicked.connect(lambda: send("stop"))
+        self.controller = QtWidgets.QComboBox()
+        self.controller.addItems([feedback.name.lower() for feedback in Feedback])
+        self.controller.textActivated.connect(lambda name: send(f"controller {name}"))
+        self.reference = QtWidgets.QDoubleSpinBox(
+            minimum=-LARGEST_REFERENCE,
+            maximum=LARGEST_REFERENCE,
+            singleStep=0.05,
+            suffix=" rad",
+            keyboardTracking=False,
+        )
+        self.reference.valueChanged.connect(lambda angle: send(f"reference {angle}"))
+        self.controls.addWidget(self.stop)
+        self.controls.addStretch()
+        for label, widget in (
+            ("Controller", self.controller),
+            ("Arm reference offset", self.reference),
+        ):
+            self.controls.addWidget(QtWidgets.QLabel(label))
+            self.controls.addWidget(widget)
+
+    def refresh(self) -> None:
+        rows = self._feed.latest()
+        self.show_rows(rows)
+        if len(rows["time"]) and not self.controller.hasFocus():
+            self.controller.setCurrentIndex(int(rows["controller"][-1]))
+
+
+class ReplayScope(Scope):
+    """Plays a finished run at its own speed."""
+
+    def __init__(self, run: Path) -> None:
+        self._recording = Recording(run)
+        super().__init__(f"qube-homog replay: {run.name}")
+        self.pause = QtWidgets.QPushButton("Pause", checkable=True)
+        self.position: Any = QtWidgets.QSlider(QtCore.Qt.Orientation.Horizontal)
+        self.position.setRange(0, round(1e3 * self._recording.length))
+        self.controls.addWidget(self.pause)
+        self.controls.addWidget(self.position)
+        self._last_frame = time.monotonic()
+
+    def refresh(self) -> None:
+        before, self._last_frame = self._last_frame, time.monotonic()
+        if not (self.pause.isChecked() or self.position.isSliderDown()):
+            self.position.setValue(self.position.value() + round(1e3 * (self._last_frame - before)))
+        self.show_rows(self._recording.until(self.position.value() / 1e3))
+
+
+def _exit_with_the_run() -> None:
+    sys.stdin.read()  # the pipe closes however the run ends
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    live = LiveScope(Path(sys.argv[1]), lambda line: print(line, flush=True))
+    # Not before the imports: on Windows a read of stdin can deadlock the loading of a DLL.
+    threading.Thread(target=_exit_with_the_run, daemon=True).start()
+    live.run()

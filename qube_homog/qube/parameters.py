@@ -1,0 +1,115 @@
+"""The physical parameters of one Qube, and the calibration file that holds them."""
+
+import math
+import os
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.documents import Number, Schema, read_document
+from qube_homog._base.errors import InputError
+from qube_homog._base.files import shipped
+
+COUNTS_PER_TURN = 2048
+COUNT = 2 * math.pi / COUNTS_PER_TURN
+SLOWEST_LOOP, FASTEST_LOOP = 250.0, 1000.0  # Hz
+PERIOD = 1 / FASTEST_LOOP  # the default, and the shortest
+ARM_STOP = math.radians(137)
+LONGEST_DELAY = 6e-3
+INPUT_HISTORY = round(LONGEST_DELAY / PERIOD) + 1
+FILTER_BANDWIDTH = 50.0  # rad/s, of the vendor's speed filter 50s/(s + 50)
+
+# The ranges are far wider than Qubes differ. They catch a wrong unit or a lost exponent.
+_Inertia = Annotated[Number, Field(ge=1e-5, le=1e-2)]
+_Loss = Annotated[Number, Field(ge=0, le=0.05)]
+
+
+def loop_period(loop_rate: float) -> float:
+    if not SLOWEST_LOOP <= loop_rate <= FASTEST_LOOP:
+        raise InputError(
+            f"The loop rate is {loop_rate:g} Hz. Give --loop-rate from {SLOWEST_LOOP:g} to "
+            f"{FASTEST_LOOP:g}."
+        )
+    return 1 / loop_rate
+
+
+class Parameters(Schema):
+    """Coefficients of the equations of motion. `docs/calibration.md` defines each."""
+
+    arm_inertia: _Inertia
+    pendulum_inertia: _Inertia
+    coupling: _Inertia
+    gravity_torque: Annotated[Number, Field(ge=1e-3, le=1)]
+    torque_per_volt: Annotated[Number, Field(ge=1e-4, le=0.1)]
+    arm_damping: _Loss
+    arm_friction: _Loss
+    cable_stiffness: _Loss
+    pendulum_damping: _Loss
+    pendulum_friction: _Loss
+    delay: Annotated[Number, Field(ge=0, le=LONGEST_DELAY)]
+
+    @model_validator(mode="after")
+    def _require_positive_mass(self) -> Self:
+        if self.coupling**2 > 0.99 * self.arm_inertia * self.pendulum_inertia:
+            raise ValueError(
+                "coupling^2 must be below arm_inertia * pendulum_inertia; check these three"
+            )
+        return self
+
+    @property
+    def pendulum_frequency(self) -> float:
+        """Small-swing frequency with the arm held, in rad/s."""
+        return math.sqrt(self.gravity_torque / self.pendulum_inertia)
+
+    def linear_model(self) -> tuple[Array, Array]:
+        """Return A and B about upright, without dry friction and delay."""
+        mass = [[self.arm_inertia, -self.coupling], [-self.coupling, self.pendulum_inertia]]
+        torques = [
+            [-self.cable_stiffness, 0, -self.arm_damping, 0, self.torque_per_volt],
+            [0, self.gravity_torque, 0, -self.pendulum_damping, 0],
+        ]
+        model = np.vstack([np.eye(2, 5, 2), np.linalg.solve(mass, torques)])
+        return model[:, :4], model[:, 4:]
+
+
+class Board(Schema):
+    """The card on which a calibration was measured."""
+
+    type: str
+    options: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.type} with options {self.options}" if self.options else self.type
+
+
+class Calibration(Schema):
+    """The content of a calibration file."""
+
+    format: Literal["qube-homog calibration"] = "qube-homog calibration"
+    version: Literal[1] = 1
+    source: str = ""
+    board: Board | None = None
+    parameters: Parameters
+    uncertainty: dict[str, Number] = Field(default_factory=dict)
+
+
+def load_calibration(path: Path | None = None) -> Calibration:
+    """Read a calibration file, by default the shipped one of a Qube-Servo 2."""
+    return read_document(Calibration, path or shipped("calibration") / "qube_servo2.toml")
+
+
+def qube_model(calibration: str | os.PathLike[str] | None = None) -> tuple[Array, Array]:
+    """Return A and B of the upright Qube, for x = (θ, α, θ′, α′) in SI units and u in volts.
+
+    `calibration` is a calibration file. The default is the measured Qube-Servo 2.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or malformed.
+    """
+    path = None if calibration is None else Path(calibration)
+    return load_calibration(path).parameters.linear_model()

@@ -1,0 +1,169 @@
+"""The specification file of `qube-homog design`."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from qube_homog._base.arrays import as_matrix
+from qube_homog._base.documents import Number, Positive, Rows, Schema, read_document
+from qube_homog._base.errors import InputError
+from qube_homog.design import synthesis
+from qube_homog.design.result import Design
+from qube_homog.qube.defaults import (
+    default_design,
+    default_rival,
+    disturbance_bound,
+    shipped_design,
+)
+from qube_homog.qube.estimator import EstimatorSettings
+from qube_homog.qube.parameters import PERIOD, Calibration, load_calibration
+from qube_homog.qube.setup import QubeSetup
+
+# What the Qube gets with a gain of the user's own. It suits gains near the vendor's.
+_CAUTIOUS = {"mu": -0.7, "input_bound": 0.5, "norm_floor": 0.6, "norm_ceiling": 1.0}
+
+
+class _Plant(Schema):
+    A: Rows
+    B: Rows | None = None
+
+
+class _Output(Schema):
+    C: Rows | None = None
+    E: Rows | None = None
+
+
+class _Disturbance(Schema):
+    D: Rows | None = None
+    Q: Rows | None = None
+    input_bound: Positive | None = None
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.input_bound and (self.D or self.Q):
+            raise ValueError("give either input_bound or D and Q")
+        return self
+
+
+class _Gain(Schema):
+    linear: Rows | None = None
+    max_pole_radius: Positive | None = None
+    rho: Positive | None = None
+    max_input: Positive | None = None
+    globally_bounded: bool = False
+    state_weights: list[Positive] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_one_row(cls, table: Any) -> Any:
+        row = table.get("linear") if isinstance(table, dict) else None
+        is_flat = isinstance(row, list) and row and not isinstance(row[0], list)
+        return {**table, "linear": [row]} if is_flat else table
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if sum(each is not None for each in (self.linear, self.max_pole_radius, self.rho)) > 1:
+            raise ValueError("give exactly one of linear, max_pole_radius and rho")
+        if self.max_input and (self.linear is not None or self.rho):
+            raise ValueError("max_input needs a gain that is free: leave out linear and rho")
+        if self.globally_bounded and not (self.max_input and self.max_pole_radius):
+            raise ValueError("globally_bounded needs max_input and max_pole_radius")
+        if self.rho and self.state_weights:
+            raise ValueError("rho optimises nothing, so leave out state_weights")
+        return self
+
+
+class Specification(Schema):
+    """What to design. `docs/design.md` describes each key."""
+
+    version: Literal[1, 2] = 2
+    mu: Number | None = None
+    norm_floor: Number | None = None
+    norm_ceiling: Annotated[float, Field(allow_inf_nan=True)] | None = None
+    sample_period: Positive | None = None
+    plant: _Plant | None = None
+    disturbance: _Disturbance = _Disturbance()
+    output: _Output = _Output()
+    gain: _Gain | None = None
+    estimator: EstimatorSettings | None = None
+
+
+def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: Any) -> Design:
+    given = {
+        **defaults,
+        **spec.model_dump(exclude_none=True),
+        **spec.disturbance.model_dump(exclude_none=True),
+    }
+    if "D" not in given and "input_bound" in given:
+        if plant[1] is None:
+            raise InputError("input_bound needs B. Give the disturbance a D of its own.")
+        given["D"] = given["input_bound"] * as_matrix("B", plant[1])
+    ceiling = given.get("norm_ceiling")
+    common: dict[str, Any] = {
+        "D": given.get("D"),
+        "Q": given.get("Q"),
+        "norm_floor": given.get("norm_floor") or None,
+    }
+    limits: dict[str, Any] = gain.model_dump(
+        include={"max_pole_radius", "max_input", "state_weights"}
+    )
+    output = spec.output.model_dump(exclude_none=True)
+    if output and (gain.rho or gain.globally_bounded):
+        raise InputError("[output] goes with neither rho nor globally_bounded. Leave one out.")
+    if gain.globally_bounded:
+        if spec.mu not in (None, -1) or spec.norm_ceiling not in (None, math.inf):
+            raise InputError("globally_bounded needs mu = -1 and no norm_ceiling.")
+        return synthesis.bounded_design(plant, **limits, **common)
+    if plant[1] is None:
+        given.setdefault("mu", 0.0)
+    if "mu" not in given:
+        raise InputError("the key 'mu' is missing. Add it above the first table, as in mu = -0.5.")
+    common |= {"mu": given["mu"], "norm_ceiling": None if ceiling == math.inf else ceiling}
+    if gain.linear is not None:
+        return synthesis.upgrade_gain(
+            plant, gain.linear, state_weights=gain.state_weights, **common, **output
+        )
+    if gain.rho:
+        return synthesis.direct_design(plant, rho=gain.rho, **common)
+    return synthesis.least_trace_design(plant, **limits, **common, **output)
+
+
+def _for_qube(spec: Specification, calibration: Calibration) -> Design:
+    gain, defaults, rival = spec.gain, dict[str, Any](_CAUTIOUS), None
+    if gain is None:
+        tuned = default_design(calibration)
+        gain = _Gain(linear=tuned.linear_gain.tolist())
+        rival = default_rival(calibration.parameters)
+        defaults |= {"mu": tuned.mu, "norm_floor": tuned.norm_floor}
+        defaults["input_bound"] = disturbance_bound(tuned)
+    changes = spec.estimator.model_dump(exclude_unset=True) if spec.estimator else {}
+    estimator = shipped_design()[1].estimator.model_copy(update=changes)
+    design = _solve(spec, calibration.parameters.linear_model(), gain, defaults)
+    rate = round(1 / (spec.sample_period or PERIOD), 9)
+    setup = QubeSetup(
+        calibration=calibration, estimator=estimator, tuned_linear=rival, loop_rate=rate
+    )
+    return dataclasses.replace(design, qube=setup)
+
+
+def design_from_file(path: Path | None, calibration: Path | None) -> tuple[Design, float | None]:
+    """Return the design that a specification asks for, and its sample period if it has one."""
+    spec = read_document(Specification, path) if path else Specification()
+    measured = None if spec.plant else load_calibration(calibration)
+    try:
+        if measured:
+            return _for_qube(spec, measured), spec.sample_period
+        if calibration or spec.estimator:
+            raise InputError(
+                "--calibration and [estimator] are for the Qube. Remove [plant], or them."
+            )
+        if spec.plant is None or (spec.plant.B and not (spec.gain or spec.output.E)):
+            raise InputError("[gain] is missing. Add it, with linear, max_pole_radius or rho.")
+        return _solve(
+            spec, (spec.plant.A, spec.plant.B), spec.gain or _Gain(), {}
+        ), spec.sample_period
+    except InputError as error:
+        raise type(error)(f"{path}: {error}" if path else str(error)) from None

@@ -1,0 +1,26 @@
+"""That the benchmark compares like with like. Its times are not asserted."""
+
+import shutil
+
+import numba
+import numpy as np
+
+from qube_homog.experiments.benchmark import bench
+from qube_homog.experiments.benchmark.speed import count_allocations
+
+
+def test_all_three_laws_agree_and_the_tick_allocates_nothing(cli, monkeypatch):
+    monkeypatch.setattr(bench, "_QUICK_SECONDS", 0.5)
+    result = cli("bench", "--json").json
+    assert result["tick_allocations"] == 0
+    assert result["difference_from_scipy"] < 1e-9
+    if shutil.which("cc"):
+        assert result["difference_from_c"] < 1e-9
+    assert {"law_ns", "c_law_ns", "scipy_law_ns"} <= result.keys()
+    assert all(spread["median"] >= 0 for spread in result["lateness_us"].values())
+
+
+def test_the_allocation_counter_does_count():
+    allocate = numba.njit(lambda n: np.ones(n))
+    allocate(3)
+    assert count_allocations(lambda: [allocate(3) for _ in range(5)]) == 5

@@ -1,0 +1,141 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from qube_homog._base.documents import write_document
+from qube_homog._base.errors import InputError
+from qube_homog.control.excitation import EXPERIMENT_LENGTH
+from qube_homog.control.state import Task
+from qube_homog.experiments.tuning.evaluation import unseen_cases
+from qube_homog.identification.fit import fit_logs
+from qube_homog.logs.log import Log
+from qube_homog.mock.device import MockDevice
+from qube_homog.mock.faults import Fault, parse_fault
+from qube_homog.qube.parameters import Calibration, load_calibration
+from qube_homog.runtime.plan import Settings
+from qube_homog.runtime.simulation import simulate
+from tests.support import ROOT, between, read_samples
+
+SWING_UP_OPTIONS = (
+    "--columns",
+    "cos_theta,sin_theta,cos_alpha,sin_alpha,-,-,voltage",
+    "--rate",
+    100,
+)
+
+
+def experiment(plant, constants, fault=Fault(), span=(0, 99), driven=True):  # noqa: B008
+    device = MockDevice(plant, fault=fault)
+    run = simulate(device, constants, Settings(task=Task.EXCITE, duration=EXPERIMENT_LENGTH))
+    rows = between(run, *span)
+    assert device.state.widest_arm < 1.3
+    return Log(
+        Path("log"),
+        rows["time"],
+        rows["theta"],
+        np.unwrap(rows["alpha"]),
+        rows["voltage"] if driven else None,
+    )
+
+
+def test_the_experiment_recovers_the_mock(parameters, homogeneous):
+    tolerances = dict.fromkeys(
+        ("arm_inertia", "pendulum_inertia", "coupling", "torque_per_volt"), 0.03
+    )
+    tolerances |= dict.fromkeys(("arm_friction", "arm_damping", "cable_stiffness"), 0.2)
+    for case in unseen_cases(parameters, 8, spread=0.25):
+        fit = fit_logs([experiment(case.plant, homogeneous.constants)], parameters)
+        for name, tolerance in tolerances.items():
+            assert fit.values[name] == pytest.approx(getattr(case.plant, name), rel=tolerance)
+        assert fit.values["delay"] == pytest.approx(case.plant.delay, abs=1e-4)
+        assert fit.values["pendulum_damping"] == pytest.approx(case.plant.pendulum_damping, rel=0.2)
+        assert fit.values["pendulum_friction"] == pytest.approx(
+            case.plant.pendulum_friction, abs=1.5e-6
+        )
+
+
+def test_held_out_blocks_do_not_enter_the_fit(parameters, homogeneous):
+    log = experiment(parameters, homogeneous.constants)
+    before = fit_logs([log], parameters).values
+    age = (log.time - log.time[0]) % 5
+    log.voltage[(age > 2.05) & (age < 2.95)] *= 1.1
+    assert fit_logs([log], parameters).values == pytest.approx(before, rel=1e-6)
+
+
+def test_a_free_decay_cannot_tell_the_motor(parameters, homogeneous):
+    prior = parameters.model_copy(update={"torque_per_volt": 0.007})
+    fit = fit_logs(
+        [experiment(parameters, homogeneous.constants, span=(43.1, 52.9), driven=False)], prior
+    )
+    assert {"torque_per_volt", "delay"}.isdisjoint(fit.uncertainty)
+    assert fit.values["torque_per_volt"] == 0.007
+    assert fit.values["arm_inertia"] == pytest.approx(parameters.arm_inertia, rel=0.05)
+
+
+@pytest.mark.parametrize("options", [{"fault": parse_fault("push=3@48")}, {"driven": False}])
+def test_a_push_or_an_unlogged_voltage_is_refused_with_the_residual(
+    parameters, homogeneous, options
+):
+    with pytest.raises(InputError, match=r"cannot explain.*residual is \d+ %"):
+        fit_logs([experiment(parameters, homogeneous.constants, **options)], parameters)
+
+
+@pytest.mark.renders
+def test_the_command_makes_a_file_that_design_and_run_take(cli, parameters):
+    write_document(
+        Calibration(parameters=parameters.model_copy(update={"arm_inertia": 3.3e-4})),
+        Path("plant.json"),
+    )
+    assert "arm_inertia" in cli("calibrate", "--backend", "mock", "--calibration", "plant.json").out
+    fitted = load_calibration(Path("calibration.toml"))
+    assert fitted.parameters.arm_inertia == pytest.approx(3.3e-4, rel=0.03)
+    assert fitted.board.type == "mock"
+    assert read_samples(next(Path("runs").iterdir()))["time"][-1] < 90
+    assert Path("calibration.png").exists()
+    assert cli("design", "--calibration", "calibration.toml").code == 0
+    assert cli("run", "--design", "design.json", "--json").json["events"]["upright_after"] < 8
+
+
+@pytest.mark.parametrize(
+    ("name", "frequency", "inertia", "motor"),
+    [
+        ("servo2_fall_from_upright", 11.03, 2.79e-4, None),
+        ("servo2_free_decay", 11.03, 2.76e-4, None),
+        ("servo2_swing_up", 11.01, 2.91e-4, 4.4e-3),
+        ("servo1_balance_prbs", 11.22, 2.75e-4, 4.4e-3),
+    ],
+)
+def test_real_logs_give_the_reference_fits(cli, recordings, name, frequency, inertia, motor):
+    result = cli(
+        "calibrate", recordings / f"{name}.csv", "--json", *SWING_UP_OPTIONS * ("swing" in name)
+    ).json
+    assert result["pendulum_frequency"] == pytest.approx(frequency, rel=0.01)
+    assert result["arm_inertia"] == pytest.approx(inertia, rel=0.05)
+    assert result["torque_per_volt"] == (motor and pytest.approx(motor, rel=0.05))
+
+
+def test_the_shipped_calibration_is_what_the_tool_makes(cli, recordings, parameters):
+    assert cli("calibrate", *sorted(recordings.glob("servo2_*.csv")), *SWING_UP_OPTIONS).code == 0
+    assert load_calibration(Path("calibration.toml")).parameters.model_dump() == pytest.approx(
+        parameters.model_dump(), rel=1e-3
+    )
+
+
+def test_the_mock_behaves_like_the_recordings(recordings):
+    table = runpy.run_path(ROOT / "scripts/validate_mock.py")["validate"](recordings)
+    for _, mock in (table["fall"], table["decay"]):
+        assert mock["period with the arm moving, s"] == pytest.approx(0.40, abs=0.02)
+        assert mock["period with the arm stuck, s"] == pytest.approx(0.57, abs=0.02)
+    real, mock = table["balance, default calibration"]
+    assert 0.62 <= mock["period, s"] <= 0.78
+    # The mock's cycle is 9 counts and the real one 11; docs/calibration.md lists the miss.
+    assert mock == pytest.approx(real, rel=0.2)
+
+
+def test_quiet_balancing_neither_biases_the_delay_nor_looks_handled(cli, parameters):
+    cli("run", "--duration", 200, "--out", "run")
+    result = cli("calibrate", "run", "--json").json
+    assert result["delay"] == pytest.approx(parameters.delay, abs=4e-4)
+    assert not any("handled" in note for note in result["notes"])
