@@ -18,6 +18,10 @@ if _sys.platform == "win32":
 
 if _typing.TYPE_CHECKING:
     from qube_homog._base.errors import DesignError, InputError, QubeHomogError
+    from qube_homog.api.comparing import compare
+    from qube_homog.api.logs import analyze, calibrate
+    from qube_homog.api.running import Run, load_run, run
+    from qube_homog.api.tuning import tune
     from qube_homog.design.invariance import is_invariant
     from qube_homog.design.result import Design
     from qube_homog.design.structure import homogenize
@@ -32,6 +36,8 @@ if _typing.TYPE_CHECKING:
         homogeneous_norm,
         homogeneous_norm_gradient,
     )
+    from qube_homog.mock.drop_in import mock_hil
+    from qube_homog.qube.defaults import default_design
     from qube_homog.qube.design_file import load_design, save_design
     from qube_homog.qube.parameters import qube_model
 
@@ -40,7 +46,12 @@ __all__ = [
     "DesignError",
     "InputError",
     "QubeHomogError",
+    "Run",
+    "analyze",
     "bounded_design",
+    "calibrate",
+    "compare",
+    "default_design",
     "dilation_bounds",
     "direct_design",
     "homogeneous_norm",
@@ -49,8 +60,12 @@ __all__ = [
     "is_invariant",
     "least_trace_design",
     "load_design",
+    "load_run",
+    "mock_hil",
     "qube_model",
+    "run",
     "save_design",
+    "tune",
     "upgrade_gain",
 ]
 
@@ -61,8 +76,14 @@ _HOMES = (
     "qube.parameters",
     "design.structure",
     "design.invariance",
-    "qube.design_file",
     "design.synthesis",
+    "qube.design_file",
+    "qube.defaults",
+    "api.running",
+    "mock.drop_in",
+    "api.comparing",
+    "api.logs",
+    "api.tuning",
 )
 
 if not _typing.TYPE_CHECKING:

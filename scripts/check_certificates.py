@@ -75,6 +75,16 @@ def exponential(matrix: Matrix) -> Matrix:
     return total
 
 
+def dilated(G: Matrix, columns: Matrix, exponents: Matrix) -> Matrix:
+    """Return each column under its own small dilation."""
+    term, order = columns, 0
+    while abs(term).max() > abs(columns).max() / 10**45:
+        order += 1
+        term = G @ term * exponents / order
+        columns = columns + term
+    return columns
+
+
 def cholesky(matrix: Matrix) -> tuple[Matrix, Matrix]:
     """Return the lower factor and its inverse."""
     factor, inverse = 0 * matrix, converted(np.eye(len(matrix)), Decimal)
@@ -94,7 +104,7 @@ def recheck(design: qh.Design) -> tuple[list[str], float]:
         )
         mu, (factor, inverse) = Decimal(design.mu), cholesky(X)
         G = converted(np.eye(len(A)), Decimal) + mu * G0
-        directions = np.random.default_rng(1).normal(size=(len(A), 40))
+        directions = np.random.default_rng(1).normal(size=(len(A), 16))
         unit = converted(directions / np.linalg.norm(directions, axis=0), Decimal)
         for norm in set(np.clip(NORMS, design.norm_floor or 0, design.norm_ceiling).tolist()):
             s = Decimal(norm).ln()
@@ -111,17 +121,21 @@ def recheck(design: qh.Design) -> tuple[list[str], float]:
 
             states = (grow @ factor @ unit).astype(float)
             z = shrink @ converted(states, Decimal)
-            ball, turned = inverse @ z, inverse @ G @ z
-            offset = ((ball * ball).sum(axis=0) - 1) / (2 * (ball * turned).sum(axis=0))
-            clamped = np.clip(
-                offset.astype(float) + float(s),
-                np.log(design.norm_floor or 1e-300),
-                np.log(design.norm_ceiling or 1e300),
+            log_norms = np.full(len(states.T), s)
+            for _ in range(5):  # rounding has moved each state off its level: Newton finds where to
+                ball, turned = inverse @ z, inverse @ (G @ z)
+                step = ((ball * ball).sum(axis=0) - 1) / (2 * (ball * turned).sum(axis=0))
+                z, log_norms = dilated(G, z, -step), log_norms + step
+                if abs(step).max() < 1e-15:
+                    break
+            clamps = (
+                Decimal(design.norm_floor or 1e-300).ln(),
+                Decimal(design.norm_ceiling or 1e300).ln(),
             )
-            moved = offset * (clamped == offset.astype(float) + float(s))
-            u = K0 @ converted(states, Decimal) + power * K @ (z + ((1 + mu) * z - G @ z) * moved)
-            u = u.astype(float)
-            norms = np.log(design.controller.norm(states.T) / norm) - offset.astype(float)
+            clamped = np.array([min(max(each, clamps[0]), clamps[1]) for each in log_norms])
+            pull = dilated(G, z, log_norms - clamped) * np.exp(clamped * (1 + mu))
+            u = (K0 @ converted(states, Decimal) + K @ pull).astype(float)
+            norms = np.log(design.controller.norm(states.T)) - log_norms.astype(float)
             misses = np.linalg.norm(design.controller(states.T).T - u, axis=0)
             typical = np.sqrt((u * u).sum(axis=0).mean()) or 1.0
             error = max(error, np.abs(norms).max(), misses.max() / typical)

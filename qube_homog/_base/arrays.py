@@ -79,6 +79,17 @@ def as_positive(name: str, value: float) -> float:
     return float(value)
 
 
+def as_count(name: str, value: int, least: int, most: float = math.inf) -> int:
+    if not (isinstance(value, int | np.integer) and least <= value <= most):
+        span = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
+        raise InputError(f"{name} must be a whole number {span}, but it is {value!r}.")
+    return int(value)
+
+
+def as_seed(seed: int) -> int:
+    return as_count("seed", seed, 0)
+
+
 def symmetric(matrix: Array) -> Array:
     return np.asarray((matrix + matrix.T) / 2)
 

@@ -36,3 +36,5 @@ class Cause(IntEnum):
     DISK_FULL = auto()
     RECORDER_BEHIND = auto()
     EXCEPTION = auto()
+    CONTROLLER_FAILED = auto()
+    CONTROLLER_HUNG = auto()

@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+import threading
 import time
 from typing import Any
 
@@ -20,7 +21,7 @@ CLOCK = record_type(
 _HIGH_RESOLUTION_TIMER = 0x2
 _TIMER_ALL_ACCESS = 0x1F0003
 _LONGEST_WAIT_MS = 1000
-_windows_timer = 0
+_timers = threading.local()  # one for each thread that makes runs, which may be at the same time
 
 
 def function_address(function: Any) -> int:
@@ -29,12 +30,11 @@ def function_address(function: Any) -> int:
 
 def windows_clock(kernel32: Any) -> Record:
     """Return a clock on the performance counter. Only one thread at a time may sleep on it."""
-    global _windows_timer
-    if not _windows_timer:
+    if not hasattr(_timers, "handle"):
         create = kernel32.CreateWaitableTimerExW
         create.restype = ctypes.c_void_p
         # Windows before 10 version 1803 has only the coarse timer.
-        _windows_timer = create(None, None, _HIGH_RESOLUTION_TIMER, _TIMER_ALL_ACCESS) or create(
+        _timers.handle = create(None, None, _HIGH_RESOLUTION_TIMER, _TIMER_ALL_ACCESS) or create(
             None, None, 0, _TIMER_ALL_ACCESS
         )
     frequency = ctypes.c_int64()
@@ -44,7 +44,7 @@ def windows_clock(kernel32: Any) -> Record:
         read=function_address(kernel32.QueryPerformanceCounter),
         sleep=function_address(kernel32.SetWaitableTimer),
         wait=function_address(kernel32.WaitForSingleObject),
-        handle=_windows_timer,
+        handle=_timers.handle,
         seconds_per_count=1 / frequency.value,
     )
 

@@ -117,16 +117,16 @@ def read_document(schema: type[SchemaT], path: Path) -> SchemaT:
     return validate(schema, read_table(path), path)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Return `value` in JSON's own types, with null for what is not finite."""
     if isinstance(value, BaseModel):
-        return _plain(value.model_dump())
+        return plain(value.model_dump())
     if hasattr(value, "tolist"):
-        return _plain(value.tolist())
+        return plain(value.tolist())
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return str(value) if isinstance(value, Path) else value
@@ -134,7 +134,7 @@ def _plain(value: Any) -> Any:
 
 def to_json(value: Any) -> str:
     """Return strict JSON with each row of numbers on one line."""
-    text = json.dumps(_plain(value), indent=2)
+    text = json.dumps(plain(value), indent=2)
     return re.sub(r"\[\n[-+\d.e,\s]+\]", lambda row: json.dumps(json.loads(row[0])), text) + "\n"
 
 

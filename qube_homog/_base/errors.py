@@ -25,6 +25,10 @@ class DeviceError(QubeHomogError, RuntimeError):
     """The device cannot be opened or operated."""
 
 
+class ControllerError(QubeHomogError, RuntimeError):
+    """A user's function returned no voltage, or did not return."""
+
+
 @contextmanager
 def optional(what: str, notices: list[str]) -> Iterator[None]:
     """Turn any failure of something that a result can do without into a notice."""

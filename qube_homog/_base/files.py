@@ -107,3 +107,8 @@ def require_writable(path: Path, *inputs: Path | None) -> None:
     folder = next(parent for parent in path.resolve().parents if parent.exists())
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise InputError(f"Cannot write in {folder}. Choose another place with --out.")
+
+
+def beside(result: Path) -> Path:
+    """Return the name of the plot that goes with a result file."""
+    return result.with_suffix(".png.png" if result.suffix == ".png" else ".png")

@@ -1,5 +1,6 @@
 """The `qube-homog` command, and how errors and signals become exit codes."""
 
+import itertools
 import signal
 import sys
 from types import FrameType
@@ -7,9 +8,9 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from qube_homog._base.errors import DeviceError, QubeHomogError
+from qube_homog._base.errors import DeviceError, InputError, QubeHomogError
 from qube_homog._base.version import __version__
-from qube_homog.cli import device_commands, offline_commands, output
+from qube_homog.cli import device_commands, mock_command, offline_commands, output
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -31,6 +32,7 @@ for command in (
     offline_commands.bench,
 ):
     app.command()(command)
+app.command(context_settings=mock_command.SETTINGS)(mock_command.mock)
 
 
 def _show_version(wanted: bool) -> None:
@@ -57,6 +59,28 @@ def _exit_on_signal(number: int, _frame: FrameType | None) -> NoReturn:
     raise SystemExit(128 + number)
 
 
+def _refuse_repeats(arguments: list[str]) -> None:
+    """Refuse two values for an option that takes one, of which the first would not act."""
+    command = getattr(typer.main.get_command(app), "commands", {}).get(next(iter(arguments), ""))
+    single = {
+        name
+        for each in getattr(command, "params", ())
+        for name in each.opts
+        if name.startswith("--") and not (each.multiple or each.is_flag)
+    }
+    words = [
+        part
+        for word in arguments
+        for part in (word.split("=", 1) if word.startswith("--") else [word])
+    ]
+    seen: dict[str, str] = {}
+    for word, value in itertools.pairwise(words):
+        if arguments[0] == "mock" and word.endswith(".py"):
+            return
+        if word in single and seen.setdefault(word, value) != value:
+            raise InputError(f"{word} is given twice, as {seen[word]} and {value}. Give it once.")
+
+
 def main() -> NoReturn:
     output.begin()
     names = ("SIGINT", "SIGTERM", "SIGBREAK")
@@ -65,15 +89,18 @@ def main() -> NoReturn:
         signal.signal(number, _exit_on_signal)
     problem = ""
     try:
+        _refuse_repeats(sys.argv[1:])
         app(prog_name="qube-homog")
         code = 0
     except SystemExit as finish:
         code = int(finish.code or 0)
+    except KeyboardInterrupt:
+        code = 128 + signal.SIGINT
     except QubeHomogError as error:
         problem, code = str(error), 3 if isinstance(error, DeviceError) else 2
     except OSError as error:
         problem, code = f"{error}. Check the path and its permissions.", 2
     for number in stop_signals:  # one more Ctrl-C must not change the exit code
         signal.signal(number, signal.SIG_IGN)
-    output.report_failure(problem, code, as_json="--json" in sys.argv[1:])
+    output.report_failure(problem, code, as_json="--json" in sys.argv[1:] and sys.argv[1] != "mock")
     sys.exit(code)

@@ -6,27 +6,14 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from qube_homog._base.errors import InputError
-from qube_homog._base.files import require_writable, unused
-from qube_homog.cli import device_reports as reports
+from qube_homog._base.files import unused
 from qube_homog.cli import options as o
 from qube_homog.cli import output
 
 
-def _exit_as(result: output.Result) -> None:
-    """Print the notices and any failure of a run, and exit with its code unless it is 0."""
-    output.warn_once(result["notices"])
-    if code := result["ended"]["exit_code"]:
-        output.warn(f"Stopped: {result['ended']['message']}")
-        raise typer.Exit(code)
-
-
 def run(
     backend: o.BackendOption = o.Backend.mock,
-    controller: Annotated[
-        o.Controller,
-        Option(help="linear is the same design at mu = 0; vendor is Quanser's gain and filter."),
-    ] = o.Controller.homogeneous,
+    controller: Annotated[str, Option(metavar="NAME", help=o.CONTROLLER_HELP)] = "homogeneous",
     design: o.Design = None,
     calibration: o.Calibration = None,
     duration: Annotated[
@@ -51,30 +38,41 @@ def run(
     board: o.Board = None,
     port: o.Port = None,
     loop_rate: o.LoopRate = 1000,
+    plant: o.Plant = None,
+    spread: o.Spread = 0.0,
     fault: o.Fault = None,
     seed: o.Seed = 0,
     out: o.OutFolder = None,
     as_json: o.Json = False,
 ) -> None:
     """Swing the pendulum up and balance it."""
-    from qube_homog.experiments.rig import Rig
-    from qube_homog.experiments.run import Experiment, run_and_plot
-    from qube_homog.runtime.folder import choose_folder
-    from qube_homog.runtime.plan import Settings, parse_reference
+    from qube_homog.api import running
+    from qube_homog.presentation import run_reports
 
-    settings = Settings(duration=duration, home=home, reference=parse_reference(reference))
-    rig = Rig(backend.value, board, port, realtime or scope, fault, loop_rate)
-    folder = choose_folder(out, controller.value)
-    watchers = [output.status_watcher(live_line=not scope)]
-    if scope:
-        from qube_homog.presentation.scope.link import scope_watcher
+    def job() -> running.Run:
+        return running.run(
+            controller,
+            backend=backend.value,
+            duration=duration,
+            reference=reference,
+            plant=plant,
+            spread=spread,
+            seed=seed,
+            out=out or running.NEW_FOLDER,
+            design=design,
+            calibration=calibration,
+            estimator=estimator and estimator.value,
+            loop_rate=loop_rate,
+            home=home,
+            realtime=realtime,
+            fault=fault,
+            board=board,
+            port=port,
+            scope=scope,
+            progress=True,
+        )
 
-        watchers.append(scope_watcher(folder))
-    experiment = Experiment.load(rig, design, calibration, estimator and estimator.value)
-    entrant = experiment.contender(controller.value)
-    result = run_and_plot(experiment.prepare(entrant, settings, seed), folder, watchers)
-    output.show(result, as_json, reports.run)
-    _exit_as(result)
+    output.show_ending(job, as_json, run_reports.run)
 
 
 def check(
@@ -87,31 +85,31 @@ def check(
     as_json: o.Json = False,
 ) -> None:
     """Test the SDK, board, watchdog, encoders, signs and rate. The arm moves a little."""
-    from qube_homog.experiments.check import check_rig
-    from qube_homog.experiments.rig import Rig
+    from qube_homog.api import commands
+    from qube_homog.presentation import run_reports
 
-    result = check_rig(
-        Rig(backend.value, board, port, True, fault, loop_rate), out, [output.status_watcher()]
+    result = commands.check(
+        out, backend=backend.value, board=board, port=port, fault=fault, loop_rate=loop_rate
     )
-    output.show(result, as_json, reports.check)
-    output.warn_once(result["notices"])
+    output.show(result, as_json, run_reports.check)
     raise typer.Exit(result["exit_code"])
 
 
 def calibrate(
     logs: Annotated[
         list[Path] | None,
-        Argument(
-            metavar="[LOG]...", help="Run folders, or CSV, TSV or MAT files.", show_default=False
-        ),
+        Argument(metavar="[LOG]...", help="Run folders or log files.", show_default=False),
     ] = None,
     backend: Annotated[
-        o.Backend | None, Option(help="Without logs, run a 70 s experiment on this backend.")
+        o.Backend | None, Option(help="Without logs, run the experiment on this backend.")
     ] = None,
     calibration: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Supplies what the data cannot tell, and is the mock's plant."),
+        Option(metavar="FILE", help="Supplies what the data cannot tell."),
     ] = None,
+    start: o.Start = None,
+    end: o.End = None,
+    plant: o.Plant = None,
     columns: o.Columns = None,
     rate: o.Rate = None,
     units: o.Units = None,
@@ -132,30 +130,42 @@ def calibrate(
     as_json: o.Json = False,
 ) -> None:
     """Fit the Qube's parameters to an experiment or to logs."""
-    if logs and backend:
-        raise InputError("Give either logs or --backend, not both.")
-    if not logs and not backend:
-        raise InputError(
-            "Give logs to fit, or --backend quanser (or serial, or mock) to run the experiment."
-        )
-    from qube_homog.experiments.rig import Rig
-    from qube_homog.identification import calibrate as lab
-    from qube_homog.logs.log import ReadOptions
+    from qube_homog.api.logs import calibrate
+    from qube_homog.presentation import run_reports
 
-    out = out or unused(Path("calibration.toml"))
-    require_writable(out, *(logs or ()))
-    options = ReadOptions(columns, rate, units, alpha_zero and alpha_zero.value)
-    if backend:
-        rig = Rig(backend.value, board, port, realtime, loop_rate=loop_rate)
-        recorded = lab.record_experiment(rig, calibration, home, seed, [output.status_watcher()])
-        _exit_as(recorded)
-        logs, options, board = [recorded["folder"]], ReadOptions(), None
-    result = lab.calibrate(logs or [], options, calibration, board, out)
-    output.show(result, as_json, reports.calibration)
+    result = calibrate(
+        logs or [],
+        backend=backend and backend.value,
+        calibration=calibration,
+        start=start,
+        end=end,
+        columns=columns,
+        rate=rate,
+        units=units,
+        alpha_zero=alpha_zero and alpha_zero.value,
+        out=out or unused(Path("calibration.toml")),
+        plant=plant,
+        seed=seed,
+        loop_rate=loop_rate,
+        home=home,
+        realtime=realtime,
+        board=board,
+        port=port,
+        progress=True,
+    )
+    output.show(result.summary(), as_json, run_reports.calibration)
 
 
 def compare(
     backend: o.BackendOption = o.Backend.mock,
+    controller: Annotated[
+        list[str] | None, Option(metavar="NAME", help=f"{o.CONTROLLER_HELP} Repeatable.")
+    ] = None,
+    paper: Annotated[
+        bool, Option("--paper", help="Run the paper's experiment, beside its tables.")
+    ] = False,
+    plant: o.Plant = None,
+    spread: o.Spread = 0.0,
     scenario: Annotated[
         list[str] | None,
         Option(
@@ -177,18 +187,29 @@ def compare(
     out: o.OutFolder = None,
     as_json: o.Json = False,
 ) -> None:
-    """Run the paper's experiment on five controllers."""
-    from qube_homog.experiments.comparison import series
-    from qube_homog.experiments.rig import Rig
-    from qube_homog.experiments.run import Experiment
+    """Compare controllers in paired trials."""
+    from qube_homog.api import comparing, running
+    from qube_homog.presentation import comparison_tables
 
-    experiment = Experiment.load(
-        Rig(backend.value, board, port, realtime, loop_rate=loop_rate), design, calibration
-    )
-    with output.progress_bar("Comparing") as progress:
-        watchers = [output.status_watcher(live_line=False)]
-        result = series.compare(
-            experiment, scenario or [], trials, seed, out, home, watchers, progress
+    def job() -> comparing.Comparison:
+        return comparing.compare(
+            controller or None,
+            scenario=scenario or "rest",
+            trials=trials,
+            paper=paper,
+            backend=backend.value,
+            plant=plant,
+            spread=spread,
+            seed=seed,
+            out=out or running.NEW_FOLDER,
+            design=design,
+            calibration=calibration,
+            loop_rate=loop_rate,
+            home=home,
+            realtime=realtime,
+            board=board,
+            port=port,
+            progress=True,
         )
-    output.show(result, as_json, reports.comparison)
-    _exit_as(result)
+
+    output.show_ending(job, as_json, comparison_tables.report)

@@ -6,9 +6,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 from qube_homog._base.files import require_writable, unused
-from qube_homog.cli import offline_reports as reports
 from qube_homog.cli import options as o
 from qube_homog.cli import output
+from qube_homog.presentation import offline_reports as reports
+from qube_homog.presentation.text import files
 
 
 def design(
@@ -45,40 +46,31 @@ def tune(
     ] = 0.9,
     generations: Annotated[
         int, Option(min=1, max=1000, metavar="N", help="Length of the search.")
-    ] = 48,
+    ] = 96,
     seed: o.Seed = 0,
     loop_rate: o.LoopRate = 1000,
     out: o.OutDesign = None,
     as_json: o.Json = False,
 ) -> None:
     """Search in simulation for a calibration's best controller."""
-    from qube_homog.experiments.tuning import search
-    from qube_homog.qube.parameters import load_calibration
+    from qube_homog.api.tuning import tune
 
-    out = out or unused(Path("design.json"))
-    require_writable(out, calibration)
-    with output.progress_bar("Tuning") as progress:
-        result = search.tune(
-            load_calibration(calibration),
-            out,
-            voltage_budget,
-            generations,
-            seed,
-            progress,
-            loop_rate,
-        )
-    output.show(result, as_json, reports.tuning)
-    output.warn_once(result["notices"])
+    result = tune(
+        calibration,
+        voltage_budget=voltage_budget,
+        generations=generations,
+        seed=seed,
+        loop_rate=loop_rate,
+        out=out or unused(Path("design.json")),
+        progress=True,
+    )
+    output.show(result.summary(), as_json, reports.tuning)
 
 
 def analyze(
-    log: Annotated[
-        Path, Argument(metavar="LOG_OR_RUN", help="A run folder, or a CSV, TSV or MAT file.")
-    ],
-    start: Annotated[
-        float | None, Option(metavar="S", help="Start of the window, in the log's time.")
-    ] = None,
-    end: Annotated[float | None, Option(metavar="S", help="End of the window.")] = None,
+    log: Annotated[Path, Argument(metavar="LOG_OR_RUN", help="A run folder or a log file.")],
+    start: o.Start = None,
+    end: o.End = None,
     columns: o.Columns = None,
     rate: o.Rate = None,
     units: o.Units = None,
@@ -96,12 +88,24 @@ def analyze(
     as_json: o.Json = False,
 ) -> None:
     """Measure the balancing stretch of a run or of any log."""
-    from qube_homog.identification.analysis import analyze_file
-    from qube_homog.logs.log import ReadOptions
+    from qube_homog.api.logs import analyze
 
-    options = ReadOptions(columns, rate, units, alpha_zero and alpha_zero.value)
-    result = analyze_file(log, options, (start, end), file_format is not None, out)
-    output.show(result, as_json, reports.analysis)
+    name = f"{log.resolve().stem}-analysis"
+    plot, mat = (
+        out.with_suffix(kind) if out else unused(Path(name + kind)) for kind in (".png", ".mat")
+    )
+    result = analyze(
+        log,
+        start=start,
+        end=end,
+        columns=columns,
+        rate=rate,
+        units=units,
+        alpha_zero=alpha_zero and alpha_zero.value,
+        out=plot,
+        matlab=mat if file_format else None,
+    )
+    output.show(result.summary(), as_json, reports.analysis)
 
 
 def scope(run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")]) -> None:
@@ -128,17 +132,14 @@ def export(
 
     require_writable(out, design_file)
     export_design(load_design(design_file), file_format.value, out)
-    output.show({"file": out}, as_json, output.files)
+    output.show({"file": out}, as_json, files)
 
 
 def reproduce(out: o.OutFolder = None, as_json: o.Json = False) -> None:
     """Recompute the paper's numbers and figures."""
-    from qube_homog.experiments.reproduction import reproduce as lab
-    from qube_homog.runtime.folder import choose_folder
+    from qube_homog.api import commands
 
-    output.show(
-        lab.reproduce(choose_folder(out, "reproduce", lab.RECORD)), as_json, reports.reproduction
-    )
+    output.show(commands.reproduce(out), as_json, reports.reproduction)
 
 
 def bench(
@@ -149,8 +150,6 @@ def bench(
     as_json: o.Json = False,
 ) -> None:
     """Measure the law, the tick and the loop's timing on this PC."""
-    from qube_homog.experiments.benchmark import bench as lab
+    from qube_homog.api import commands
 
-    with output.progress_bar("Measuring") as progress:
-        result = lab.bench(full, progress, loop_rate)
-    output.show(result, as_json, reports.benchmark)
+    output.show(commands.bench(full, loop_rate), as_json, reports.benchmark)

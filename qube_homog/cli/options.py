@@ -15,14 +15,6 @@ class Backend(StrEnum):
     serial = "serial"
 
 
-class Controller(StrEnum):
-    """Which law balances."""
-
-    homogeneous = "homogeneous"
-    linear = "linear"
-    vendor = "vendor"
-
-
 class Estimator(StrEnum):
     """Where the state comes from."""
 
@@ -67,11 +59,31 @@ Port = Annotated[
 RealTime = Annotated[bool, Option("--realtime", help="Pace the mock by the clock.")]
 LoopRate = Annotated[float, Option(metavar="HZ", help="Samples a second, from 250 to 1000.")]
 Fault = Annotated[
-    str | None,
+    list[str] | None,
     Option(
-        metavar="NAME", help="Inject a fault into the mock: NAME[=SIZE][@SECONDS], as in push@6."
+        metavar="NAME",
+        help="A fault for the mock: NAME[=SIZE][@SECONDS], as in push@6. Repeatable.",
     ),
 ]
+Plant = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="A calibration for the mock to simulate. Without one, the controller's own model.",
+    ),
+]
+Spread = Annotated[
+    float,
+    Option(
+        metavar="SHARE", help="Draw the mock's plant at random, within this share, such as 0.1."
+    ),
+]
+Disc = Annotated[bool, Option("--disc", help="Fit the inertia disc in place of the pendulum.")]
+CONTROLLER_HELP = (
+    "homogeneous, linear, tuned-linear, vendor, vendor-kalman, paper, DESIGN.json or FILE.py:NAME."
+)
+Start = Annotated[float | None, Option(metavar="S", help="Use the log from this time on.")]
+End = Annotated[float | None, Option(metavar="S", help="Use the log up to this time.")]
 Home = Annotated[
     bool, Option("--home", help="First find the arm's centre by touching both stops gently.")
 ]
@@ -83,7 +95,11 @@ Design = Annotated[
     ),
 ]
 Calibration = Annotated[
-    Path | None, Option(metavar="FILE", help="A calibration. Without one, a measured Qube-Servo 2.")
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="The model that the controller assumes. Without one, a measured Servo 2.",
+    ),
 ]
 OutFolder = Annotated[
     Path | None,

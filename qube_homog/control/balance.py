@@ -2,15 +2,16 @@
 
 import math
 
+from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined
+from qube_homog._base.native import call
 from qube_homog.control.estimation import propagate, restart_kalman
-from qube_homog.control.state import VENDOR_GAIN, Feedback, Mode, Waveform, enter, task_time
+from qube_homog.control.state import Mode, Waveform, enter, task_time
 from qube_homog.homogeneity.law import evaluate
 from qube_homog.qube.dynamics import clip
+from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 
 LARGEST_REFERENCE = 1.0
-_LARGEST_JUMP = 0.6  # rad; the target covers the rest of a larger one at an even speed
-_CATCH_UP_SPEED = 1.5
 _SLIDING_SPEED = 0.03  # rad/s
 
 
@@ -42,13 +43,25 @@ def catch(memory: Record) -> None:
 
 
 @inlined
+def _ask_user(constants: Record, memory: Record, reference: float) -> float:
+    exchange = memory.call
+    exchange.time, exchange.reference = memory.time, reference
+    exchange.angles[0], exchange.angles[1] = memory.theta, memory.alpha
+    memory.is_calling = True
+    if not (call(constants.function, (exchange.x,)) and math.isfinite(exchange.volts)):
+        memory.cause = Cause.CONTROLLER_FAILED.value
+    memory.is_calling = False
+    return float(exchange.volts)
+
+
+@inlined
 def balance(constants: Record, settings: Record, memory: Record, dt: float) -> float:
-    model, x, feedback = constants.model, memory.error, settings.feedback
+    model, x, feedback = constants.model, memory.call.x, settings.feedback
     reference, speed, acceleration = _reference(settings, task_time(memory))
     reference = clip(reference, LARGEST_REFERENCE)
     jump = reference - memory.reference
-    memory.target_lag += jump - clip(jump, _LARGEST_JUMP)
-    memory.target_lag -= clip(memory.target_lag, _CATCH_UP_SPEED * dt)
+    memory.target_lag += jump - clip(jump, settings.largest_jump)
+    memory.target_lag -= clip(memory.target_lag, settings.catch_up_speed * dt)
     memory.reference = reference
     target = reference - memory.target_lag
 
@@ -66,6 +79,8 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     else:
         x[0], x[1] = memory.theta, memory.alpha
         x[2], x[3] = memory.plain_speed[0], memory.plain_speed[1]
+    for i in range(4):
+        memory.state[i] = x[i]
     x[0] -= target
     x[1] -= lean * acceleration
     x[2] -= speed
@@ -77,8 +92,13 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     )
     if feedback == Feedback.HOMOGENEOUS:
         return float(volts + memory.control[0])
+    if feedback == Feedback.FUNCTION:
+        return _ask_user(constants, memory, reference) + (0.0 if constants.own_swing_up else volts)
     for i in range(4):
-        volts += x[i] * (
-            VENDOR_GAIN[i] if feedback == Feedback.VENDOR else constants.linear_gain[i]
-        )
+        if feedback == Feedback.VENDOR:
+            volts += x[i] * VENDOR_GAIN[i]
+        elif feedback == Feedback.LINEAR:
+            volts += x[i] * constants.law.linear_gain[0, i]
+        else:
+            volts += x[i] * constants.other_gain[i]
     return float(volts)

@@ -4,22 +4,23 @@ import math
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.jit import Record, inlined, new_record
-from qube_homog.control.state import SAMPLING, TRAIL, time_in_mode
+from qube_homog.control.state import SAMPLING, TRAIL
 from qube_homog.qube.dynamics import clip, wrap
+from qube_homog.qube.estimator import (
+    LARGEST_DISTURBANCE,
+    LARGEST_ZERO_ERROR,
+    USUAL_SURPRISE,
+    ZERO_LEARNS_WITHIN,
+)
 from qube_homog.qube.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY, PERIOD
 
 QUICK_BANDWIDTH = 150.0  # rad/s; swing-up and the guards need less lag than the vendor's filter
 
-# Noise explains a surprise of a count or two. The rest of a larger one is a knock, which the
-# steady filter would follow too slowly, so a critically damped tracker at 300 rad/s takes it.
-_USUAL_SURPRISE = 2 * COUNT
+# The steady filter would follow a knock too slowly, so a critically damped tracker takes it.
 _SHOCK_BANDWIDTH = 300.0
 
-# A catch or a shove must not be mistaken for an error in the pendulum's zero.
+# A catch or a knock must not be mistaken for an error in the pendulum's zero.
 _ZERO_LEARNS_AFTER = 0.3
-_ZERO_LEARNS_WITHIN = 0.1
-_LARGEST_ZERO_ERROR = 0.1
-_LARGEST_DISTURBANCE = 3.0
 
 
 def sampling_record(period: float) -> Record:
@@ -89,6 +90,7 @@ def restart_kalman(memory: Record) -> None:
     """Start from the measurement, and keep what is known about the pendulum's zero."""
     z = memory.estimate
     z[0], z[1] = memory.theta, memory.alpha - z[5]
+    memory.zero_learns_from = memory.time + _ZERO_LEARNS_AFTER
     z[2], z[3], z[4] = memory.quick_speed[0], memory.quick_speed[1], 0.0
 
 
@@ -102,12 +104,15 @@ def update_kalman(constants: Record, memory: Record, steps: int) -> None:
         for i in range(6):
             z[i] = memory.predicted[i]
     surprises = (memory.theta - z[0], memory.alpha - z[1] - z[5])
-    learns_zero = time_in_mode(memory) > _ZERO_LEARNS_AFTER and abs(z[1]) < _ZERO_LEARNS_WITHIN
+    learns_zero = memory.time > memory.zero_learns_from and abs(z[1]) < ZERO_LEARNS_WITHIN
     for joint, surprise in enumerate(surprises):
-        usual = clip(surprise, _USUAL_SURPRISE)
+        usual = clip(surprise, USUAL_SURPRISE)
+        memory.surprise[joint] = surprise
+        if usual != surprise:
+            memory.zero_learns_from = memory.time + _ZERO_LEARNS_AFTER
         for i in range(6 if learns_zero else 5):
             z[i] += kalman.correction[i, joint] * usual
         z[joint] += shock_gains[0] * (surprise - usual)
         z[joint + 2] += shock_gains[1] * (surprise - usual) / steps
-    z[4] = clip(z[4], _LARGEST_DISTURBANCE)
-    z[5] = clip(z[5], _LARGEST_ZERO_ERROR)
+    z[4] = clip(z[4], LARGEST_DISTURBANCE)
+    z[5] = clip(z[5], LARGEST_ZERO_ERROR)

@@ -13,9 +13,8 @@ LONGEST_SATURATION = 0.5
 
 _AMPLIFIER_FAULT, _STALL_DETECTED, _STALL_ERROR = 1, 2, 4
 _FAULT_DEBOUNCE = 0.005
-_STATUS_VALID_AFTER = (
-    0.1  # the bits mean something only once the amplifier is up; start-up holds 0 V
-)
+# The bits mean something only once the amplifier is up. Start-up holds 0 V for that long.
+_STATUS_VALID_AFTER = 0.1
 _LONGEST_STALL = 0.25
 _IMPACT_SPEEDS = (6.0, 3.5)  # rad/s lost in 4 ms, in all and beyond the pendulum's doing
 _REACTION_TIME = 0.012
@@ -25,8 +24,9 @@ _STUCK_DRIVE = 0.1  # V s beyond that
 _STUCK_TIME = 0.06
 _RESTING_VOLTAGE = 0.3
 _PROBE_AFTER = 0.6
-_PROBE_RATE = 8.0  # V/s
-_PROBE_PERIOD = 0.08
+_URGENCIES = (0.25, 8.0)  # so the wait is 2.4 s at a low voltage, and 75 ms at a high one
+_PROBE_RATE = 3.0  # V/s
+_PROBE_PERIOD = 0.16
 _PROBE_TIME = 0.32
 
 
@@ -97,9 +97,12 @@ def find_fault(
     is_active = Mode.SWING_UP.value <= memory.mode <= Mode.RECOVER.value
     at_rest = is_active and memory.moved[0] == 0 and memory.moved[1] == 0
     # The harder the motor pushes an arm that may be running blind, the sooner the probe comes.
-    is_waiting = balancing and state.all_still_time < _PROBE_AFTER
-    urgency = min(max((drive / _RESTING_VOLTAGE) ** 2, 1.0), 8.0) if is_waiting else 1.0
+    may_rest = balancing or constants.own_swing_up
+    is_waiting = may_rest and state.all_still_time < _PROBE_AFTER
+    urgency = min(max((drive / _RESTING_VOLTAGE) ** 2, _URGENCIES[0]), _URGENCIES[1])
+    urgency = urgency if is_waiting else 1.0
     state.all_still_time = state.all_still_time + urgency * dt if at_rest else 0.0
+    state.probes += is_waiting and state.all_still_time >= _PROBE_AFTER
     if balancing and time_in_mode(memory) > 1.0:
         state.unbalanced_time = 0.0
     elif is_active:
@@ -115,7 +118,7 @@ def find_fault(
     if impact:
         return Cause.IMPACT
     stuck = state.arm_still_time > _STUCK_TIME and state.arm_still_drive > _STUCK_DRIVE
-    if stuck or state.all_still_time > (_PROBE_AFTER if balancing else 0.0) + _PROBE_TIME:
+    if stuck or state.all_still_time > (_PROBE_AFTER if may_rest else 0.0) + _PROBE_TIME:
         return Cause.FROZEN_COUNTS
     if state.saturated_time > LONGEST_SATURATION:
         return Cause.SATURATION

@@ -21,14 +21,6 @@ class Mode(IntEnum):
     EXCITE = 7
 
 
-class Feedback(IntEnum):
-    """Which law balances. The numbers are those of the log's `controller` column."""
-
-    HOMOGENEOUS = 0
-    LINEAR = 1
-    VENDOR = 2
-
-
 class Task(IntEnum):
     """What follows the start-up."""
 
@@ -46,8 +38,11 @@ class Waveform(IntEnum):
     SINE = 3
 
 
-VENDOR_GAIN = (2.0, -35.0, 1.5, -3.0)
 TRAIL = 9
+# What a user's function is handed, at the address that it gets, and where it leaves its volts.
+CALL = record_type(
+    x=("f8", 4), time="f8", reference="f8", angles=("f8", 2), volts="f8", memory=("f8", 64)
+)
 
 KALMAN = record_type(
     transition=("f8", (6, 6)),
@@ -69,7 +64,9 @@ CONSTANTS = record_type(
     sampling=SAMPLING,
     model=MODEL,
     law=law_type(4, 1),
-    linear_gain=("f8", 4),
+    other_gain=("f8", 4),
+    function="i8",  # the address of a C function that takes a CALL, and returns 0 if it failed
+    own_swing_up="?",
     kalman=KALMAN,
     use_kalman="?",
     friction_voltage="f8",
@@ -85,6 +82,8 @@ SETTINGS = record_type(
     reference_amplitude="f8",
     reference_period="f8",
     reference_start="f8",
+    largest_jump="f8",  # rad; the target covers the rest of a larger one at an even speed
+    catch_up_speed="f8",
     disturbance_amplitude="f8",
     disturbance_period="f8",
     upset_voltage="f8",
@@ -122,6 +121,7 @@ _GUARDS = record_type(
     arm_still_drive="f8",
     all_still_time="f8",
     unbalanced_time="f8",
+    probes="i8",
 )
 
 MEMORY = record_type(
@@ -149,7 +149,11 @@ MEMORY = record_type(
     inputs=("f8", INPUT_HISTORY),  # the rest of it, newest first
     estimate=("f8", 6),
     predicted=("f8", 6),
-    error=("f8", 4),
+    surprise=("f8", 2),
+    zero_learns_from="f8",
+    state=("f8", 4),  # as the law in force sees it
+    call=CALL,
+    is_calling="?",
     reference="f8",
     target_lag="f8",
     log_norm="f8",

@@ -35,7 +35,8 @@ def _choose_mode(constants: Record, settings: Record, memory: Record) -> None:
     elif mode == Mode.BALANCE:
         if room < _GIVE_UP_MARGIN or is_lost(constants.model, memory):
             memory.falls += 1
-            enter(memory, Mode.RECOVER)
+            leave_it = constants.own_swing_up and room >= _GIVE_UP_MARGIN
+            enter(memory, Mode.SWING_UP if leave_it else Mode.RECOVER)
     elif mode == Mode.SWING_UP:
         if room < _GIVE_UP_MARGIN:
             enter(memory, Mode.RECOVER)
@@ -49,7 +50,7 @@ def _choose_mode(constants: Record, settings: Record, memory: Record) -> None:
 @inlined
 def _command(constants: Record, settings: Record, memory: Record, dt: float) -> float:
     mode, memory.friction_offset = memory.mode, 0.0
-    if mode == Mode.BALANCE:
+    if mode == Mode.BALANCE or (mode == Mode.SWING_UP and constants.own_swing_up):
         return balance(constants, settings, memory, dt) + probe(memory)
     if mode == Mode.SWING_UP:
         return swing_up(constants.model, memory)
@@ -87,9 +88,12 @@ def tick(
         update_kalman(constants, memory, steps)
     if memory.task_start and not memory.cause:
         _choose_mode(constants, settings, memory)
+    memory.state[0], memory.state[1] = memory.theta, memory.alpha
+    memory.state[2], memory.state[3] = memory.quick_speed[0], memory.quick_speed[1]
     command = _command(constants, settings, memory, steps * constants.sampling.period)
     hidden = disturbance(settings, memory) if memory.mode == Mode.BALANCE else 0.0
-    if not math.isfinite(command + hidden + memory.quick_speed[0] + memory.quick_speed[1]):
+    total = command + hidden + memory.quick_speed[0] + memory.quick_speed[1]
+    if not (math.isfinite(total) or memory.cause == Cause.CONTROLLER_FAILED):
         memory.cause = Cause.NOT_A_NUMBER.value
     if memory.cause:
         return 0.0

@@ -1,12 +1,14 @@
 """A design: one immutable object that cannot exist unless it passes its own checks."""
 
+import math
+import os
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qube_homog._base.arrays import Array, as_positive, as_states
+from qube_homog._base.arrays import Array, as_positive, as_states, rounded_text
 from qube_homog._base.errors import InputError
 from qube_homog.design.certificate import Certificate, Proof
 from qube_homog.design.claim import Claim, Exact
@@ -15,7 +17,18 @@ from qube_homog.design.settling import Rates, settling_time
 from qube_homog.homogeneity.law import Controller
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+def frozen_gains(controller: Controller, count: int) -> list[Array]:
+    law = controller.law
+    if law.mu == 0:
+        return [law.linear_gain]
+    fast, slow = (law.log_floor, law.log_ceiling)[:: 1 if law.mu < 0 else -1]
+    if math.isinf(fast):
+        return []
+    norms = np.exp(np.linspace(fast, 0.0 if math.isinf(slow) else slow, count))
+    return [controller.frozen_gain(norm) for norm in norms]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Design(Claim):
     """The feedback u = K0 x + r^(1+μ) K d(−ln r) x and its invariant ellipsoid xᵀX⁻¹x ≤ 1.
 
@@ -60,14 +73,29 @@ class Design(Claim):
 
     def frozen_gains(self, count: int = 7) -> list[Array]:
         """Return `count` gains across the clamp's range, or none if they grow without bound."""
-        fast, slow = self.norm_floor, self.norm_ceiling
-        if self.mu > 0:
-            fast, slow = slow, fast
-        if self.mu == 0:
-            return [self.linear_gain]
-        if fast is None:
-            return []
-        return [self.controller.frozen_gain(r) for r in np.geomspace(fast, slow or 1.0, count)]
+        return frozen_gains(self.controller, count)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the law is one gain everywhere: at μ = 0, or with both clamps at 1."""
+        return self.mu == 0 or self.norm_floor == self.norm_ceiling == 1
+
+    def __repr__(self) -> str:
+        n, m = self.B.shape
+        bounds = ", ".join(
+            rounded_text(each, upward=True) for each in self.certificate.state_bounds
+        )
+        gain = np.array2string(self.linear_gain, precision=4, suppress_small=True, prefix=" " * 7)
+        return (
+            f"Design(n={n}, m={m}, mu={self.mu:g}, norm_floor={self.norm_floor}, "
+            f"norm_ceiling={self.norm_ceiling})\n  gain {gain}\n  bound on each state: {bounds}"
+        )
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Return a figure of the norm's level sets and of the poles, and save it at any `path`."""
+        from qube_homog.presentation.design_figure import draw_design
+
+        return draw_design(self, self.controller).saved(path)
 
     def delay_margin(self, sample_period: float) -> float:
         """Return the least delay margin, in seconds, of the sampled loop over the frozen gains.

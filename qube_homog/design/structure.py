@@ -233,4 +233,4 @@ def without_feedback(A: Array, B: Array) -> Array | None:
     solution = np.linalg.lstsq(equations, target)[0]
     if np.linalg.norm(equations @ solution - target) > _RANK_TOLERANCE * np.linalg.norm(target):
         return None
-    return solution.reshape(n, n)
+    return np.reshape(solution, (n, n))

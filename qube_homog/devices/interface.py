@@ -17,6 +17,7 @@ PORT = record_type(
     write="i8",  # hil_write_analog
     count_missed="i8",  # hil_task_get_buffer_overflows, or 0
     reload_watchdog="i8",  # hil_watchdog_reload, or 0
+    truth="i8",  # where a simulation keeps its true state, or 0
     card="i8",
     task="i8",
     queues_samples="?",  # a late read gets the oldest sample, not the newest

@@ -24,7 +24,7 @@ def find_wheels() -> list[Path]:
     if _ON_WINDOWS:
         vendor = Path(os.environ.get("PROGRAMFILES", "C:/Program Files"), "Quanser")
         usual = [vendor / "Quanser SDK", vendor / "QUARC"]
-    folders = [Path(root, "python") for root in (*filter(None, named), *usual)]
+    folders = [Path(str(root), "python") for root in (*filter(None, named), *usual)]
     return next(filter(None, map(_wheels, folders)), [])
 
 

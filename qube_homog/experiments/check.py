@@ -1,7 +1,7 @@
 """The first thing to run on a new PC: each part of the rig passes, or gets a cure."""
 
 import importlib.metadata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,12 +13,13 @@ from qube_homog._base.files import write_file
 from qube_homog.control.state import Task
 from qube_homog.devices.sdk import find_wheels
 from qube_homog.experiments.rig import Rig
-from qube_homog.experiments.run import Experiment, run_and_plot
+from qube_homog.qube.controllers import make_controller
 from qube_homog.runtime.folder import choose_folder, describe_platform
 from qube_homog.runtime.plan import Settings
-from qube_homog.runtime.session import Session, Watcher
+from qube_homog.runtime.session import Session
 from qube_homog.runtime.signals import SignalTrap
 
+Runner = Callable[[Session, Path], dict[str, Any]]
 REPORT = "check.json"
 _RATES = (1000, 750, 500, 400, 250)
 _BUSIEST_SHARE = 0.9  # of a period
@@ -64,14 +65,12 @@ def _rate(session: Session, delay_margin: float, report: dict[str, Any]) -> Find
     return Finding("pass", detail)
 
 
-def _findings(
-    rig: Rig, folder: Path, watchers: Sequence[Watcher], report: dict[str, Any]
-) -> Iterator[Finding]:
+def _findings(rig: Rig, folder: Path, run: Runner, report: dict[str, Any]) -> Iterator[Finding]:
     """Yield one finding for each of `STEPS`, until one fails, and add the details to `report`."""
-    experiment = Experiment.load(rig, None, None)
-    entrant = experiment.contender("homogeneous")
+    controller = make_controller()
+    margin = controller.delay_margin(rig.period)
     try:
-        device = rig.device(experiment.setup.calibration, 0, entrant.delay_margin)
+        device = rig.device(controller.model, margin)
     except MissingDependencyError as error:
         yield Finding("fail", str(error), 2)
         return
@@ -110,9 +109,9 @@ def _findings(
         cure = "Update the SDK, or keep the power switch within reach."
         yield Finding("warn", f"It is absent: a killed run would leave the motor driven. {cure}")
 
-    session = experiment.prepare(entrant, Settings(duration=2.0, task=Task.REST), 0)
+    session = rig.session(controller, Settings(duration=2.0, task=Task.REST))
     try:
-        result = run_and_plot(session, folder, watchers)
+        result = run(session, folder)
     except DeviceError as error:
         yield Finding("fail", str(error), 3)
         return
@@ -130,7 +129,7 @@ def _findings(
         yield failure
         return
     yield Finding("pass", "the motor and both encoders agree with the model")
-    yield failure if ended["exit_code"] else _rate(session, entrant.delay_margin, report)
+    yield failure if ended["exit_code"] else _rate(session, margin, report)
 
 
 def _describe_sdk() -> dict[str, Any]:
@@ -143,11 +142,11 @@ def _describe_sdk() -> dict[str, Any]:
     }
 
 
-def check_rig(rig: Rig, out: Path | None, watchers: Sequence[Watcher]) -> dict[str, Any]:
+def check_rig(rig: Rig, out: Path | None, run: Runner) -> dict[str, Any]:
     """Test the rig, and write all that a bug report needs into one file."""
     folder = choose_folder(out, "check", REPORT)
     details: dict[str, Any] = {"recommended_rate": None, "calls_us": {}, "notices": []}
-    found = list(_findings(rig, folder, watchers, details))
+    found = list(_findings(rig, folder, run, details))
     found += [Finding("skipped", "")] * (len(STEPS) - len(found))
     report = {
         "format": "qube-homog check",

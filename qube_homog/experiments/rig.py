@@ -1,76 +1,67 @@
-"""Which device to use, and which controller to put on it."""
+"""Where a controller runs: a backend and its options, and on the mock the plant."""
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from qube_homog._base.arrays import Array
-from qube_homog._base.errors import DesignError, InputError
-from qube_homog._base.jit import Record
-from qube_homog.control.state import VENDOR_GAIN, Feedback
-from qube_homog.design.result import Design
+from qube_homog._base.arrays import as_seed
+from qube_homog._base.documents import plain
+from qube_homog._base.errors import DesignError, InputError, suggest
+from qube_homog.control.startup import STARTUP_TIME
 from qube_homog.devices.interface import Device
 from qube_homog.devices.profile import load_profile
+from qube_homog.logs.own import read_columns
 from qube_homog.mock.device import MockDevice
-from qube_homog.mock.faults import NO_FAULT, Fault, FaultKind, parse_fault
-from qube_homog.qube.defaults import default_rival, loop_delay_margin
-from qube_homog.qube.estimator import EstimatorSettings
+from qube_homog.mock.faults import Fault, FaultKind, parse_faults
+from qube_homog.mock.state import perturbed, require_spread
+from qube_homog.qube.controllers import QubeController
+from qube_homog.qube.defaults import shipped_design
+from qube_homog.qube.design_file import design_document
+from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import (
     FASTEST_LOOP,
-    PERIOD,
     Calibration,
-    load_calibration,
+    CalibrationLike,
+    Parameters,
+    as_calibration,
     loop_period,
 )
-from qube_homog.qube.setup import QubeSetup
-from qube_homog.runtime.plan import tick_constants
+from qube_homog.runtime.data import RunData
+from qube_homog.runtime.plan import Settings
+from qube_homog.runtime.session import Session
 
-
-class Contender(NamedTuple):
-    """A controller, ready for the tick."""
-
-    name: str
-    feedback: Feedback
-    constants: Record
-    delay_margin: float
-
-
-def contender(name: str, design: Design, setup: QubeSetup, period: float = PERIOD) -> Contender:
-    """Return `homogeneous`, `linear`, `vendor`, `vendor-kalman` or `tuned-linear`."""
-    parameters, estimator = setup.calibration.parameters, setup.estimator
-    feedback = Feedback.__members__.get(name.upper(), Feedback.LINEAR)
-    gain: Array = design.linear_gain
-    if name == "vendor-kalman":
-        gain = np.array([VENDOR_GAIN])
-    elif name == "tuned-linear":
-        rival = setup.tuned_linear or default_rival(parameters)
-        gain, estimator = np.array([rival.gain]), rival.estimator
-    constants = tick_constants(design, parameters, estimator, gain, period)
-    gains = design.frozen_gains(3) if feedback == Feedback.HOMOGENEOUS else [gain]
-    if feedback == Feedback.VENDOR:
-        gains, estimator = [np.array([VENDOR_GAIN])], EstimatorSettings(kind="filter")
-    return Contender(
-        name, feedback, constants, loop_delay_margin(gains, parameters, estimator, period)
-    )
+BACKENDS = ("mock", "quanser", "serial")
+_UNKNOWN_MARGIN = 5e-3  # what a serial link is allowed under a function, whose margin is not known
 
 
 @dataclass(frozen=True)
 class Rig:
-    """A backend and its options, as the user gave them."""
+    """A backend and its options, as the user gave them. One that cannot act is refused."""
 
     backend: str = "mock"
     board: str | None = None
     port: str | None = None
     real_time: bool = False
-    fault_text: str | None = None
+    fault: str | tuple[str, ...] | list[str] | None = None
     loop_rate: float = FASTEST_LOOP
+    plant: CalibrationLike = None
+    spread: float = 0.0
+    seed: int = 0
 
     def __post_init__(self) -> None:
+        if self.backend not in BACKENDS:
+            raise InputError(
+                f"There is no backend '{self.backend}'. {suggest(str(self.backend), BACKENDS)}"
+            )
         loop_period(self.loop_rate)
         for option, given, backends in (
-            ("--fault", self.fault_text, ("mock",)),
+            ("--fault", self.faults, ("mock",)),
+            ("--plant", self.plant is not None, ("mock",)),
+            ("--spread", require_spread(self.spread), ("mock",)),
+            ("--seed", as_seed(self.seed), ("mock",)),
             ("--port", self.port, ("serial",)),
             ("--board", self.board, ("quanser", "serial")),
         ):
@@ -78,49 +69,154 @@ class Rig:
                 raise InputError(f"{option} needs --backend {' or '.join(backends)}.")
 
     @property
-    def fault(self) -> Fault:
-        return parse_fault(self.fault_text) if self.fault_text else NO_FAULT
+    def faults(self) -> tuple[Fault, ...]:
+        return parse_faults(self.fault)
+
+    def has_fault(self, *kinds: FaultKind) -> bool:
+        return any(fault.kind in kinds for fault in self.faults)
 
     @property
     def period(self) -> float:
         return 1 / self.loop_rate
 
     @property
-    def is_simulated(self) -> bool:
-        is_twin = load_profile(self.board).overflow_mode == "synchronized"
-        return self.is_mock or (self.backend == "quanser" and is_twin)
-
-    @property
     def is_mock(self) -> bool:
         return self.backend == "mock"
 
-    def device(self, calibration: Calibration, seed: int, delay_margin: float = math.inf) -> Device:
+    @property
+    def is_simulated(self) -> bool:
+        return self.is_mock or (
+            self.backend == "quanser" and load_profile(self.board).overflow_mode == "synchronized"
+        )
+
+    def describe_plant(self, model: Calibration) -> dict[str, Any] | None:
+        """Say what the mock simulates, above all whether the estimator knows it exactly."""
+        if not self.is_mock:
+            return None
+        is_model = as_calibration(self.plant, model).parameters == model.parameters
+        named = Path(self.plant).name if isinstance(self.plant, str | Path) else "the given plant"
+        text = "the controller's own model" if is_model else named
+        if self.spread:
+            text = f"random, within {100 * self.spread:g} % of {text}"
+        return {
+            "description": text,
+            "is_model": is_model and not self.spread,
+            "spread": self.spread,
+        }
+
+    def _parameters(self, model: Calibration, seed: int) -> Parameters:
+        nominal = as_calibration(self.plant, model).parameters
+        return (
+            perturbed(nominal, np.random.default_rng([seed, 0x91A7]), self.spread)
+            if self.spread
+            else nominal
+        )
+
+    def device(self, model: Calibration, delay_margin: float = math.inf, trial: int = 0) -> Device:
         """Return the device, not yet open."""
-        device: Device
         if self.is_mock:
             # A simulation would simply wait for a slow recorder.
-            real_time = self.real_time or self.fault.kind == FaultKind.SLOW_RECORDER
-            device = MockDevice(calibration.parameters, seed, real_time, self.fault)
-        elif self.backend == "quanser":
+            real_time = self.real_time or self.has_fault(FaultKind.SLOW_RECORDER)
+            seed = self.seed + trial
+            return MockDevice(self._parameters(model, seed), seed, real_time, self.faults)
+        if self.backend == "quanser":
             from qube_homog.devices.quanser import QuanserDevice
 
-            device = QuanserDevice(load_profile(self.board))
-        else:
-            from qube_homog.devices.bridge import SerialDevice
+            return QuanserDevice(load_profile(self.board))
+        from qube_homog.devices.bridge import SerialDevice
 
-            device = SerialDevice(load_profile(self.board), self.port, delay_margin)
+        return SerialDevice(
+            load_profile(self.board),
+            self.port,
+            _UNKNOWN_MARGIN if math.isnan(delay_margin) else delay_margin,
+        )
 
-        if delay_margin == 0:
-            problem = "The sampled loop is unstable at the gains that this design can reach"
+    def _warnings(
+        self, controller: QubeController, device: Device, settings: Settings, margin: float
+    ) -> list[str]:
+        notices, model = [], controller.model
+        if margin == 0:
+            problem = "The sampled loop is unstable at the gains that this controller can reach"
             cure = "Set or raise norm_floor, or lower the gain."
+            if controller.feedback == Feedback.GAIN:
+                cure = "Check the gain's sign: the feedback is u = +Kx, opposite to lqr's."
             if not self.is_mock:
                 raise DesignError(f"{problem}, so it may run on the mock only. {cure}")
-            device.notices.append(f"{problem}. {cure}")
-        made_on = calibration.board
-        imitates_default = self.is_mock and calibration == load_calibration()
-        if made_on and made_on != device.board and not imitates_default:
-            device.notices.append(
-                f"Board mismatch: the calibration is from {made_on}, and this is {device.board}. "
-                "Run qube-homog calibrate on this board for the best result."
+            notices.append(f"{problem}. {cure}")
+        imitates_default = self.is_mock and model == shipped_design()[1].calibration
+        if model.board and model.board != device.board and not imitates_default:
+            notices.append(
+                f"Board mismatch: the calibration is from {model.board}, and this is "
+                f"{device.board}. Run qube-homog calibrate on this board for the best result."
             )
-        return device
+        if not settings.home and (self.has_fault(FaultKind.OFF_CENTRE) or not self.is_mock):
+            notices.append(
+                f"The arm may move {settings.arm_limit:g} rad from where it starts. "
+                "Start it near its centre, or use --home."
+            )
+        if controller.loop_rate not in (FASTEST_LOOP, self.loop_rate):
+            notices.append(
+                f"The design was made for {controller.loop_rate:g} Hz, and this loop runs at "
+                f"{self.loop_rate:g} Hz. --loop-rate sets that."
+            )
+        return notices
+
+    def session(
+        self,
+        controller: QubeController,
+        settings: Settings,
+        trial: int = 0,
+        plant_model: Calibration | None = None,
+        delay_margin: float | None = None,
+    ) -> Session:
+        """Check and compile everything. No device is open yet.
+
+        The mock simulates `plant_model`, by default the controller's own, unless a plant is given.
+        """
+        margin = controller.delay_margin(self.period) if delay_margin is None else delay_margin
+        device = self.device(plant_model or controller.model, margin, trial)
+        device.notices += self._warnings(controller, device, settings, margin)
+        session = Session(device, controller, self.period, settings, self.faults)
+        for fault in self.faults:
+            if fault.kind == FaultKind.NAN:  # counts are integers, so a NaN has to arise inside
+                live = session.live_settings
+                live.upset_voltage, live.upset_length = np.nan, np.inf
+                live.upset_start = fault.time - STARTUP_TIME
+        plant = self.describe_plant(plant_model or controller.model)
+        if plant and isinstance(device, MockDevice):
+            plant |= {
+                "is_model": device.parameters == controller.model.parameters,
+                "parameters": device.parameters,
+            }
+        session.context = {
+            "simulated": self.is_simulated,
+            "plant": plant,
+            "settings": {
+                "backend": self.backend,
+                "controller": controller.name,
+                "gain": controller.gain,
+                "seed": self.seed + trial if self.is_mock else None,
+                "fault": self.fault
+                if isinstance(self.fault, str)
+                else " ".join(self.fault or ()) or None,
+                "estimator": controller.estimator_in_force,
+            },
+            "delay_margin": margin,
+            "design": controller.design and design_document(controller.design),
+            "calibration": controller.model,
+        }
+        return session
+
+
+def data_of(session: Session, folder: Path | None) -> RunData:
+    """Return a session that has run as data."""
+    names, digest = session.recorder.names, session.recorder.digest
+    outline, tail = ({name: each[name] for name in names} for each in (digest.outline, digest.tail))
+    whole = folder and folder.resolve()
+    return RunData(
+        plain(session.record),
+        folder,
+        lambda: read_columns(whole) if whole else outline,
+        outline,
+        tail,
+    )

@@ -1,6 +1,5 @@
 """Figures of merit for the balancing stretch of any log."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,7 @@ from scipy.ndimage import uniform_filter1d
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
-from qube_homog._base.files import require_writable, unused
-from qube_homog.logs.log import Log, ReadOptions, wrapped
-from qube_homog.logs.reader import read_log
-from qube_homog.presentation import figures
-from qube_homog.presentation.export import export_log
+from qube_homog.logs.log import Log, wrapped
 from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.measures import SETTLING_TIME, measure_window, rms
 
@@ -98,34 +93,10 @@ def _timing(log: Log) -> dict[str, Any] | None:
     return {"period_us": spread(steps), "compute_us": compute, "missed_samples": missed}
 
 
-def _plot(
-    log: Log, signals: dict[str, Array], time: Array, cycle: dict[str, Any], path: Path
-) -> None:
-    labels = {"theta": "arm error (mrad)", "alpha": "pendulum α (mrad)", "voltage": "voltage (V)"}
-    colours = (figures.BLUE, figures.RED, figures.GREEN)
-    with figures.figure(path, (9, 5)) as canvas:
-        name = log.path.resolve().parent.name if log.board else log.path.name
-        canvas.suptitle(f"Balancing stretch of {name}")
-        grid = canvas.subplot_mosaic([[signal, "cycle"] for signal in signals], width_ratios=(2, 1))
-        for (signal, values), colour in zip(signals.items(), colours, strict=False):
-            scale = 1 if signal == "voltage" else 1e3
-            grid[signal].plot(*figures.thinned(time, scale * values), color=colour, linewidth=0.7)
-            grid[signal].axvspan(*cycle["window"], color=figures.GREY, alpha=0.1, linewidth=0)
-            grid[signal].set_ylabel(labels[signal])
-        grid[[*signals][-1]].set_xlabel("time (s)")
-        quiet = (time >= cycle["window"][0]) & (time <= cycle["window"][1])
-        counts = [signals[angle][quiet] / COUNT for angle in ("theta", "alpha")]
-        grid["cycle"].plot(*counts, ".-", color=figures.BLUE, linewidth=0.4, markersize=3)
-        grid["cycle"].set(
-            title="limit cycle (shaded part)",
-            xlabel="arm error (counts)",
-            ylabel="pendulum α (counts)",
-        )
-
-
 def analyze(
-    log: Log, plot: Path, start: float | None = None, end: float | None = None
-) -> dict[str, Any]:
+    log: Log, start: float | None = None, end: float | None = None
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return the figures, and the signals over their window."""
     rows = _window(log, start, end)
     time, alpha = log.time[rows], wrapped(log.alpha[rows])
     theta = log.theta[rows] - (0 if log.reference is None else log.reference[rows])
@@ -138,7 +109,6 @@ def analyze(
             "variation_per_second": np.abs(changes).sum() / np.ptp(time),
         }
     cycle, offset = limit_cycle(time, theta, alpha), zero_error(time, alpha)
-    _plot(log, signals, time, cycle, plot)
     return {
         "window": [time[0], time[-1]],
         "rate": 1 / log.step,
@@ -150,32 +120,4 @@ def analyze(
         "limit_cycle": cycle,
         "chatter": chatter,
         "timing": _timing(log),
-        "plot": plot,
-    }
-
-
-def analyze_file(
-    path: Path,
-    options: ReadOptions,
-    window: tuple[float | None, float | None],
-    for_matlab: bool,
-    out: Path | None,
-) -> dict[str, Any]:
-    """Analyse a log, and export it if asked. The outputs share one name."""
-    name = f"{path.resolve().stem}-analysis"
-    plot, mat = (
-        out.with_suffix(kind) if out else unused(Path(name + kind)) for kind in (".png", ".mat")
-    )
-    for target in [plot, mat][: 1 + for_matlab]:
-        require_writable(target, path)
-    log = read_log(path, options)
-    result: dict[str, Any] = {"log": log.path, "inferred": log.inferred}
-    if for_matlab:
-        export_log(log, mat)
-        result["file"] = mat
-    try:
-        return result | analyze(log, plot, *window)
-    except InputError as error:
-        if not for_matlab:
-            raise
-        return result | {"note": str(error)}
+    }, {"time": time, **signals}

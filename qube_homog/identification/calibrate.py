@@ -1,34 +1,23 @@
-"""From logs to a calibration file, its plot and a report."""
+"""From logs to a calibration and a report."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qube_homog._base.documents import validate, write_document
-from qube_homog._base.errors import InputError, optional
-from qube_homog.control.excitation import EXPERIMENT_LENGTH
-from qube_homog.control.state import Task
-from qube_homog.devices.profile import load_profile
-from qube_homog.experiments.rig import Rig
-from qube_homog.experiments.run import Experiment, run_and_plot
+from qube_homog._base.documents import validate
+from qube_homog._base.errors import InputError
 from qube_homog.identification.fit import Fit, fit_logs
-from qube_homog.identification.prediction import plot_predictions, predict_held_out
+from qube_homog.identification.prediction import Prediction, predict_held_out
 from qube_homog.logs.log import Log, ReadOptions
 from qube_homog.logs.reader import read_log
-from qube_homog.presentation import figures
 from qube_homog.qube.parameters import (
     LONGEST_DELAY,
     Board,
     Calibration,
     Parameters,
-    load_calibration,
 )
-from qube_homog.runtime.folder import choose_folder
-from qube_homog.runtime.plan import Settings
-from qube_homog.runtime.session import Watcher
 
 _COARSEST_STEP_FOR_DELAY = 2.6e-3
 
@@ -69,20 +58,7 @@ def _calibration(fit: Fit, prior: Parameters, source: str, board: Board | None) 
     return validate(Calibration, table, "The fit is not that of a Qube; check the log's units")
 
 
-def record_experiment(
-    rig: Rig, prior: Path | None, home: bool, seed: int, watchers: Sequence[Watcher]
-) -> dict[str, Any]:
-    """Run the calibration experiment through the usual loop and guards, into a new run folder."""
-    experiment = Experiment.load(rig, None, prior)
-    # The experiment closes no loop around the upright pendulum, so no delay margin limits it.
-    entrant = experiment.contender("vendor")._replace(delay_margin=0.01)
-    settings = Settings(duration=EXPERIMENT_LENGTH, task=Task.EXCITE, home=home)
-    return run_and_plot(
-        experiment.prepare(entrant, settings, seed), choose_folder(None, "calibrate"), watchers
-    )
-
-
-def _read_all(paths: list[Path], options: ReadOptions) -> list[Log]:
+def read_all(paths: list[Path], options: ReadOptions) -> list[Log]:
     """Read the logs. Among several, the options are for those that need them."""
     logs = []
     for path in paths:
@@ -96,24 +72,14 @@ def _read_all(paths: list[Path], options: ReadOptions) -> list[Log]:
 
 
 def calibrate(
-    paths: list[Path], options: ReadOptions, prior_file: Path | None, profile: str | None, out: Path
-) -> dict[str, Any]:
-    """Fit the logs, write the calibration to `out` and its plot beside it, and report."""
-    prior = load_calibration(prior_file).parameters
-    board = load_profile(profile).board if profile else None
-    logs = _read_all(paths, options)
+    logs: list[Log], prior: Parameters, board: Board | None
+) -> tuple[Calibration, dict[str, Any], list[Prediction]]:
+    """Return the calibration, a report, and its predictions of the data that were held out."""
     fit = fit_logs(logs, prior)
-    names = [log.path.parent.resolve().name if log.board else log.path.name for log in logs]
-    source = f"qube-homog calibrate, from {', '.join(names)}"
+    source = f"qube-homog calibrate, from {', '.join(log.name for log in logs)}"
     calibration = _calibration(fit, prior, source, board or logs[0].board)
-    write_document(calibration, out)
-
-    predictions = predict_held_out(fit.records, calibration.parameters)
-    plot = errors = None
+    predictions, errors = predict_held_out(fit.records, calibration.parameters), None
     if predictions:
-        with optional("The plot", fit.notes):
-            plot_predictions(predictions, figures.beside(out))
-            plot = figures.beside(out)
         misses = np.concatenate([each.predicted - each.measured for each in predictions])
         errors = dict(zip(("theta", "alpha"), np.sqrt((misses**2).mean(axis=0)), strict=True))
     else:
@@ -121,15 +87,17 @@ def calibrate(
             "Too little motion was left over to test a prediction on. Record for longer."
         )
     reported = ["pendulum_frequency", *Parameters.model_fields]
-    return {
-        **{name: fit.values[name] if name in fit.uncertainty else None for name in reported},
-        "uncertainty": fit.uncertainty,
-        "kept": {name: fit.values[name] for name in reported if name not in fit.uncertainty},
-        "small_swing_periods": small_swing_periods(calibration.parameters),
-        "residual": fit.residuals,
-        "prediction_rms": errors,
-        "inferred": {str(log.path): log.inferred for log in logs},
-        "notes": fit.notes,
-        "file": out,
-        "plot": plot,
-    }
+    return (
+        calibration,
+        {
+            **{name: fit.values[name] if name in fit.uncertainty else None for name in reported},
+            "uncertainty": fit.uncertainty,
+            "kept": {name: fit.values[name] for name in reported if name not in fit.uncertainty},
+            "small_swing_periods": small_swing_periods(calibration.parameters),
+            "residual": fit.residuals,
+            "prediction_rms": errors,
+            "inferred": {str(log.path): log.inferred for log in logs},
+            "notes": fit.notes,
+        },
+        predictions,
+    )

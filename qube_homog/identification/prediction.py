@@ -1,6 +1,5 @@
 """The fitted model's prediction of the blocks that the fit did not see."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +7,10 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.jit import Record, kernel
 from qube_homog.identification.fit import BLOCK, FittedLog
-from qube_homog.presentation import figures
 from qube_homog.qube.dynamics import advance, model_record
 from qube_homog.qube.parameters import Parameters
 
 _MOST_BLOCKS = 60
-_PANELS = 4
 _UPRIGHT_HORIZON = 0.125  # s; errors near the top grow tenfold in a quarter of a second
 
 
@@ -55,7 +52,7 @@ def _predict_block(record: FittedLog, parameters: Parameters, rows: Array) -> Pr
     for start in range(0, len(rows), horizon):
         piece = slice(start, start + horizon)
         _simulate(model, states[start].copy(), torques[piece], data.step, predicted[piece])
-    return Prediction(record.log.path.name, time, states[:, :2], predicted, horizon)
+    return Prediction(record.log.name, time, states[:, :2], predicted, horizon)
 
 
 def predict_held_out(records: list[FittedLog], parameters: Parameters) -> list[Prediction]:
@@ -69,34 +66,3 @@ def predict_held_out(records: list[FittedLog], parameters: Parameters) -> list[P
                 first, last = np.searchsorted(data.time, data.row_time[inside][[0, -1]])
                 predictions.append(_predict_block(record, parameters, np.arange(first, last)))
     return predictions
-
-
-def plot_predictions(predictions: list[Prediction], path: Path) -> None:
-    """Draw blocks from across the logs, among those that move the most."""
-    sizes = [np.ptp(each.measured, axis=0).sum() for each in predictions]
-    lively = [each for each, size in zip(predictions, sizes, strict=True) if size > max(sizes) / 10]
-    shown = [
-        lively[k] for k in np.unique(np.linspace(0, len(lively) - 1, _PANELS).round().astype(int))
-    ]
-    with figures.figure(path, (max(2.6 * len(shown), 6), 4.6)) as canvas:
-        canvas.suptitle("Prediction of data that were not fitted")
-        grid = canvas.subplots(2, len(shown), sharex="col", squeeze=False)
-        for axes, each in zip(grid.T, shown, strict=True):
-            turns = (
-                2 * np.pi * np.array([0, round(float(each.measured[:, 1].mean()) / (2 * np.pi))])
-            )
-            predicted = each.predicted - turns
-            predicted[each.horizon - 1 :: each.horizon] = np.nan  # a gap at each restart
-            for joint in range(2):
-                measured = each.measured[:, joint] - turns[joint]
-                axes[joint].plot(
-                    each.time, measured, color="#BBBBBB", linewidth=3, label="measured"
-                )
-                axes[joint].plot(
-                    each.time, predicted[:, joint], color=figures.BLUE, label="predicted"
-                )
-            axes[0].set_title(each.name[-32:], fontsize=8)
-            axes[1].set_xlabel("time (s)")
-        grid[0, 0].set_ylabel("arm θ (rad)")
-        grid[1, 0].set_ylabel("pendulum α (rad)")
-        canvas.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)

@@ -1,9 +1,9 @@
 """A log in the model's units and signs, and the table that it is read from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,8 +57,32 @@ class Log:
     inferred: list[str] = field(default_factory=list)
 
     @property
+    def name(self) -> str:
+        return (
+            self.path.resolve().parent.name if self.path.name == "samples.csv" else self.path.name
+        )
+
+    @property
     def step(self) -> float:
         return float(np.median(np.diff(self.time)))
+
+    def between(self, start: float | None, end: float | None) -> "Log":
+        """Return the part from `start` to `end`, in the log's own time."""
+        if start is None and end is None:
+            return self
+        first, last = -np.inf if start is None else start, np.inf if end is None else end
+        if not first < last:
+            raise InputError(
+                f"--start is {first:g} s, which is not before --end at {last:g} s. Swap them."
+            )
+        rows = (self.time >= first) & (self.time <= last)
+        if rows.sum() < 20:
+            raise InputError(
+                f"{self.path} runs from {self.time[0]:g} s to {self.time[-1]:g} s, and next to "
+                "nothing of it lies between --start and --end. Choose them in that span."
+            )
+        parts: dict[str, Any] = {name: values[rows] for name, values in self.series.items()}
+        return replace(self, **parts)
 
     @property
     def series(self) -> dict[str, Array]:

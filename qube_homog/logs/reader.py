@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.documents import read_table, validate
+from qube_homog._base.documents import validate
 from qube_homog._base.errors import InputError, suggest
 from qube_homog.control.state import Mode
 from qube_homog.logs.angles import COUNT_IN, to_radians, unit_from_grid
@@ -244,24 +244,23 @@ def _foreign_log(path: Path, table: Table, options: ReadOptions) -> Log:
     return normalise(log, evidence, zero == "hanging")
 
 
-def read_run_record(run: Path) -> dict[str, Any]:
-    record = read_table(run / folder.RECORD)
-    if record.get("format") != folder.FORMAT or record.get("version") != folder.VERSION:
-        raise InputError(f"{run / folder.RECORD} is of an unknown version. Upgrade qube-homog.")
-    return record
-
-
 def _own_run(path: Path, table: Table, header: list[str], board: Board | None) -> Log:
     names = [name for name in header if name in (*Log.__annotations__, "mode")]
     data = _complete_rows(table, [header.index(name) for name in names])
     columns: dict[str, Any] = dict(zip(names, data.T, strict=True))
+    return own_log(path, columns, board, table.notes)
+
+
+def own_log(path: Path, logged: _Columns, board: Board | None, notes: list[str]) -> Log:
     # Until start-up is over the zeros of the angles still move.
-    started = columns.pop("mode") >= Mode.SWING_UP
+    started = logged["mode"] >= Mode.SWING_UP
     if started.sum() < _FEWEST_ROWS:
         raise InputError("this run ended during start-up, so it holds nothing to use. Run again.")
-    columns = {name: column[started] for name, column in columns.items()}
+    columns: dict[str, Any] = {
+        name: each[started] for name, each in logged.items() if name in Log.__annotations__
+    }
     columns["alpha"] = np.unwrap(columns["alpha"])
-    inferred = [*table.notes, "a qube-homog run, read from the end of its start-up"]
+    inferred = [*notes, "a qube-homog run, read from the end of its start-up"]
     return Log(path, **columns, board=board, inferred=inferred)
 
 
@@ -274,7 +273,7 @@ def read_log(path: Path, options: ReadOptions = ReadOptions()) -> Log:  # noqa: 
     is_own = {*_OWN_HEADER, "mode", "norm", "controller"} <= {*header}
     board = None
     if is_own and path.name == folder.SAMPLES and path.with_name(folder.RECORD).exists():
-        board = validate(Board, read_run_record(path.parent).get("board", {}), path.parent)
+        board = validate(Board, folder.read_record(path.parent).get("board", {}), path.parent)
     try:
         if is_own and not any(options):
             return _own_run(path, table, header, board)

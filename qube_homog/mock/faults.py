@@ -1,6 +1,7 @@
 """The faults that the mock can inject."""
 
 import math
+from collections.abc import Sequence
 from enum import IntEnum, auto
 from typing import NamedTuple
 
@@ -63,30 +64,66 @@ _DEFAULT_SIZES = {
 }
 
 
+_FROM_THE_START = {
+    FAULT_NAMES[name]
+    for name in [
+        "counter-start",
+        "swinging-start",
+        "off-centre",
+        "zero-error",
+        "no-watchdog",
+        "no-overwrite",
+        "never-still",
+        "obstacle",
+        "rubbing-pendulum",
+        "motor-dead",
+        "motor-reversed",
+        "encoder-reversed",
+        "encoders-swapped",
+        "board-not-found",
+        "board-in-use",
+        "board-left-open",
+    ]
+}
+MOST_FAULTS = 16
+_DEFAULT_ONSET = 6.0
+
+
 class Fault(NamedTuple):
     """A fault, its size, and the card's time at which it strikes."""
 
-    kind: FaultKind = FaultKind.NONE
+    kind: FaultKind
     size: float = 0.0
-    time: float = 6.0
+    time: float = 0.0
 
 
-NO_FAULT = Fault()
-
-
-def parse_fault(text: str) -> Fault:
+def parse_fault(text: str, onset: float = _DEFAULT_ONSET) -> Fault:
     """Read NAME[=SIZE][@SECONDS]."""
     rest, _, time = text.partition("@")
     name, _, size = rest.partition("=")
     if name not in FAULT_NAMES:
         raise InputError(f"There is no fault '{name}'. {suggest(name, FAULT_NAMES)}")
     kind = FAULT_NAMES[name]
+    if size and kind not in _DEFAULT_SIZES:
+        raise InputError(f"The fault {name} has no size. Leave out '={size}'.")
+    if kind in _FROM_THE_START:
+        onset = 0.0
+        if time:
+            raise InputError(f"The fault {name} is there from the start. Leave out '@{time}'.")
     try:
-        fault = Fault(
-            kind, float(size or _DEFAULT_SIZES.get(kind, 0)), float(time or NO_FAULT.time)
-        )
+        fault = Fault(kind, float(size or _DEFAULT_SIZES.get(kind, 0)), float(time or onset))
     except ValueError:
         fault = Fault(kind, math.nan)
     if not (abs(fault.size) <= 2**31 and 0 <= fault.time < math.inf):
         raise InputError(f"Cannot read the fault '{text}'. Write NAME[=SIZE][@SECONDS]: push=10@6.")
     return fault
+
+
+def parse_faults(texts: str | Sequence[str] | None) -> tuple[Fault, ...]:
+    faults = tuple(map(parse_fault, [texts] if isinstance(texts, str) else texts or ()))
+    lasting = [fault.kind for fault in faults if fault.kind in _FROM_THE_START]
+    if len(set(lasting)) < len(lasting):
+        raise InputError("A fault that is there from the start is given twice. Give it once.")
+    if len(faults) > MOST_FAULTS:
+        raise InputError(f"There are {len(faults)} faults, and the limit is {MOST_FAULTS}.")
+    return faults

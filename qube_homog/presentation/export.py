@@ -42,7 +42,7 @@ def _literal(value: Any) -> str:
     return f"({'-' if value < 0 else ''}HUGE_VAL)" if math.isinf(value) else repr(value)
 
 
-def c_source(design: Design) -> str:
+def c_law(design: Design) -> str:
     constants = {name: _literal(value) for name, value in design.controller.law._asdict().items()}
     return Template(Path(__file__).with_name("law.c.in").read_text("utf-8")).substitute(
         constants,
@@ -65,7 +65,7 @@ def _write_mat(path: Path, kind: str, variables: dict[str, Any]) -> None:
 
 def export_design(design: Design, file_format: str, path: Path) -> None:
     if file_format == "c":
-        write_file(path, c_source(design))
+        write_file(path, c_law(design))
     else:
         # As 0 and Inf, an absent clamp needs no special case in max(floor, min(ceiling, r)).
         clamps = {

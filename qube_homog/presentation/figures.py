@@ -1,20 +1,24 @@
-"""One look for every figure."""
+"""One look for every figure: 5 in wide with 9 pt type, so that it reads at a column's width."""
 
 import io
+import os
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qube_homog._base.arrays import Array
+from qube_homog._base.errors import InputError
 from qube_homog._base.files import write_file
 
-# Okabe and Ito's palette, which survives colour blindness.
+# From Okabe and Ito's palette, which survives colour blindness. No figure relies on colour alone.
 BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
     "#0072B2",
     "#E69F00",
@@ -23,37 +27,95 @@ BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
     "#CC79A7",
     "#777777",
 )
-_MOST_POINTS = 20000
+PALE = "#E4E4E4"
+SIGNAL_COLOURS = {"theta": BLUE, "alpha": RED, "voltage": GREEN, "norm": PURPLE}
+WIDTH = 5.0
+_MOST_POINTS = 4000
 _STYLE: Any = {
     "font.size": 9,
-    "axes.titlesize": 9.5,
-    "figure.titlesize": 10.5,
-    "legend.fontsize": 8,
+    "axes.titlesize": 9,
+    "figure.titlesize": 9.5,
+    "figure.labelsize": 9,
+    "xtick.labelsize": 8.5,
+    "ytick.labelsize": 8.5,
+    "legend.fontsize": 8.5,
     "legend.frameon": False,
     "axes.grid": True,
     "grid.alpha": 0.25,
+    "axes.axisbelow": True,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.xmargin": 0.01,
-    "lines.linewidth": 1.0,
+    "lines.linewidth": 0.9,
     "text.parse_math": False,  # a file name may hold a dollar sign
     "pdf.fonttype": 42,
     "savefig.dpi": 200,
+    "figure.dpi": 130,
 }
+_style_lock = threading.RLock()  # matplotlib has one set of settings for all threads
 
 
 @contextmanager
-def figure(path: Path, size: tuple[float, float], also_pdf: bool = False) -> Iterator[Figure]:
-    """Yield an empty figure, and save it as PNG afterwards."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+def styled() -> Iterator[None]:
+    with _style_lock, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a file name in another script
-        canvas = Figure(figsize=size, layout="constrained")
-        yield canvas
-        canvas.align_ylabels()
-        for target in [path, path.with_suffix(".pdf")][: 1 + also_pdf]:
-            image = io.BytesIO()
-            canvas.savefig(image, format=target.suffix[1:])
-            write_file(target, image.getvalue())
+        yield
+
+
+class Sheet(Figure):
+    """A figure that needs no pyplot, shows itself in a notebook, and saves itself."""
+
+    def _rendered(self, kind: str, **options: Any) -> bytes:
+        image = io.BytesIO()
+        with styled():
+            self.savefig(image, format=kind, **options)
+        return image.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self._rendered("png", dpi=130)
+
+    def saved(self, path: str | os.PathLike[str] | None, also_pdf: bool = False) -> Self:
+        if path is not None:
+            target, known = Path(path), self.canvas.get_supported_filetypes()
+            if target.suffix[1:].lower() not in known:
+                raise InputError(f"{target} names no format. End it in .png, .pdf or .svg.")
+            write_file(target, self._rendered(target.suffix[1:].lower()))
+            if also_pdf:
+                self.set_layout_engine("none")  # it is laid out by now
+                write_file(target.with_suffix(".pdf"), self._rendered("pdf"))
+        return self
+
+    def show(self, warn: bool = True) -> None:
+        """Open it in a window."""
+        from matplotlib import pyplot
+
+        manager: Any = pyplot.figure(figsize=tuple(self.get_size_inches())).canvas.manager
+        manager.canvas.figure = self
+        self.set_canvas(manager.canvas)
+        pyplot.show()
+
+
+@contextmanager
+def figure(height: float, title: str = "") -> Iterator[Sheet]:
+    with styled():
+        sheet = Sheet(figsize=(WIDTH, height), layout="constrained")
+        if title:
+            sheet.suptitle(title, wrap=True)
+        yield sheet
+        sheet.align_ylabels()
+
+
+def label(axes: Axes, text: str, x: float, y: float, colour: str = "black", **place: Any) -> None:
+    """Write on the plot itself, in place of a legend."""
+    backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.8}
+    axes.text(x, y, text, color=colour, fontsize=8.5, bbox=backing, **{"va": "center", **place})
+
+
+def ellipse(X: Array, centre: tuple[float, float] = (0, 0)) -> Array:
+    """Return the outline of the shadow that an ellipsoid casts on its first two axes."""
+    turn, (values, axes) = np.linspace(0, 2 * np.pi, 300), np.linalg.eigh(X[:2, :2])
+    outline = axes * np.sqrt(values.clip(0)) @ [np.cos(turn), np.sin(turn)]
+    return np.asarray(outline + np.array(centre)[:, None])
 
 
 def thinned(time: Array, values: Array) -> tuple[Array, Array]:
@@ -70,8 +132,3 @@ def broken_at_wraps(angle: Array) -> Array:
     """Return a wrapped angle with gaps in place of its jumps."""
     jumps = np.abs(np.diff(angle, prepend=angle[:1])) > np.pi
     return np.where(jumps, np.nan, angle)
-
-
-def beside(result: Path) -> Path:
-    """Return the name of the plot that goes with a result file."""
-    return result.with_suffix(".png.png" if result.suffix == ".png" else ".png")

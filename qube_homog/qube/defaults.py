@@ -1,20 +1,20 @@
 """Designs for the Qube: a law together with its calibration and estimator."""
 
-import dataclasses
+import copy
 import functools
-from pathlib import Path
+import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qube_homog._base.arrays import Array
+from qube_homog._base.arrays import Array, as_positive
 from qube_homog._base.errors import DesignError
 from qube_homog._base.files import shipped
 from qube_homog.design.result import Design
 from qube_homog.design.synthesis import upgrade_gain
 from qube_homog.qube.design_file import load_design
-from qube_homog.qube.estimator import EstimatorSettings, estimated_delay_margin, kalman_filter
-from qube_homog.qube.parameters import PERIOD, Calibration, Parameters, load_calibration
+from qube_homog.qube.parameters import Calibration, CalibrationLike, Parameters, as_calibration
 from qube_homog.qube.setup import LinearRival, QubeSetup
 
 
@@ -49,14 +49,11 @@ def default_rival(parameters: Parameters) -> LinearRival:
     return LinearRival(gain=gain[0].tolist(), estimator=setup.tuned_linear.estimator)
 
 
-def qube_design(
-    setup: QubeSetup, gain: Array, mu: float, disturbance_bound: float, floor: float | None
-) -> Design:
-    A, B = setup.calibration.parameters.linear_model()
-    design = upgrade_gain(
-        (A, B), gain, mu=mu, D=disturbance_bound * B, norm_floor=floor, norm_ceiling=1.0
-    )
-    return dataclasses.replace(design, qube=setup)
+def with_setup(design: Design, setup: QubeSetup) -> Design:
+    """Return a design for the Qube. Its certificate does not depend on the setup, and is kept."""
+    result = copy.copy(design)
+    vars(result)["qube"] = setup
+    return result
 
 
 def disturbance_bound(design: Design) -> float:
@@ -64,59 +61,65 @@ def disturbance_bound(design: Design) -> float:
     return float(np.linalg.norm(design.system.disturbance) / np.linalg.norm(design.B))
 
 
-def default_design(calibration: Calibration) -> Design:
-    """Design for a calibration with the shipped design's poles, degree, bound and estimator."""
+@functools.lru_cache(32)
+def _default_for(calibration: str, **changes: float | None) -> Design:
     tuned, setup = shipped_design()
-    parameters = calibration.parameters
-    rival = default_rival(parameters)
-    return qube_design(
-        QubeSetup(calibration=calibration, estimator=setup.estimator, tuned_linear=rival),
-        _same_poles(tuned.linear_gain, tuned, parameters),
-        tuned.mu,
-        disturbance_bound(tuned),
-        tuned.norm_floor,
+    model = Calibration.model_validate_json(calibration)
+    if model == setup.calibration and not changes:
+        return tuned
+    A, B = model.parameters.linear_model()
+    settings: dict[str, Any] = {
+        name: getattr(tuned, name) for name in ("mu", "norm_floor", "norm_ceiling")
+    } | changes
+    bound = as_positive(
+        "disturbance_bound", settings.pop("disturbance_bound", disturbance_bound(tuned))
+    )
+    gain = _same_poles(tuned.linear_gain, tuned, model.parameters)
+    design = upgrade_gain((A, B), gain, D=bound * B, **settings)
+    return with_setup(
+        design,
+        setup.model_copy(
+            update={"calibration": model, "tuned_linear": default_rival(model.parameters)}
+        ),
     )
 
 
-def loop_delay_margin(
-    gains: list[Array], parameters: Parameters, estimator: EstimatorSettings, period: float = PERIOD
-) -> float:
-    """Return the least delay, beyond the calibrated one, that destabilises one of the gains."""
-    A, B = parameters.linear_model()
-    kalman = (
-        kalman_filter(A, B, parameters.delay, period, estimator)
-        if estimator.kind == "kalman"
-        else None
-    )
-    margins = [
-        estimated_delay_margin(A, B, parameters.delay, period, kalman, gain) for gain in gains
-    ]
-    return min(margins, default=0.0)
+def default_design(
+    calibration: CalibrationLike = None,
+    *,
+    mu: float | None = None,
+    disturbance_bound: float | None = None,
+    norm_floor: float | None = None,
+    norm_ceiling: float | None = None,
+) -> Design:
+    """Return the tuned design of the Qube, or that design with some values changed.
 
+    Parameters
+    ----------
+    calibration
+        A file, the result of `calibrate`, or a dict of parameters to change. The design then keeps
+        its poles and estimator on that model.
+    mu
+        The degree.
+    disturbance_bound
+        The bound on a disturbance at the input, in volts. It sets the ellipsoid's size.
+    norm_floor, norm_ceiling
+        The clamp on the norm. 0 and infinity mean none.
 
-def runnable_design(
-    design_path: Path | None, calibration_path: Path | None
-) -> tuple[Design, QubeSetup]:
-    """Load or make a design, and return it with the calibration and estimator to run it with."""
-    if design_path is None:
-        design = default_design(load_calibration(calibration_path))
-    else:
-        design = load_design(design_path)
-    if design.B.shape != (4, 1):
-        n, m = design.B.shape
-        raise DesignError(
-            f"{design_path} is for a plant with n = {n} and m = {m}, and the Qube has 4 and 1. "
-            "Design from a specification without [plant]."
-        )
-    setup = design.qube or QubeSetup(
-        calibration=load_calibration(), estimator=shipped_design()[1].estimator
-    )
-    if calibration_path is not None:
-        setup = setup.model_copy(update={"calibration": load_calibration(calibration_path)})
-    A, B = setup.calibration.parameters.linear_model()
-    if np.linalg.eigvals(A + B @ design.linear_gain).real.max() >= 0:
-        raise DesignError(
-            f"The gain of {design_path} is unstable on this calibration. Design for it with "
-            "qube-homog design --calibration FILE."
-        )
-    return design, setup
+    Raises
+    ------
+    InputError
+        If a value is malformed, or (as DesignError) no such design exists.
+    """
+    given = {
+        "mu": mu,
+        "disturbance_bound": disturbance_bound,
+        "norm_floor": norm_floor,
+        "norm_ceiling": norm_ceiling,
+    }
+    changes = {
+        name: None if name.startswith("norm") and value in (0, math.inf) else float(value)
+        for name, value in given.items()
+        if value is not None
+    }
+    return _default_for(as_calibration(calibration).model_dump_json(), **changes)

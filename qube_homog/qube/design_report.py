@@ -4,8 +4,8 @@ from typing import Any
 
 from qube_homog._base.exact import Frame
 from qube_homog.design.result import Design
-from qube_homog.qube.defaults import loop_delay_margin
 from qube_homog.qube.design_file import design_document
+from qube_homog.qube.estimator import loop_delay_margin
 from qube_homog.qube.parameters import PERIOD
 
 

@@ -86,7 +86,7 @@ def _speeds_after(
 @kernel
 def advance(model: Record, x: Array, torque: float, duration: float) -> None:
     """Move the state `x` on under a constant torque at the arm, by the midpoint rule."""
-    steps = math.ceil(duration / LONGEST_STEP - 1e-9)
+    steps = math.ceil(duration / LONGEST_STEP - 1e-6)
     for _ in range(steps):
         dt = duration / steps
         arm, pendulum = _speeds_after(model, x, (x[0], x[1], x[2], x[3]), torque, dt / 2)

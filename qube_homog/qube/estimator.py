@@ -1,5 +1,6 @@
 """The Qube's state estimators as linear systems, and the delay margin of the loop through them."""
 
+import functools
 import math
 from typing import Annotated, Literal, NamedTuple
 
@@ -10,7 +11,13 @@ from scipy.linalg import block_diag, solve_discrete_are
 from qube_homog._base.arrays import Array
 from qube_homog._base.documents import Number, Schema
 from qube_homog.design.sampling import delay_margin, zero_order_hold
-from qube_homog.qube.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY
+from qube_homog.qube.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY, PERIOD, Parameters
+
+# Noise explains a surprise of a count or two. The rest of a larger one is taken for a knock.
+USUAL_SURPRISE = 2 * COUNT
+ZERO_LEARNS_WITHIN = 0.1  # rad from upright
+LARGEST_ZERO_ERROR = 0.1
+LARGEST_DISTURBANCE = 3.0  # V
 
 _Noise = Annotated[Number, Field(ge=1e-6, le=1e3)]
 
@@ -43,7 +50,7 @@ class Kalman(NamedTuple):
 MEASURED = np.array([[1.0, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 1]])
 
 
-def _input_response(A: Array, B: Array, delay: float, period: float, horizon: float) -> Array:
+def input_response(A: Array, B: Array, delay: float, period: float, horizon: float) -> Array:
     """Return what each past input adds to the state over `horizon`, with the first one due now."""
     response = np.zeros((len(A), INPUT_HISTORY))
     for age in range(INPUT_HISTORY):
@@ -55,9 +62,9 @@ def _input_response(A: Array, B: Array, delay: float, period: float, horizon: fl
     return response
 
 
-def kalman_filter(
-    A: Array, B: Array, delay: float, period: float, settings: EstimatorSettings
-) -> Kalman:
+@functools.lru_cache(64)
+def kalman_filter(parameters: Parameters, period: float, settings: EstimatorSettings) -> Kalman:
+    (A, B), delay = parameters.linear_model(), parameters.delay
     model = block_diag(A, np.zeros((2, 2)))
     model[:4, 4:5] = B
     entry = np.vstack([B, np.zeros((2, 1))])
@@ -75,10 +82,10 @@ def kalman_filter(
     innovation = MEASURED @ covariance @ MEASURED.T + np.eye(2)
     return Kalman(
         transition=transition,
-        driving=_input_response(model, entry, delay, period, period),
+        driving=input_response(model, entry, delay, period, period),
         correction=covariance @ MEASURED.T @ np.linalg.inv(innovation),
         ahead=zero_order_hold(model, entry, delay)[0][:4],
-        in_flight=np.roll(_input_response(model, entry, delay, period, delay)[:4], -1, axis=1),
+        in_flight=np.roll(input_response(model, entry, delay, period, delay)[:4], -1, axis=1),
     )
 
 
@@ -109,19 +116,29 @@ def _regulator(
     return free + from_u @ output, from_angles + from_u @ direct, output, direct
 
 
-def estimated_delay_margin(
-    A: Array, B: Array, delay: float, period: float, kalman: Kalman | None, gain: Array
+@functools.lru_cache(256)
+def _delay_margin(
+    gain: tuple[float, ...], parameters: Parameters, settings: EstimatorSettings, period: float
 ) -> float:
-    """Return the delay, beyond `delay`, that the loop through an estimator tolerates."""
-    response = _input_response(A, B, delay, period, period)
+    (A, B), delay = parameters.linear_model(), parameters.delay
+    kalman = kalman_filter(parameters, period, settings) if settings.kind == "kalman" else None
+    response = input_response(A, B, delay, period, period)
     queue = math.ceil(delay / period)
     plant = block_diag(zero_order_hold(A, B, period)[0], np.eye(queue, k=-1))
     plant[:4, 4:] = response[:, 1 : queue + 1]
     entry = np.vstack([response[:, :1], np.eye(queue, 1)])
     angles = np.eye(2, len(plant))
 
-    inner, from_angles, output, direct = _regulator(kalman, gain, period)
+    inner, from_angles, output, direct = _regulator(kalman, np.array([gain]), period)
     F = block_diag(plant, inner)
     F[len(plant) :, : len(plant)] = from_angles @ angles
     G = np.vstack([entry, np.zeros((len(inner), 1))])
     return delay_margin(F, G, np.hstack([direct @ angles, output]), period)
+
+
+def loop_delay_margin(
+    gains: list[Array], parameters: Parameters, estimator: EstimatorSettings, period: float = PERIOD
+) -> float:
+    """Return the least delay, beyond the calibrated one, that destabilises one of the gains."""
+    margins = (_delay_margin(tuple(gain.flat), parameters, estimator, period) for gain in gains)
+    return min(margins, default=0.0)

@@ -2,14 +2,15 @@
 
 import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Protocol, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.documents import Number, Schema, read_document
+from qube_homog._base.documents import Number, Schema, read_document, validate
 from qube_homog._base.errors import InputError
 from qube_homog._base.files import shipped
 
@@ -18,6 +19,9 @@ COUNT = 2 * math.pi / COUNTS_PER_TURN
 SLOWEST_LOOP, FASTEST_LOOP = 250.0, 1000.0  # Hz
 PERIOD = 1 / FASTEST_LOOP  # the default, and the shortest
 ARM_STOP = math.radians(137)
+# Without homing the limit counts from where the arm started, so it leaves 0.8 rad to spare.
+ARM_LIMIT, HOMED_ARM_LIMIT = 1.6, 2.0
+VOLTAGE_LIMIT = 10.0
 LONGEST_DELAY = 6e-3
 INPUT_HISTORY = round(LONGEST_DELAY / PERIOD) + 1
 FILTER_BANDWIDTH = 50.0  # rad/s, of the vendor's speed filter 50s/(s + 50)
@@ -101,15 +105,47 @@ def load_calibration(path: Path | None = None) -> Calibration:
     return read_document(Calibration, path or shipped("calibration") / "qube_servo2.toml")
 
 
-def qube_model(calibration: str | os.PathLike[str] | None = None) -> tuple[Array, Array]:
+class HasCalibration(Protocol):
+    """The result of `calibrate`."""
+
+    @property
+    def calibration(self) -> Calibration: ...
+
+
+CalibrationLike = (
+    str | os.PathLike[str] | Calibration | HasCalibration | Parameters | Mapping[str, float] | None
+)
+
+
+def as_calibration(given: CalibrationLike, base: Calibration | None = None) -> Calibration:
+    """Take a calibration in any form. A mapping changes some of the parameters of `base`."""
+    if given is None:
+        return base or load_calibration()
+    if isinstance(given, str | os.PathLike):
+        return load_calibration(Path(given))
+    if isinstance(given, Parameters):
+        return Calibration(parameters=given)
+    if isinstance(given, Mapping):
+        values = (base or load_calibration()).parameters.model_dump() | dict(given)
+        return Calibration(parameters=validate(Parameters, values, "The parameters"))
+    found = getattr(given, "calibration", given)
+    if not isinstance(found, Calibration):
+        raise InputError(
+            "A calibration must be a file, the result of calibrate, or a dict of parameters to "
+            f"change. It is a {type(given).__name__}."
+        )
+    return found
+
+
+def qube_model(calibration: CalibrationLike = None) -> tuple[Array, Array]:
     """Return A and B of the upright Qube, for x = (θ, α, θ′, α′) in SI units and u in volts.
 
-    `calibration` is a calibration file. The default is the measured Qube-Servo 2.
+    `calibration` is a calibration file, the result of `calibrate`, or a dict of parameters to
+    change. The default is the measured Qube-Servo 2.
 
     Raises
     ------
     InputError
         If the file is missing or malformed.
     """
-    path = None if calibration is None else Path(calibration)
-    return load_calibration(path).parameters.linear_model()
+    return as_calibration(calibration).parameters.linear_model()

@@ -1,6 +1,5 @@
 """The specification file of `qube-homog design`."""
 
-import dataclasses
 import math
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -17,6 +16,7 @@ from qube_homog.qube.defaults import (
     default_rival,
     disturbance_bound,
     shipped_design,
+    with_setup,
 )
 from qube_homog.qube.estimator import EstimatorSettings
 from qube_homog.qube.parameters import PERIOD, Calibration, load_calibration
@@ -137,16 +137,18 @@ def _for_qube(spec: Specification, calibration: Calibration) -> Design:
         tuned = default_design(calibration)
         gain = _Gain(linear=tuned.linear_gain.tolist())
         rival = default_rival(calibration.parameters)
-        defaults |= {"mu": tuned.mu, "norm_floor": tuned.norm_floor}
+        defaults |= {name: getattr(tuned, name) for name in ("mu", "norm_floor", "norm_ceiling")}
         defaults["input_bound"] = disturbance_bound(tuned)
     changes = spec.estimator.model_dump(exclude_unset=True) if spec.estimator else {}
+    if changes.get("kind") == "filter" and len(changes) > 1:
+        raise InputError("kind = 'filter' has no other settings. Leave them out of [estimator].")
     estimator = shipped_design()[1].estimator.model_copy(update=changes)
     design = _solve(spec, calibration.parameters.linear_model(), gain, defaults)
     rate = round(1 / (spec.sample_period or PERIOD), 9)
     setup = QubeSetup(
         calibration=calibration, estimator=estimator, tuned_linear=rival, loop_rate=rate
     )
-    return dataclasses.replace(design, qube=setup)
+    return with_setup(design, setup)
 
 
 def design_from_file(path: Path | None, calibration: Path | None) -> tuple[Design, float | None]:

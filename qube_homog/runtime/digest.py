@@ -43,3 +43,23 @@ class Digest:
         if self._width > 1:
             rows = np.stack([self._lows, self._highs], axis=1).reshape(-1, len(COLUMNS))
         return dict(zip(COLUMNS, np.concatenate([rows, self._unbinned]).T, strict=True))
+
+
+class Everything:
+    """All rows, for a run that has no folder to keep them in."""
+
+    def __init__(self, period: float) -> None:
+        self._tail_rows, self._blocks = round(_TAIL_SECONDS / period), [np.empty((0, len(COLUMNS)))]
+
+    def add(self, rows: Array) -> None:
+        self._blocks.append(rows.copy())
+
+    @property
+    def outline(self) -> dict[str, Array]:
+        if len(self._blocks) > 1:
+            self._blocks = [np.concatenate(self._blocks)]
+        return dict(zip(COLUMNS, self._blocks[0].T, strict=True))
+
+    @property
+    def tail(self) -> dict[str, Array]:
+        return {name: column[-self._tail_rows :] for name, column in self.outline.items()}

@@ -87,6 +87,8 @@ _WORDS = {
         "The recorder fell behind the loop",
         "Write the run to a local disk with --out.",
     ),
+    Cause.CONTROLLER_FAILED: ("Your controller failed", "Mend it, and try it on the mock first."),
+    Cause.CONTROLLER_HUNG: ("Your controller did not return", "It must answer within a period."),
     Cause.EXCEPTION: ("An unexpected error occurred", "Report it with this run's folder."),
 }
 

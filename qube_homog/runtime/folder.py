@@ -1,25 +1,29 @@
 """The run folder and its run.json."""
 
 import datetime
+import functools
 import importlib
 import platform
+import re
 from pathlib import Path
 from typing import Any
 
-from qube_homog._base.documents import to_json
+from qube_homog._base.documents import read_table, to_json
 from qube_homog._base.errors import InputError
 from qube_homog._base.files import require_writable, unused, write_file, writing
 from qube_homog._base.version import __version__
-from qube_homog.control.state import Feedback, Mode
+from qube_homog.control.state import Mode
+from qube_homog.qube.feedback import Feedback
 
 SAMPLES, RECORD, PLOT = "samples.csv", "run.json", "run.png"
-FORMAT, VERSION = "qube-homog run", 1  # the version covers samples.csv too
+FORMAT, VERSION = "qube-homog run", 2  # the version covers samples.csv too
 _RESERVED_BYTES = 8192
 
 
 def choose_folder(out: Path | None, label: str = "run", marker: str = RECORD) -> Path:
     """Return a folder for new results, without creating it."""
     if out is None:
+        label = re.sub(r"[^\w-]", "_", label)
         out = unused(Path("runs") / f"{datetime.datetime.now():%Y%m%d-%H%M%S}-{label}")
     elif any((out / name).exists() for name in (marker, SAMPLES, PLOT)):
         raise InputError(f"{out} already holds a run, which is kept. Give --out a new folder.")
@@ -27,6 +31,7 @@ def choose_folder(out: Path | None, label: str = "run", marker: str = RECORD) ->
     return out
 
 
+@functools.cache
 def describe_platform() -> dict[str, str]:
     libraries = {
         name: importlib.import_module(name).__version__ for name in ("numpy", "scipy", "numba")
@@ -40,7 +45,7 @@ def describe_platform() -> dict[str, str]:
     }
 
 
-def begin_record(folder: Path, content: dict[str, Any]) -> dict[str, Any]:
+def begin_record(folder: Path | None, content: dict[str, Any]) -> dict[str, Any]:
     """Write run.json as a killed process would leave it, with room to finish it on a full disk."""
     record = {
         "format": FORMAT,
@@ -54,6 +59,8 @@ def begin_record(folder: Path, content: dict[str, Any]) -> dict[str, Any]:
         },
         "versions": describe_platform(),
     }
+    if folder is None:
+        return record
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         with (folder / RECORD).open("xb") as stream:
@@ -69,3 +76,10 @@ def finish_record(folder: Path, record: dict[str, Any]) -> None:
         with writing(folder / RECORD), (folder / RECORD).open("r+b") as stream:
             stream.write(text)
             stream.truncate()
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    record = read_table(folder / RECORD)
+    if record.get("format") != FORMAT or record.get("version") not in range(1, VERSION + 1):
+        raise InputError(f"{folder / RECORD} is of an unknown version. Upgrade qube-homog.")
+    return record

@@ -6,17 +6,18 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.causes import Cause
 from qube_homog._base.clock import CLOCK, now, system_clock
 from qube_homog._base.jit import Record, inlined, kernel, new_record, record_type
-from qube_homog._base.native import call, load_shared, store_shared
+from qube_homog._base.native import call, load_shared, record_at, store_shared
 from qube_homog.control.state import Mode
 from qube_homog.control.tick import tick
 from qube_homog.devices.interface import last_sample, read_sample, write_voltage
+from qube_homog.qube.dynamics import wrap
 from qube_homog.runtime.timing import HISTOGRAM, tally
 
 LONGEST_PAUSE = 0.1
 _RELOAD_INTERVAL = 0.0099  # s; on USB each reload of the watchdog may be a transaction of its own
 _CLOCK_DRIFT = 2e-4  # how much slower than the PC's the card's clock may run
 
-# The log's columns with their decimals. The last two are written for real-time runs only.
+# The log's columns with their decimals.
 COLUMNS = {
     "time": 3,
     "theta": 9,
@@ -28,7 +29,19 @@ COLUMNS = {
     "controller": 0,
     "host_time": 7,
     "compute_time": 9,
+    "theta_estimate": 6,
+    "alpha_estimate": 6,
+    "theta_dot": 4,
+    "alpha_dot": 4,
+    "true_theta": 6,
+    "true_alpha": 6,
+    "true_theta_dot": 4,
+    "true_alpha_dot": 4,
 }
+TIMING, ESTIMATE, TRUTH = (
+    list(COLUMNS)[first:last] for first, last in ((8, 10), (10, 14), (14, 18))
+)
+_TRUE_STATE = record_type(x=("f8", 4))
 
 _SHARED = ("i8", (1,))
 LOOP = record_type(
@@ -48,14 +61,15 @@ LOOP = record_type(
     last_arrival="f8",
     due="f8",
     next_reload="f8",
+    pause_at="f8",  # a simulation returns at this time, and can be taken up again
     period=HISTOGRAM,
     compute=HISTOGRAM,
 )
 
 
-def new_loop(real_time: bool) -> Record:
-    loop = new_record(LOOP, clock=system_clock(), paced=real_time)
-    loop.period["resolution"], loop.compute["resolution"] = 1e-6, 1e-8
+def new_loop(real_time: bool, period: float) -> Record:
+    loop = new_record(LOOP, clock=system_clock(), paced=real_time, pause_at=math.inf)
+    loop.period["resolution"], loop.compute["resolution"] = period / 1000, 1e-8
     return loop
 
 
@@ -123,7 +137,13 @@ def _is_full(loop: Record, ring: Array) -> bool:
 
 @inlined
 def _log(
-    loop: Record, ring: Array, settings: Record, memory: Record, volts: float, compute_time: float
+    loop: Record,
+    port: Record,
+    ring: Array,
+    settings: Record,
+    memory: Record,
+    volts: float,
+    compute_time: float,
 ) -> None:
     if _is_full(loop, ring):
         loop.rows_dropped += 1
@@ -135,6 +155,10 @@ def _log(
         row[5] = math.exp(memory.log_norm) if balancing and not math.isnan(memory.log_norm) else 0.0
         row[6], row[7] = memory.mode, settings.feedback
         row[8], row[9] = loop.last_arrival - loop.first_arrival, compute_time
+        for i in range(4):
+            row[10 + i] = memory.state[i]
+            row[14 + i] = record_at(port.truth, _TRUE_STATE).x[i] if port.truth else 0.0
+        row[15] = wrap(row[15])
         store_shared(loop.rows_written, loop.rows_written[0] + 1)
 
 
@@ -147,7 +171,7 @@ def run_loop(
     In real time a full ring loses rows. A simulation returns instead, to be called again.
     """
     while not memory.cause:
-        if not loop.paced and _is_full(loop, ring):
+        if not loop.paced and (_is_full(loop, ring) or memory.time >= loop.pause_at):
             return
         memory.cause = load_shared(loop.stop_request)
         if memory.cause:
@@ -159,6 +183,8 @@ def run_loop(
             break
         arm_count, pendulum_count, status = last_sample(port)
         volts = tick(constants, settings, memory, arm_count, pendulum_count, status, steps)
+        if load_shared(loop.abandoned):  # a user's function hung, and the card is closed by now
+            return
         compute_time = now(loop.clock) - arrival
         fault = _actuate(loop, port, volts, memory.time)
         memory.cause = memory.cause or fault.value
@@ -173,7 +199,7 @@ def run_loop(
         loop.missed += steps - 1
         if memory.time > 1 + 2 * (arrival - loop.first_arrival):
             loop.paced = False  # a simulated card that outruns the clock
-        _log(loop, ring, settings, memory, volts, compute_time)
+        _log(loop, port, ring, settings, memory, volts, compute_time)
     # A call that blocked may return after the supervisor has closed the card.
     if not load_shared(loop.abandoned):
         write_voltage(port, 0.0)

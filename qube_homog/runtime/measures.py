@@ -1,5 +1,7 @@
 """The paper's measures of a balancing run."""
 
+from typing import Any
+
 import numpy as np
 
 from qube_homog._base.arrays import Array
@@ -22,6 +24,16 @@ def measure_window(time: Array, **signals: Array) -> dict[str, float]:
         result[f"{name}_l2"] = energy**0.5
         result[f"{name}_rms"] = (energy / float(spans.sum())) ** 0.5
     return result
+
+
+def steady_state(tail: dict[str, Array], since: float) -> dict[str, Any] | None:
+    """Measure the end of a run that one controller has balanced from the time `since` on."""
+    time = tail["time"]
+    rows = time >= since + min(SETTLING_TIME, (time.max(initial=since) - since) / 2)
+    if rows.sum() <= 100:
+        return None
+    window = {name: tail[name][rows] for name in ("time", "theta", "alpha", "voltage", "reference")}
+    return {"window": window["time"][[0, -1]].tolist(), **measure_columns(window)}
 
 
 def measure_columns(columns: dict[str, Array]) -> dict[str, float]:

@@ -4,23 +4,19 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
-from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError, suggest
 from qube_homog._base.jit import Record, new_record
 from qube_homog.control.balance import LARGEST_REFERENCE
 from qube_homog.control.estimation import sampling_record
-from qube_homog.control.state import CONSTANTS, SETTINGS, Feedback, Task, Waveform
-from qube_homog.design.result import Design
+from qube_homog.control.state import CONSTANTS, SETTINGS, Task, Waveform
+from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.dynamics import model_record
-from qube_homog.qube.estimator import EstimatorSettings, kalman_filter
-from qube_homog.qube.parameters import PERIOD, Parameters
+from qube_homog.qube.estimator import kalman_filter
+from qube_homog.qube.feedback import Feedback
+from qube_homog.qube.parameters import ARM_LIMIT, HOMED_ARM_LIMIT, PERIOD, VOLTAGE_LIMIT
 
 LONGEST_RUN = 7 * 86400.0
-VOLTAGE_LIMIT = 10.0
-# Without homing the limit counts from where the arm started, so it leaves 0.8 rad to spare.
-ARM_LIMIT, HOMED_ARM_LIMIT = 1.6, 2.0
+LARGEST_JUMP, CATCH_UP_SPEED = 0.6, 1.5
 _FASTEST_REFERENCE = 3.0  # rad/s
 
 
@@ -36,8 +32,9 @@ class Reference(NamedTuple):
         return f"{self.waveform.name.lower()}:{self.amplitude:g}:{self.period:g}"
 
 
-def parse_reference(text: str) -> Reference:
+def parse_reference(given: str | float) -> Reference:
     """Read ANGLE, or SHAPE[:ANGLE[:PERIOD]]."""
+    text = str(given)
     shapes = {waveform.name.lower(): waveform for waveform in Waveform}
     shape, *numbers = text.lower().split(":") if text[:1].isalpha() else ("constant", text)
     if shape not in shapes:
@@ -50,6 +47,12 @@ def parse_reference(text: str) -> Reference:
         raise InputError(
             f"Cannot read the reference '{text}'. Write SHAPE:RADIANS[:SECONDS], as in sine:0.3:4."
         )
+    if (
+        len(numbers) == 2
+        and reference.waveform in (Waveform.CONSTANT, Waveform.STEP)
+        and reference.period != Reference().period
+    ):
+        raise InputError(f"A {shape} has no period. Write {shape}:{numbers[0]}.")
     if not abs(reference.amplitude) <= LARGEST_REFERENCE:
         raise InputError(
             f"Keep the reference within {LARGEST_REFERENCE:g} rad, clear of the stops."
@@ -95,6 +98,8 @@ class Settings:
             **shared,
             feedback=self.controller,
             voltage_limit=VOLTAGE_LIMIT,
+            largest_jump=LARGEST_JUMP,
+            catch_up_speed=CATCH_UP_SPEED,
             arm_limit=self.arm_limit,
             waveform=self.reference.waveform,
             reference_amplitude=self.reference.amplitude,
@@ -113,28 +118,21 @@ class Settings:
         }
 
 
-def tick_constants(
-    design: Design,
-    parameters: Parameters,
-    estimator: EstimatorSettings,
-    linear_gain: Array | None = None,
-    period: float = PERIOD,
-) -> Record:
-    """Return the tick's constants. `linear_gain` replaces the design's own in the linear law."""
+def tick_constants(controller: QubeController, period: float = PERIOD) -> Record:
+    parameters, estimator = controller.model.parameters, controller.estimator
+    friction = parameters.arm_friction / parameters.torque_per_volt
     constants = new_record(
         CONSTANTS,
         sampling=sampling_record(period),
         model=model_record(parameters),
-        linear_gain=np.ravel(design.linear_gain if linear_gain is None else linear_gain),
+        other_gain=controller.gain or 0.0,
+        own_swing_up=controller.own_swing_up,
         use_kalman=estimator.kind == "kalman",
-        friction_voltage=estimator.friction_share
-        * parameters.arm_friction
-        / parameters.torque_per_volt,
+        friction_voltage=estimator.friction_share * friction,
     )
-    for name, value in design.controller.law._asdict().items():
-        constants.law[name] = value
+    for name, value in controller.law.law._asdict().items():
+        constants["law"][name] = value
     if constants.use_kalman:
-        kalman = kalman_filter(*parameters.linear_model(), parameters.delay, period, estimator)
-        for name, value in kalman._asdict().items():
-            constants.kalman[name] = value
+        for name, value in kalman_filter(parameters, period, estimator)._asdict().items():
+            constants["kalman"][name] = value
     return constants

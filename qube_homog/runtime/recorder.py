@@ -1,11 +1,12 @@
 """Moving rows from the loop's ring buffer into samples.csv."""
 
 import errno
+import math
 import threading
-import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -15,15 +16,15 @@ from qube_homog._base.files import writing
 from qube_homog._base.jit import Record, kernel, precompile
 from qube_homog._base.native import load_shared, store_shared
 from qube_homog.mock.faults import Fault, FaultKind
-from qube_homog.runtime.digest import Digest
-from qube_homog.runtime.loop import COLUMNS
+from qube_homog.runtime.digest import Digest, Everything
+from qube_homog.runtime.loop import COLUMNS, TIMING, TRUTH
 
 RING_ROWS = 16384
-_TIMING_COLUMNS = 2
 _FLUSH_INTERVAL = 0.04
 _LAST_FLUSH_LIMIT = 5.0
 _LONGEST_FIELD = 22
 _FINE_TIME_DECIMALS = 7
+_POWERS = 10 ** np.arange(19, dtype=np.int64)
 _ZERO, _POINT, _MINUS, _COMMA, _NEWLINE = b"0.-,\n"
 
 
@@ -32,15 +33,17 @@ def format_rows(rows: Array, decimals: Array, text: Array) -> int:
     """Write rows as CSV, and return the length. Python's formatting would hold the GIL."""
     end = 0
     for row in range(len(rows)):
-        for column, places in enumerate(decimals):
-            value = rows[row, column]
-            scaled = abs(value) * 10.0**places + 0.5
+        for column in range(len(decimals)):
+            value, places = rows[row, column], decimals[column]
+            if places < 0:  # a column that this run does not have
+                continue
+            scaled = abs(value) * _POWERS[places] + 0.5
             number = int(scaled) if scaled < 1e18 else 10**18
             if value < 0 and number:
                 text[end] = _MINUS
                 end += 1
             digits = places + 1
-            while digits < 19 and number >= 10**digits:
+            while digits < 19 and number >= _POWERS[digits]:
                 digits += 1
             length = digits + (places > 0)
             for from_right in range(length):
@@ -69,56 +72,75 @@ def _take_rows(loop: Record, ring: Array, block: Array) -> int:
 class Recorder:
     """Writes whole lines straight to the operating system, so the log survives a killed process."""
 
-    def __init__(self, loop: Record, period: float, fault: Fault) -> None:
-        self.ring = np.zeros((RING_ROWS, len(COLUMNS)))
-        self.ring[:] = 0  # touch every page now, so the loop meets no page fault
-        self.digest = Digest(period)
+    def __init__(
+        self, loop: Record, period: float, has_truth: bool, faults: Sequence[Fault]
+    ) -> None:
+        self.ring = np.empty((RING_ROWS, len(COLUMNS)))
+        if loop.paced:
+            self.ring[:] = 0  # touch every page now, so the loop meets no page fault
+        self.digest: Digest | Everything = Everything(period)
         self.rows_saved = 0
         self.error = ""
-        self._loop, self._fault = loop, fault
-        self._names = list(COLUMNS)[: None if loop.paced else -_TIMING_COLUMNS]
-        self._decimals = np.array([COLUMNS[name] for name in self._names], np.int64)
+        self._loop, self._period = loop, period
+        self._onsets = {fault.kind: fault.time for fault in faults}
+        absent = [*TIMING * (not loop.paced), *TRUTH * (not has_truth)]
+        self.names = [name for name in COLUMNS if name not in absent]
+        self._decimals = np.array([-1 if n in absent else k for n, k in COLUMNS.items()], np.int64)
         if not round(1e3 * period, 9).is_integer():
             self._decimals[0] = _FINE_TIME_DECIMALS
         self._block = np.empty_like(self.ring)
         self._text = np.empty(self.ring.size * _LONGEST_FIELD, np.uint8)
-        self._finishing = threading.Event()
+        self._file: BinaryIO | None = None
+        self._finishing, self._wanted, self._emptied = (threading.Event() for _ in range(3))
         precompile(_take_rows, loop, self.ring, self._block)
         precompile(format_rows, self._block, self._decimals, self._text)
 
     def start(
-        self, path: Path, new_thread: Callable[[Callable[[], None]], threading.Thread]
+        self, path: Path | None, new_thread: Callable[[Callable[[], None]], threading.Thread]
     ) -> None:
-        with writing(path):
-            self._file = path.open("xb", buffering=0)
-            self._file.write(f"{','.join(self._names)}\n".encode())
+        """Begin to record into a file, or without one into memory."""
+        if path:
+            self.digest = Digest(self._period)
+            with writing(path):
+                self._file = path.open("xb", buffering=0)
+                self._file.write(f"{','.join(self.names)}\n".encode())
         self._thread = new_thread(self._record)
         self._thread.start()
 
+    def make_room(self) -> None:
+        """Wait a little for the ring to be emptied. Only a simulation can afford that."""
+        self._emptied.clear()
+        self._wanted.set()
+        self._emptied.wait(_FLUSH_INTERVAL)
+
     def finish(self) -> None:
         self._finishing.set()
+        self._wanted.set()
         self._thread.join(_LAST_FLUSH_LIMIT)
 
     def _record(self) -> None:
-        with self._file:
+        with self._file or nullcontext():
             last = False
             while not last:
-                last = self._finishing.wait(_FLUSH_INTERVAL if self._loop.paced else 0.002)
+                self._wanted.wait(_FLUSH_INTERVAL)
+                self._wanted.clear()
+                last = self._finishing.is_set()
                 rows = self._block[: _take_rows(self._loop, self.ring, self._block)]
+                self._emptied.set()
                 if len(rows):
                     self.digest.add(rows)
                     self._save(rows)
 
     def _inject_fault(self, until: float) -> None:
-        if until < self._fault.time:
-            return
-        if self._fault.kind == FaultKind.DISK_FULL:
+        if until >= self._onsets.get(FaultKind.DISK_FULL, math.inf):
             raise OSError(errno.ENOSPC, "No space left on device")
-        while self._fault.kind == FaultKind.SLOW_RECORDER and not self._finishing.is_set():
-            time.sleep(_FLUSH_INTERVAL)
+        if until >= self._onsets.get(FaultKind.SLOW_RECORDER, math.inf):
+            self._finishing.wait()
 
     def _save(self, rows: Array) -> None:
-        if self.error:
+        if self._file is None:
+            self.rows_saved += len(rows)
+        if self._file is None or self.error:
             return
         text = self._text[: format_rows(rows, self._decimals, self._text)].tobytes()
         start, written = self._file.tell(), 0

@@ -1,28 +1,34 @@
 """One supervised run: whatever happens, it ends at 0 V, amplifier off, card closed and log kept."""
 
+import atexit
+import dataclasses
 import sys
 import threading
-import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from qube_homog._base.causes import Cause
-from qube_homog._base.errors import InputError, optional
-from qube_homog._base.jit import Record, cache_folder, new_record, precompile
-from qube_homog.control.state import MEMORY
+from qube_homog._base.errors import ControllerError, optional
+from qube_homog._base.jit import cache_folder, new_record, precompile
+from qube_homog.control.state import MEMORY, Mode
 from qube_homog.devices.interface import Device
-from qube_homog.mock.faults import NO_FAULT, Fault
+from qube_homog.mock.device import MockDevice
+from qube_homog.mock.faults import Fault
+from qube_homog.qube.controllers import QubeController
+from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.endings import Ending, ending
 from qube_homog.runtime.folder import SAMPLES, begin_record, finish_record
 from qube_homog.runtime.loop import new_loop, run_loop
-from qube_homog.runtime.plan import Settings
+from qube_homog.runtime.measures import steady_state
+from qube_homog.runtime.plan import Settings, tick_constants
 from qube_homog.runtime.priority import NORMAL, raise_priority
 from qube_homog.runtime.recorder import Recorder
 from qube_homog.runtime.signals import SignalTrap, keep_signals_from_this_thread
 from qube_homog.runtime.timing import percentiles
+from qube_homog.runtime.user_function import UserFunction
 
 _POLL = 0.005
 # Silence is counted in polls, so a pause of the whole process is not taken for a blocked call.
@@ -42,19 +48,37 @@ class Session:
     """Construction compiles all that the run needs; `run` does the rest."""
 
     def __init__(
-        self, device: Device, constants: Record, settings: Settings, fault: Fault = NO_FAULT
+        self,
+        device: Device,
+        controller: QubeController,
+        period: float,
+        settings: Settings,
+        faults: Sequence[Fault] = (),
     ) -> None:
-        self.device, self.settings = device, settings
+        self.device, self.controller, self.period = device, controller, period
+        self.settings = settings = dataclasses.replace(settings, controller=controller.feedback)
         self.live_settings = settings.record()
-        self.memory = new_record(MEMORY)
-        self.loop = new_loop(device.real_time)
-        self.period = float(constants.sampling.period)
-        self.recorder = Recorder(self.loop, self.period, fault)
+        self.memory, constants = new_record(MEMORY), tick_constants(controller, period)
+        self.loop = new_loop(device.real_time, period)
+        self.recorder = Recorder(self.loop, period, isinstance(device, MockDevice), faults)
         self.notices = device.notices
         self.priority = NORMAL
         self.done = threading.Event()
         self.context: dict[str, Any] = {}  # what else run.json should say
         self.record: dict[str, Any] = {}
+        self.failure: BaseException | None = None  # of the user's function
+        self._switches: list[dict[str, Any]] = []
+        self._user = None
+        if function := controller.function:
+            self._user = UserFunction(
+                function() if isinstance(function, type) else function, self.memory["call"]
+            )
+            constants.function = self._user.address
+            if self._user.calls_python:
+                self.notices.append(
+                    "The controller is plain Python, so each tick takes the GIL and other threads "
+                    "can delay it. With numba.njit it runs inside the loop."
+                )
         self._detail = ""
         self._arguments = (
             self.loop,
@@ -72,6 +96,28 @@ class Session:
         if not (self.loop.stop_request[0] or self.memory.cause):
             self._detail = detail
             self.loop.stop_request[0] = cause
+
+    def switch_to(self, feedback: Feedback) -> None:
+        if feedback != self.live_settings.feedback:
+            self.live_settings.feedback = feedback
+            name = self._name_of(feedback)
+            self._switches.append({"time": float(self.memory.time), "controller": name})
+            self.notices.append(f"The scope chose {name} at {self.memory.time:.1f} s.")
+
+    def _name_of(self, feedback: Feedback) -> str:
+        if feedback == self.controller.feedback:
+            return self.controller.name
+        design = self.controller.design
+        return (
+            "linear"
+            if feedback == Feedback.HOMOGENEOUS and design and design.is_linear
+            else feedback.name.lower()
+        )
+
+    def _stop_at_exit(self) -> None:
+        """Stop a run on a daemon thread before the interpreter freezes it, motor on."""
+        self.request_stop(Cause.EXCEPTION, "the program ended")
+        self.done.wait(10.0)
 
     def _vital_thread(self, job: Callable[[], None]) -> threading.Thread:
         """Return a thread, not yet started, whose failure stops the run."""
@@ -99,8 +145,8 @@ class Session:
             return
         while not (self.memory.cause or self.loop.stop_request[0]):
             run_loop(*self._arguments)
-            if not self.memory.cause:
-                time.sleep(1e-3)  # a simulation waits for the recorder
+            if not (self.memory.cause or self.loop.abandoned[0]):
+                self.recorder.make_room()
 
     def _patience(self) -> int:
         """Return how many polls the loop may stay silent."""
@@ -121,8 +167,11 @@ class Session:
             if silent_polls > self._patience():
                 backlog = self.loop.rows_written[0] - self.loop.rows_taken[0]
                 waiting = backlog == len(self.recorder.ring)
-                self.request_stop(Cause.RECORDER_BEHIND if waiting else Cause.READ_BLOCKED)
                 self.loop.abandoned[0] = 1
+                if self._user and self.memory.is_calling:
+                    self.request_stop(Cause.CONTROLLER_HUNG)
+                    self._user.give_up_on(driver)
+                self.request_stop(Cause.RECORDER_BEHIND if waiting else Cause.READ_BLOCKED)
                 return
 
     def _control(self, trap: SignalTrap, watchers: Sequence[threading.Thread]) -> None:
@@ -147,16 +196,20 @@ class Session:
 
     def run(
         self,
-        folder: Path,
+        folder: Path | None,
         trap: SignalTrap,
         watchers: Sequence[Watcher] = (),
     ) -> Ending:
-        """Open the device, run, shut down, and leave samples.csv and run.json in `folder`."""
+        """Open the device, run, shut down, and leave samples.csv and run.json in any `folder`."""
+        if self._user:
+            self._user.get_ready(self.device.real_time)
         threads = [
             threading.Thread(target=self._watch, args=(each,), daemon=True) for each in watchers
         ]
         with ExitStack() as cleanup:
             cleanup.callback(self.done.set)
+            atexit.register(self._stop_at_exit)
+            cleanup.callback(atexit.unregister, self._stop_at_exit)
             with ExitStack() as opened:
                 self.device.open(self.period)
                 opened.callback(self.device.close)
@@ -167,9 +220,10 @@ class Session:
                 }
                 content = {"board": self.device.board, **self.context, "settings": settings}
                 self.record = begin_record(folder, content)
-                self.recorder.start(folder / SAMPLES, self._vital_thread)
+                self.recorder.start(folder and folder / SAMPLES, self._vital_thread)
                 cleanup.callback(self.recorder.finish)
-                if self.device.calls_python:  # such a loop waits for the GIL on every tick
+                if self.device.calls_python or (self._user and self._user.calls_python):
+                    # Such a loop waits for the GIL on every tick.
                     cleanup.callback(sys.setswitchinterval, sys.getswitchinterval())
                     sys.setswitchinterval(_SWITCH_INTERVAL)
                 self._control(trap, threads)
@@ -177,13 +231,29 @@ class Session:
             thread.join(0.5)
         return self._conclude(folder, trap.number)
 
-    def _conclude(self, folder: Path, signal_number: int) -> Ending:
+    def _steady(self) -> dict[str, Any] | None:
+        if self.memory.mode != Mode.BALANCE:
+            return None
+        since = max([float(self.memory.mode_start), *(each["time"] for each in self._switches)])
+        measures = steady_state(self.recorder.digest.tail, since)
+        return measures and {
+            "controller": self._name_of(Feedback(self.live_settings.feedback)),
+            **measures,
+        }
+
+    def _conclude(self, folder: Path | None, signal_number: int) -> Ending:
         loop, memory, recorder = self.loop, self.memory, self.recorder
         cause = Cause(memory.cause or loop.stop_request[0] or Cause.EXCEPTION)
+        if loop.abandoned[0]:  # whatever the loop made of it afterwards
+            cause = Cause(loop.stop_request[0] or cause)
         lost = int(loop.ticks) - recorder.rows_saved
         if cause in (Cause.COMPLETED, Cause.STOP_BUTTON) and lost:
             cause = Cause.DISK_FULL if recorder.error else Cause.RECORDER_BEHIND
         details = {Cause.DISK_FULL: recorder.error}
+        if self._user and cause in (Cause.CONTROLLER_FAILED, Cause.CONTROLLER_HUNG):
+            self.failure = error = self._user.failure()
+            kind = "" if isinstance(error, ControllerError) else f"{type(error).__name__}: "
+            details[cause] = f"{kind}{error}"
         if loop.error_code:
             details[Cause.READ_FAILED] = self.device.explain(int(loop.error_code))
             details[Cause.WRITE_FAILED] = details[Cause.READ_FAILED]
@@ -195,6 +265,7 @@ class Session:
             "Samples missed, and bridged by the estimator": loop.missed,
             "Samples lost from the log": lost,
             "Counter jumps and roll-overs ignored": memory.false_jumps,
+            "Wiggles that told perfect rest from dead encoders": memory.guards.probes,
             "Falls, each followed by a new swing-up": memory.falls,
         }
         self.notices += [f"{what}: {count}." for what, count in counted.items() if count]
@@ -211,13 +282,17 @@ class Session:
         self.record.update(
             ended=result._asdict(),
             notices=self.notices,
+            steady=self._steady(),
             events={
                 "homed": bool(self.settings.home and memory.task_start),
                 "swing_up_start": float(memory.task_start) or None,
                 "upright_after": round(float(memory.first_catch - memory.task_start), 3)
                 if caught
                 else None,
+                "upright_at": round(float(memory.first_catch), 6) if caught else None,
+                "switches": self._switches,
                 "falls": int(memory.falls),
+                "probes": int(memory.guards.probes),
                 "estimated_zero_error": float(memory.estimate[5]),
             },
             timing={
@@ -231,8 +306,7 @@ class Session:
                 "period_us": percentiles(loop.period),
             },
         )
-        try:
-            finish_record(folder, self.record)
-        except InputError as error:
-            self.notices.append(str(error))
+        if folder:
+            with optional("Finishing run.json", self.notices):
+                finish_record(folder, self.record)
         return result

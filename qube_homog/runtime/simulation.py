@@ -37,7 +37,7 @@ def simulate(
     period = float(constants.sampling.period)
     rows = round((settings.duration + _LONGEST_STARTUP) / period) if log else 0
     ring = np.empty((rows, len(COLUMNS)))
-    loop, memory = new_loop(real_time=False), new_record(MEMORY)
+    loop, memory = new_loop(False, period), new_record(MEMORY)
     device.open(period)
     device.start()
     run_loop(loop, device.port, constants, settings.record(), memory, ring)

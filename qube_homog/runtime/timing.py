@@ -6,13 +6,17 @@ import numpy as np
 
 from qube_homog._base.jit import Record, inlined, record_type
 
-_BINS = 4096
+# Even bins come first. Each of the rest is 1 % wider than the last, which reaches past any wait.
+_EVEN_BINS, _BINS, _GROWTH = 4096, 6144, 0.01
 HISTOGRAM = record_type(counts=("i8", _BINS), worst="f8", resolution="f8")
 
 
 @inlined
 def tally(histogram: Record, seconds: float) -> None:
-    histogram.counts[max(0, min(int(seconds / histogram.resolution), _BINS - 1))] += 1
+    place = seconds / histogram.resolution
+    if place > _EVEN_BINS:
+        place = _EVEN_BINS + math.log(place / _EVEN_BINS) / _GROWTH
+    histogram.counts[max(0, min(int(place), _BINS - 1))] += 1
     histogram.worst = max(histogram.worst, seconds)
 
 
@@ -22,8 +26,9 @@ def percentiles(histogram: Record) -> dict[str, float]:
     worst = float(histogram["worst"])
     result = {}
     for name, share in (("median", 0.5), ("p99", 0.99), ("p99.9", 0.999), ("worst", 1.0)):
-        index = int(np.searchsorted(cumulative, share * cumulative[-1]))
-        overflowed = share == 1 or index == _BINS - 1
-        seconds = worst if overflowed else min((index + 0.5) * histogram["resolution"], worst)
+        place = int(np.searchsorted(cumulative, share * cumulative[-1])) + 0.5
+        if place > _EVEN_BINS:
+            place = _EVEN_BINS * math.exp((place - _EVEN_BINS) * _GROWTH)
+        seconds = worst if share == 1 else min(place * histogram["resolution"], worst)
         result[name] = round(1e6 * float(seconds), 3) if cumulative[-1] else math.nan
     return result

@@ -45,7 +45,7 @@ def test_the_windows_branch_against_an_imitation_of_kernel32(monkeypatch):
         ),
         WaitForSingleObject=ctypes.CFUNCTYPE(ctypes.c_int, word, word)(wait),
     )
-    monkeypatch.setattr(clock, "_windows_timer", 0)
+    monkeypatch.setattr(clock, "_timers", SimpleNamespace())
     record = clock.windows_clock(kernel32)
     assert clock.now(record) == pytest.approx(5.0)
     clock.sleep_until(record, 5.25)

@@ -7,10 +7,11 @@ import tempfile
 from collections.abc import Callable
 from typing import Any
 
+from qube_homog.design.result import Design
 from qube_homog.experiments.benchmark.lateness import measure_lateness
 from qube_homog.experiments.benchmark.speed import measure_speed
-from qube_homog.experiments.rig import contender
-from qube_homog.qube.defaults import runnable_design
+from qube_homog.qube.controllers import make_controller
+from qube_homog.qube.defaults import default_design
 from qube_homog.qube.parameters import loop_period
 from qube_homog.runtime.folder import describe_platform
 
@@ -41,15 +42,16 @@ def _peak_memory(duration: float) -> float | None:
     return None if run.returncode else int(run.stderr.split("VmHWM:")[1].split()[0]) / 1024
 
 
-def bench(full: bool, progress: Callable[[float], None], loop_rate: float) -> dict[str, Any]:
-    design, setup = runnable_design(None, None)
-    parameters = setup.calibration.parameters
-    constants = contender("homogeneous", design, setup, loop_period(loop_rate)).constants
+def bench(
+    full: bool,
+    loop_rate: float,
+    export_c: Callable[[Design], str],
+    progress: Callable[[float], None],
+) -> dict[str, Any]:
+    controller, period, design = make_controller(), loop_period(loop_rate), default_design()
     return {
-        **measure_speed(design, parameters, constants),
-        **measure_lateness(
-            parameters, constants, _FULL_SECONDS if full else _QUICK_SECONDS, progress
-        ),
+        **measure_speed(design, controller, period, export_c(design)),
+        **measure_lateness(controller, period, _FULL_SECONDS if full else _QUICK_SECONDS, progress),
         "peak_memory_mb": {"minute": _peak_memory(60), "hour": _peak_memory(3600)}
         if full
         else None,

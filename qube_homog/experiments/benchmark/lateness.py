@@ -16,7 +16,7 @@ from qube_homog._base.errors import DeviceError
 from qube_homog._base.jit import Record, kernel, precompile
 from qube_homog.control.startup import STARTUP_TIME
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube.parameters import Parameters
+from qube_homog.qube.controllers import QubeController
 from qube_homog.runtime.folder import SAMPLES
 from qube_homog.runtime.plan import Settings
 from qube_homog.runtime.priority import raise_priority
@@ -78,10 +78,12 @@ def _at_high_priority(loop: Callable[[Array], None], samples: int) -> Array:
 
 
 def _control_loop(
-    parameters: Parameters, constants: Record, seconds: float
+    controller: QubeController, period: float, seconds: float
 ) -> tuple[Array, Session]:
-    device = MockDevice(parameters, real_time=True)
-    session = Session(device, constants, Settings(duration=max(seconds - STARTUP_TIME, 0.1)))
+    device = MockDevice(controller.model.parameters, real_time=True)
+    session = Session(
+        device, controller, period, Settings(duration=max(seconds - STARTUP_TIME, 0.1))
+    )
     with tempfile.TemporaryDirectory() as folder, SignalTrap() as trap:
         ended = session.run(Path(folder), trap)
         if trap.number:
@@ -96,9 +98,9 @@ def _control_loop(
 
 
 def measure_lateness(
-    parameters: Parameters, constants: Record, seconds: float, progress: Callable[[float], None]
+    controller: QubeController, period: float, seconds: float, progress: Callable[[float], None]
 ) -> dict[str, Any]:
-    clock, period = system_clock(), float(constants.sampling.period)
+    clock = system_clock()
     precompile(_empty_loop, clock, period, np.zeros(1))
     slices = max(round(seconds / _SLICE), 1)
     length = seconds / slices
@@ -107,7 +109,7 @@ def measure_lateness(
     missed = 0
     with _churning_garbage():
         for done in range(1, slices + 1):
-            lateness, session = _control_loop(parameters, constants, length)
+            lateness, session = _control_loop(controller, period, length)
             pieces["control_loop"].append(lateness)
             missed += int(session.loop.missed)
             pieces["empty_loop"].append(

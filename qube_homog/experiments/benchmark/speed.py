@@ -24,9 +24,9 @@ from qube_homog.design.result import Design
 from qube_homog.homogeneity.dilation import dilation_bounds
 from qube_homog.homogeneity.law import evaluate
 from qube_homog.mock.device import MockDevice
-from qube_homog.presentation.export import c_source
-from qube_homog.qube.parameters import COUNT, Parameters
-from qube_homog.runtime.plan import Settings
+from qube_homog.qube.controllers import QubeController
+from qube_homog.qube.parameters import COUNT
+from qube_homog.runtime.plan import Settings, tick_constants
 from qube_homog.runtime.simulation import simulate
 
 _SETTINGS = Settings(duration=20.0)
@@ -57,7 +57,7 @@ def _replay_ticks(
     for k in range(len(counts)):
         tick(constants, settings, memory, counts[k, 0], counts[k, 1], 0, 1)
         for i in range(4):
-            states[k, i] = memory.error[i]
+            states[k, i] = memory.call.x[i]
 
 
 def scipy_law(design: Design) -> Callable[[Array], float]:
@@ -78,14 +78,14 @@ def scipy_law(design: Design) -> Callable[[Array], float]:
     return control
 
 
-def _compile_c(design: Design, folder: Path) -> Any:
+def _compile_c(law: str, folder: Path) -> Any:
     """Return the exported law in a replay loop, built at -O2, or None without a compiler."""
     compiler = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
     source, library = (
         folder / "law.c",
         folder / ("law.dll" if sys.platform == "win32" else "law.so"),
     )
-    source.write_text(c_source(design) + _C_DRIVER, "utf-8")
+    source.write_text(law + _C_DRIVER, "utf-8")
     # Without the last flag a shared library may not inline its own functions.
     flags = ["-O2", "-shared", "-fPIC", "-fno-semantic-interposition"]
     try:
@@ -121,7 +121,10 @@ def count_allocations(job: Callable[[], object]) -> int:
     return int(rtsys.get_allocation_stats().alloc - before)
 
 
-def measure_speed(design: Design, parameters: Parameters, constants: Record) -> dict[str, Any]:
+def measure_speed(
+    design: Design, controller: QubeController, period: float, c_law: str
+) -> dict[str, Any]:
+    parameters, constants = controller.model.parameters, tick_constants(controller, period)
     run = simulate(MockDevice(parameters), constants, _SETTINGS).columns
     counts = np.rint(
         np.column_stack([run["theta"], np.unwrap(run["alpha"] + np.pi)]) / COUNT
@@ -141,7 +144,7 @@ def measure_speed(design: Design, parameters: Parameters, constants: Record) -> 
         "tick_ns": (replay_ticks, len(counts)),
     }
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        if replay := _compile_c(design, Path(folder)):
+        if replay := _compile_c(c_law, Path(folder)):
             jobs["c_law_ns"] = (
                 lambda: replay(states.ctypes, len(states), c_volts.ctypes),
                 len(states),

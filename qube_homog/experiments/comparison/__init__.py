@@ -1,1 +1,1 @@
-"""The paper's experiment: interleaved trials of several controllers."""
+"""Interleaved trials of several controllers."""

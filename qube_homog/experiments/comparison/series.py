@@ -1,24 +1,29 @@
 """Running the trials."""
 
+import copy
 import dataclasses
+import inspect
+import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from qube_homog._base.documents import to_json
-from qube_homog._base.errors import DeviceError, InputError, optional, suggest
-from qube_homog._base.files import write_file
+from qube_homog._base.errors import DeviceError, InputError, suggest
+from qube_homog._base.files import unused
 from qube_homog.control.state import Mode, Waveform
-from qube_homog.experiments.comparison import report
-from qube_homog.experiments.comparison.statistics import CONTROLLERS, Trial, summarise
-from qube_homog.experiments.run import Experiment
+from qube_homog.experiments.comparison.statistics import Trial, summarise
+from qube_homog.experiments.rig import Rig
+from qube_homog.qube.controllers import QubeController
 from qube_homog.runtime.endings import Ending
-from qube_homog.runtime.folder import choose_folder
 from qube_homog.runtime.measures import measure_columns
 from qube_homog.runtime.plan import Reference, Settings
 from qube_homog.runtime.session import Session, Watcher
 from qube_homog.runtime.signals import SignalTrap
 
+VERSION = 2
+# On a mock, a controller that ends a run in one of these ways has only lost that trial.
+_LOST = ("arm_limit", "swing_up_timeout", "saturation", "runaway", "impact", "frozen_counts")
 RECORD = "compare.json"
 WINDOW_START, WINDOW_LENGTH = 8.0, 10.0  # s, from the start of the swing-up
 _EVENT = WINDOW_START + 1
@@ -40,85 +45,93 @@ def _scenarios(names: Sequence[str]) -> list[str]:
     return list(SCENARIOS if "all" in chosen else dict.fromkeys(chosen or ["rest"]))
 
 
-def _trial(session: Session, scenario: str, controller: str, number: int) -> Trial:
+def _trial(session: Session, scenario: str, number: int) -> Trial:
     tail = session.recorder.digest.tail  # the window is the run's last ten seconds
-    if not (
-        len(tail["time"])
-        and session.record["ended"]["exit_code"] == 0
-        and (tail["mode"] == Mode.BALANCE).all()
-    ):
-        return Trial(scenario, controller, number, None, None)
     time = tail["time"] - session.memory.task_start
     window = {name: column[time > WINDOW_START] for name, column in {**tail, "time": time}.items()}
+    stayed_up = session.record["ended"]["exit_code"] == 0 and (window["mode"] == Mode.BALANCE).all()
+    measures = measure_columns(window) if stayed_up else None
     return Trial(
-        scenario, controller, number, measure_columns(window), window if number == 1 else None
+        scenario, session.controller.name, number, measures, window if number == 1 else None
     )
 
 
-def compare(
-    experiment: Experiment,
-    scenarios: Sequence[str],
-    trials: int,
-    seed: int,
-    out: Path | None,
-    home: bool,
-    watchers: Sequence[Watcher],
-    progress: Callable[[float], None],
-) -> dict[str, Any]:
-    """Run the series. Whatever ends it, the finished trials are kept and reported."""
-    folder = choose_folder(out, "compare", RECORD)
-    entrants = [experiment.contender(name) for name in CONTROLLERS]
-    # The order turns with each trial, so that warming up favours no controller.
-    schedule = [
-        (scenario, number, entrants[(place + number - 1) % len(entrants)])
-        for scenario in _scenarios(scenarios)
-        for number in range(1, trials + 1)
-        for place in range(len(entrants))
-    ]
-    for entrant in entrants:  # refuse bad input, and compile, before the first trial
-        experiment.prepare(entrant, _REST, seed)
-    finished: list[Trial] = []
-    notices: dict[str, None] = {}
+def _fresh(controller: QubeController) -> QubeController:
+    """Return a controller whose state no earlier trial has touched, where that can be had."""
+    function = controller.function
+    is_object = not (inspect.isroutine(function) or hasattr(function, "py_func"))
+    if function and is_object and not hasattr(function, "reset"):
+        with suppress(TypeError):  # it holds something that cannot be copied
+            return dataclasses.replace(controller, function=copy.deepcopy(function))
+    return controller
 
-    def save(ended: Ending) -> dict[str, Any]:
-        result = {
-            "format": "qube-homog comparison",
-            "version": report.VERSION,
-            "backend": experiment.rig.backend,
-            "simulated": experiment.rig.is_simulated,
-            "window": [WINDOW_START, WINDOW_START + WINDOW_LENGTH],
-            "ended": ended._asdict(),
-            "notices": list(notices),
-            "trials": [trial.summary() for trial in finished],
-            "scenarios": summarise(finished),
-        }
-        write_file(folder / RECORD, to_json(result))
-        report.write_tables(result, folder)
-        return {**result, "folder": folder}
 
-    with SignalTrap() as trap:
-        ended = Ending("completed", "The series completed.", 0)
-        for scenario, number, entrant in schedule:
-            settings = dataclasses.replace(SCENARIOS[scenario], home=home)
-            session = experiment.prepare(entrant, settings, seed + number - 1)
+class Series:
+    """The trials to run, and those that have finished. Construction checks and compiles."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        controllers: list[QubeController],
+        scenarios: Sequence[str],
+        trials: int,
+        home: bool,
+    ) -> None:
+        self.rig, self.names, self._home = rig, [each.name for each in controllers], home
+        self.baseline = "vendor" if "vendor" in self.names else self.names[0]
+        self._model = controllers[self.names.index(self.baseline)].model  # one plant for all
+        # Each trial starts with the next controller, so that warming up favours none.
+        self.schedule = [
+            (scenario, number, controllers[(place + number - 1) % len(controllers)])
+            for scenario in _scenarios(scenarios)
+            for number in range(1, trials + 1)
+            for place in range(len(controllers))
+        ]
+        for controller in controllers:
+            rig.session(controller, _REST)
+        self.finished: list[Trial] = []
+        self.notices: dict[str, None] = {}
+        self.ended = Ending("unfinished", "The series is under way, or was killed.", 3)
+        self.failure: BaseException | None = None
+
+    def run(
+        self,
+        folder: Path | None,
+        trap: SignalTrap,
+        watchers: Sequence[Watcher],
+        after_trial: Callable[[], None],
+    ) -> None:
+        """Run the series. Whatever ends it, the finished trials are kept."""
+        for scenario, number, controller in self.schedule:
+            settings = dataclasses.replace(SCENARIOS[scenario], home=self._home)
+            session = self.rig.session(_fresh(controller), settings, number - 1, self._model)
+            name = re.sub(r"[^\w.=+-]", "_", f"{scenario}-{controller.name}-{number}")
             try:
-                outcome = session.run(
-                    folder / f"{scenario}-{entrant.name}-{number}", trap, watchers
-                )
+                outcome = session.run(folder and unused(folder / name), trap, watchers)
             except DeviceError as error:
-                if not finished:
+                if not self.finished:
                     raise
                 outcome = Ending("device", str(error), 3)
-            notices |= dict.fromkeys(session.notices)
-            # On a mock, a controller that loses the arm has only lost that trial.
-            lost = experiment.rig.is_mock and outcome.cause in ("arm_limit", "swing_up_timeout")
-            if outcome.exit_code and not lost:
-                ended = outcome
-                break
-            finished.append(_trial(session, scenario, entrant.name, number))
-            save(Ending("unfinished", "The series is under way, or was killed.", 3))
-            progress(len(finished) / len(schedule))
-        result = save(ended)
-        with optional("The plot", result["notices"]):
-            report.plot_scenarios(finished, result, folder)
-    return result
+            self.notices |= dict.fromkeys(session.notices)
+            if outcome.exit_code and not (self.rig.is_mock and outcome.cause in _LOST):
+                self.ended, self.failure = outcome, session.failure
+                return
+            self.finished.append(_trial(session, scenario, number))
+            after_trial()
+        self.ended = Ending("completed", "The series completed.", 0)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "format": "qube-homog comparison",
+            "version": VERSION,
+            "backend": self.rig.backend,
+            "simulated": self.rig.is_simulated,
+            "plant": self.rig.describe_plant(self._model),
+            "loop_rate": self.rig.loop_rate,
+            "baseline": self.baseline,
+            "window": [WINDOW_START, WINDOW_START + WINDOW_LENGTH],
+            "ended": self.ended._asdict(),
+            "notices": list(self.notices),
+            "trials": [trial.summary() for trial in self.finished],
+            "scenarios": summarise(self.finished, self.names, self.baseline),
+        }

@@ -1,6 +1,7 @@
-"""Means, changes and 95 % confidence intervals of a series."""
+"""Means, ratios and 95 % confidence intervals of a series."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ class Trial(NamedTuple):
         return {**head, "balanced": self.measures is not None, **values}
 
 
-def mean_and_interval(values: list[float]) -> tuple[float, float]:
+def mean_and_interval(values: Sequence[float]) -> tuple[float, float]:
     """Return the mean, and the half-width of its Student interval (NaN for fewer than two)."""
     if len(values) < 2:
         return (values[0] if values else math.nan), math.nan
@@ -42,37 +43,59 @@ def mean_and_interval(values: list[float]) -> tuple[float, float]:
     return float(np.mean(values)), float(stdtrit(len(values) - 1, 0.975) * error)
 
 
-def paired_change(before: dict[int, float], after: dict[int, float]) -> dict[str, Any]:
-    """Return the change in percent of the mean before, from trials of the same number."""
-    both = [number for number in before if number in after]
-    base = float(np.mean([before[number] for number in both])) if both else 0.0
-    change, interval = mean_and_interval(
-        [100 * (after[k] - before[k]) / base for k in both if base]
-    )
-    verdict = "lower" if change + interval < 0 else "higher" if change - interval > 0 else "tie"
-    return {"change": change, "change_interval": interval, "verdict": verdict}
+def paired_change(
+    before: dict[int, float | None], after: dict[int, float | None]
+) -> dict[str, Any]:
+    """Return the geometric mean of the ratios between trials of one number. None is a fall.
+
+    Falls decide the verdict, since the ratios know only the trials that both survived.
+    """
+    pairs = [(before[number], after[number]) for number in before if number in after]
+    logs = [
+        math.log(max(b, 1e-12) / max(a, 1e-12)) for a, b in pairs if a is not None and b is not None
+    ]
+    mean, half = mean_and_interval(logs)
+    ratio, low, high = np.exp([mean, mean - half, mean + half]).tolist()
+    more_falls = sum((b is None) - (a is None) for a, b in pairs)
+    if more_falls:
+        verdict = "fell more" if more_falls > 0 else "fell less"
+    elif not logs:
+        verdict = "both fell" if pairs else "no trial"
+    elif math.isnan(half):
+        verdict = "one trial"
+    else:
+        verdict = "lower" if high < 1 else "higher" if low > 1 else "tie"
+    return {
+        "change": 100 * (ratio - 1),
+        "change_interval": 100 * (ratio - low),  # down to the interval's end; it is wider upward
+        "verdict": verdict,
+        "ratio": ratio,
+        "ratio_low": low,
+        "ratio_high": high,
+    }
 
 
-def _scenario(trials: list[Trial]) -> dict[str, Any]:
-    def values(controller: str, measure: str) -> dict[int, float]:
+def _scenario(trials: list[Trial], names: Sequence[str], baseline: str) -> dict[str, Any]:
+    def values(controller: str, measure: str) -> dict[int, float | None]:
         return {
-            t.number: t.measures[measure]
+            t.number: t.measures[measure] if t.measures else None
             for t in trials
-            if t.controller == controller and t.measures
+            if t.controller == controller
         }
 
     def entry(controller: str, measure: str) -> dict[str, Any]:
         own = values(controller, measure)
-        mean, interval = mean_and_interval(list(own.values()))
-        return {"mean": mean, "interval": interval, **paired_change(values("vendor", measure), own)}
+        mean, interval = mean_and_interval([each for each in own.values() if each is not None])
+        return {"mean": mean, "interval": interval, **paired_change(values(baseline, measure), own)}
 
     return {
         "controllers": {
-            controller: {
-                "falls": sum(t.controller == controller and not t.measures for t in trials),
-                **{measure: entry(controller, measure) for measure in PAPER_MEASURES},
+            name: {
+                "trials": sum(t.controller == name for t in trials),
+                "falls": sum(t.controller == name and not t.measures for t in trials),
+                **{measure: entry(name, measure) for measure in PAPER_MEASURES},
             }
-            for controller in CONTROLLERS
+            for name in names
         },
         "effects": {
             step: {
@@ -84,10 +107,13 @@ def _scenario(trials: list[Trial]) -> dict[str, Any]:
                 },
             }
             for step, (before, after) in _STEPS.items()
+            if before in names and after in names
         },
     }
 
 
-def summarise(trials: list[Trial]) -> dict[str, Any]:
-    scenarios = dict.fromkeys(trial.scenario for trial in trials)
-    return {name: _scenario([t for t in trials if t.scenario == name]) for name in scenarios}
+def summarise(trials: list[Trial], names: Sequence[str], baseline: str) -> dict[str, Any]:
+    return {
+        scenario: _scenario([t for t in trials if t.scenario == scenario], names, baseline)
+        for scenario in dict.fromkeys(trial.scenario for trial in trials)
+    }

@@ -1,31 +1,27 @@
 """Printed value beside computed value. Nothing here is fitted to the paper."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.documents import to_json
 from qube_homog._base.exact import Frame
-from qube_homog._base.files import shipped, write_file
+from qube_homog._base.files import shipped
 from qube_homog.design.degrees import disturbance_generator
 from qube_homog.design.invariance import closed_loop_of, least_invariant_scale
 from qube_homog.design.result import Design
 from qube_homog.design.structure import homogenize
 from qube_homog.design.synthesis import least_trace_design, upgrade_gain
 from qube_homog.experiments.reproduction import printed
-from qube_homog.experiments.reproduction.plots import plot_all
 from qube_homog.homogeneity.law import Controller
 from qube_homog.qube.parameters import qube_model
 
 RECORD = "reproduction.json"
 _CYCLE = 2 * np.pi / printed.DISTURBANCE_FREQUENCY
-_START = np.array(
-    [0.5, 0.0, 0.0, 0.0]
-)  # the paper gives none; the steady peak does not depend on it
+# The paper gives no start, and the steady peak does not depend on it.
+_START = np.array([0.5, 0.0, 0.0, 0.0])
 _TIME = np.linspace(0, 3 * _CYCLE, 7541)
 
 
@@ -37,6 +33,15 @@ class Row(NamedTuple):
     computed: Any
     verdict: str
     reason: str = ""
+
+
+class Trajectories(NamedTuple):
+    """The simulation under each law, our ellipsoid, and when each path first lies in it."""
+
+    time: Array
+    paths: dict[str, Array]
+    X: Array
+    entered: dict[str, float]
 
 
 def _numeric(quantity: str, stated: Any, computed: Any, decimals: int, reason: str = "") -> Row:
@@ -81,7 +86,7 @@ def _admissible(quantity: str, design: Design) -> Row:
     )
 
 
-def _simulation(plant: tuple[Array, Array], folder: Path) -> list[Row]:
+def _simulation(plant: tuple[Array, Array]) -> tuple[list[Row], Trajectories]:
     structure = homogenize(plant)
     D, Q, K = np.eye(4), printed.SIMULATION_Q, printed.SIMULATION_K
     design = upgrade_gain(plant, structure.K0 + K, mu=printed.MU, D=D, Q=Q)
@@ -99,7 +104,11 @@ def _simulation(plant: tuple[Array, Array], folder: Path) -> list[Row]:
         "homogeneous, printed X": _trajectory(design, as_printed),
         "homogeneous, least-trace X": _trajectory(design, design.controller),
     }
-    plot_all(_TIME, paths, design.X, printed.SIMULATION_X, folder)
+    entered = {
+        name: _TIME[np.argmax(np.einsum("ti,ij,tj->t", x, design.P, x) <= 1)]
+        for name, x in paths.items()
+    }
+    trajectories = Trajectories(_TIME, paths, design.X, entered)
     linear, with_printed, with_ours = map(_steady_peak, paths.values())
     scale, _ = least_invariant_scale(
         design.system,
@@ -152,7 +161,7 @@ def _simulation(plant: tuple[Array, Array], folder: Path) -> list[Row]:
             f"By {100 - 100 * with_printed / linear:.0f} % with the printed X, "
             f"and {100 - 100 * with_ours / linear:.0f} % with ours.",
         ),
-    ]
+    ], trajectories
 
 
 def _experiment(plant: tuple[Array, Array]) -> list[Row]:
@@ -182,18 +191,13 @@ def _experiment(plant: tuple[Array, Array]) -> list[Row]:
             "measured",
             "-",
             "needs a Qube",
-            "qube-homog compare runs that experiment.",
+            "qube-homog compare --paper runs that experiment.",
         ),
     ]
 
 
-def reproduce(folder: Path) -> dict[str, Any]:
+def reproduce() -> tuple[dict[str, Any], Trajectories]:
     plant = qube_model(shipped("calibration") / "paper.toml")
-    rows = _simulation(plant, folder) + _experiment(plant)
-    result = {
-        "format": "qube-homog reproduction",
-        "version": 1,
-        "rows": [row._asdict() for row in rows],
-    }
-    write_file(folder / RECORD, to_json(result))
-    return {**result, "folder": folder}
+    rows, trajectories = _simulation(plant)
+    listed = [row._asdict() for row in rows + _experiment(plant)]
+    return {"format": "qube-homog reproduction", "version": 1, "rows": listed}, trajectories

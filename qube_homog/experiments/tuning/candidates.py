@@ -1,132 +1,138 @@
-"""The space that tuning searches, and the cost of a point in it."""
+"""The space that tuning searches."""
 
-import math
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
+from scipy.linalg import solve_continuous_lyapunov
+from scipy.optimize import minimize_scalar
 
-from qube_homog._base.arrays import Array
-from qube_homog._base.errors import InputError
-from qube_homog.control.state import Feedback
+from qube_homog._base.arrays import Array, symmetric
+from qube_homog._base.errors import DesignError
 from qube_homog.design.result import Design
-from qube_homog.experiments.tuning.ensemble import Case, Outcome, trial
-from qube_homog.qube.defaults import gain_for, loop_delay_margin, qube_design
+from qube_homog.design.structure import homogenize
+from qube_homog.design.synthesis import MONOTONICITY_MARGIN, upgrade_gain
+from qube_homog.homogeneity.dilation import growth_rates
+from qube_homog.homogeneity.law import Controller
+from qube_homog.qube.controllers import QubeController, make_controller
+from qube_homog.qube.defaults import gain_for
 from qube_homog.qube.estimator import EstimatorSettings
+from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import Calibration
-from qube_homog.qube.setup import QubeSetup
-from qube_homog.runtime.plan import tick_constants
-
-LEAST_DELAY_MARGIN = 3e-3
-_MARGIN_SOUGHT = 3.5e-3
-_PENDULUM_BUDGET = 0.68  # of the vendor's RMS
-_GOOD_ENOUGH = 0.2  # of the vendor's arm error; below it, robustness counts for more
-_OFFSET_SOUGHT = 0.006  # rad, under a wrong pendulum zero
 
 # Each coordinate's least, first and greatest value. The search runs on their logarithms.
-_SHARED = {
-    "slow_frequency": (1.5, 3.6, 12.0),  # the closed loop is two second-order factors
-    "slow_damping": (0.5, 1.0, 2.0),
-    "fast_frequency": (12.0, 35.0, 80.0),
-    "fast_damping": (0.5, 1.2, 3.0),
-    "input_noise": (5e-4, 0.003, 0.1),
-    "pendulum_noise": (5e-3, 0.05, 0.5),
-    "disturbance_drift": (0.02, 0.15, 3.0),
-    "zero_drift": (5e-4, 1e-3, 5e-3),
-    "friction_share": (0.2, 0.7, 1.0),  # more would make a freer arm chatter
+Ranges = dict[str, tuple[float, float, float]]
+_SHARED: Ranges = {
+    "slow_frequency": (1.5, 4.42, 12.0),  # the closed loop is two second-order factors
+    "slow_damping": (0.4, 0.885, 2.0),
+    "fast_frequency": (10.0, 25.0, 80.0),
+    "fast_damping": (0.5, 1.14, 3.0),
+    "input_noise": (2e-4, 0.00164, 0.05),
+    "pendulum_noise": (5e-3, 0.0844, 0.5),
+    "disturbance_drift": (0.02, 0.135, 3.0),
+    "zero_drift": (3e-4, 9e-4, 5e-3),
+    "friction_share": (0.3, 0.9, 1.1),  # more would make a freer arm chatter
 }
-_HOMOGENEOUS = {
-    "negated_mu": (0.1, 0.5, 0.95),
-    "disturbance_bound": (0.1, 0.4, 3.0),
-    "extra_bandwidth": (0.05, 0.15, 1.5),  # floor^μ − 1
+_HOMOGENEOUS: Ranges = {
+    "negated_mu": (0.3, 0.815, 0.99),
+    "disturbance_bound": (0.3, 2.31, 12.0),
+    "extra_bandwidth": (0.1, 0.42, 2.0),  # floor^μ − 1
 }
+SHAPED_REFERENCE: Ranges = {"largest_jump": (0.03, 0.35, 0.6), "catch_up_speed": (0.3, 2.0, 30.0)}
 
 
 class Space:
     """Maps the unit cube to controllers of one family."""
 
-    def __init__(self, feedback: Feedback) -> None:
-        self.feedback = feedback
-        self._ranges = _SHARED | (_HOMOGENEOUS if feedback == Feedback.HOMOGENEOUS else {})
-        self._low, first, self._high = np.log(list(self._ranges.values())).T
-        self.start: Array = (first - self._low) / (self._high - self._low)
+    def __init__(
+        self, feedback: Feedback, calibration: Calibration, more: Ranges | None = None
+    ) -> None:
+        self.feedback, self._plant = feedback, calibration.parameters.linear_model()
+        self._base = make_controller("linear", None, calibration)
+        self._structure = homogenize(self._plant)
+        self._ranges = (
+            _SHARED | (_HOMOGENEOUS if feedback == Feedback.HOMOGENEOUS else {}) | (more or {})
+        )
+        self._low, self._first, self._high = np.log(list(self._ranges.values())).T
 
-    def design(self, point: Array, calibration: Calibration) -> tuple[Design, EstimatorSettings]:
+    def start(self, speed: float = 1.0) -> Array:
+        """Return the first point, with its poles faster by a factor."""
+        faster = np.log(speed) * np.array([name.endswith("frequency") for name in self._ranges])
+        return np.asarray((self._first + faster - self._low) / (self._high - self._low))
+
+    def values(self, point: Array) -> dict[str, float]:
         scaled = np.exp(self._low + point * (self._high - self._low))
-        value = {name: float(f"{x:.3g}") for name, x in zip(self._ranges, scaled, strict=True)}
-        factors = [
-            [
-                1,
-                2 * value[f"{pair}_damping"] * value[f"{pair}_frequency"],
-                value[f"{pair}_frequency"] ** 2,
-            ]
-            for pair in ("slow", "fast")
+        values = {name: float(f"{x:.3g}") for name, x in zip(self._ranges, scaled, strict=True)}
+        if self.feedback == Feedback.HOMOGENEOUS:
+            values["mu"] = -values["negated_mu"]
+            values["norm_floor"] = float(
+                f"{(1 + values['extra_bandwidth']) ** (1 / values['mu']):.3g}"
+            )
+        return values
+
+    def _gain(self, value: dict[str, float]) -> Array:
+        pairs = [
+            (value[f"{pair}_frequency"], value[f"{pair}_damping"]) for pair in ("slow", "fast")
         ]
-        gain = gain_for(calibration.parameters, np.polymul(*factors))
+        factors = [[1, 2 * damping * frequency, frequency**2] for frequency, damping in pairs]
+        return gain_for(self._base.model.parameters, np.polymul(*factors))
+
+    def _quick_law(self, gain: Array, value: dict[str, float]) -> Controller:
+        """Return the law of `design` without its certificate, which only the winner needs."""
+        (A, B), (G0, _, K0) = self._plant, self._structure
+        loop, forcing = A + B @ gain, value["disturbance_bound"] ** 2 * B @ B.T
+
+        def ellipsoid(beta: float) -> Array:
+            return symmetric(
+                solve_continuous_lyapunov(loop + beta / 2 * np.eye(4), -forcing / beta)
+            )
+
+        top = -2 * np.linalg.eigvals(loop).real.max()
+        X = ellipsoid(
+            top * value["shape"]
+            if "shape" in value
+            else minimize_scalar(
+                lambda beta: ellipsoid(beta).trace(),
+                bounds=(0.01 * top, 0.999 * top),
+                options={"xatol": 1e-2},
+            ).x
+        )
+        if (
+            2 * growth_rates(np.eye(4) + value["mu"] * G0, np.linalg.cholesky(X))[0]
+            < 2 * MONOTONICITY_MARGIN
+        ):
+            raise DesignError("The least ellipsoid is not monotone.")
+        return Controller(
+            X=X,
+            K=gain - K0,
+            K0=K0,
+            G0=G0,
+            mu=value["mu"],
+            norm_floor=value["norm_floor"],
+            norm_ceiling=value.get("norm_ceiling", 1.0),
+        )
+
+    def controller(self, point: Array) -> QubeController:
+        value = self.values(point)
+        gain = self._gain(value)
         noises = {name: value[name] for name in EstimatorSettings.model_fields if name in value}
-        estimator = EstimatorSettings.model_validate(noises)
-        mu = -value["negated_mu"] if "negated_mu" in value else 0.0
-        floor = float(f"{(1 + value['extra_bandwidth']) ** (1 / mu):.3g}") if mu else None
-        setup = QubeSetup(calibration=calibration, estimator=estimator)
-        return qube_design(setup, gain, mu, value.get("disturbance_bound", 0.5), floor), estimator
+        base = dataclasses.replace(
+            self._base, estimator=EstimatorSettings.model_validate(noises), design=None
+        )
+        if self.feedback == Feedback.HOMOGENEOUS:
+            return dataclasses.replace(
+                base, name="homogeneous", feedback=self.feedback, law=self._quick_law(gain, value)
+            )
+        return dataclasses.replace(
+            base, name="tuned-linear", feedback=Feedback.GAIN, gain=tuple(gain[0].tolist())
+        )
 
-
-class Benchmark(NamedTuple):
-    """A case, and how the vendor's controller does on its plant."""
-
-    case: Case
-    vendor: Outcome
-    is_extreme: bool  # it need only be survived, and no worse than by the vendor
-
-
-class Score(NamedTuple):
-    """The cost, and its parts. Ratios to the vendor are geometric means over the plants."""
-
-    cost: float
-    theta: float = math.inf
-    voltage: float = math.inf
-    delay_margin: float = 0.0
-
-
-def score(
-    space: Space,
-    point: Array,
-    calibration: Calibration,
-    benchmarks: list[Benchmark],
-    budget: float,
-    period: float,
-) -> Score:
-    parameters = calibration.parameters
-    try:
-        design, estimator = space.design(point, calibration)
-    except InputError:
-        return Score(100.0)
-    margin = loop_delay_margin(design.frozen_gains(2), parameters, estimator, period)
-    if margin == 0:
-        return Score(100.0)
-    # A gain that only the model makes stable would fail on a Qube that differs from it.
-    plain_margin = loop_delay_margin(
-        design.frozen_gains(1), parameters, EstimatorSettings(kind="filter"), period
-    )
-    constants = tick_constants(design, parameters, estimator, period=period)
-    outcomes = [trial(each.case, constants, space.feedback) for each in benchmarks]
-
-    ours, vendors = np.array(outcomes), np.array([each.vendor for each in benchmarks])
-    ratios = np.log(np.clip(ours[:, :3] / vendors[:, :3], 1e-3, 10))
-    wrong_zero = np.array([each.case.zero_error != 0 for each in benchmarks])
-    extreme = np.array([each.is_extreme for each in benchmarks])
-    theta, alpha, voltage = ratios[~wrong_zero & ~extreme].mean(axis=0)
-    failures = sum(not outcome.recovered for outcome in outcomes)
-    cost = (
-        max(theta, math.log(_GOOD_ENOUGH))
-        + 0.3 * min(theta - math.log(_GOOD_ENOUGH), 0)
-        + 0.25 * ratios[~wrong_zero, 0].max()
-        + 3 * max(alpha - math.log(_PENDULUM_BUDGET), 0)
-        + 4 * max(voltage - math.log(budget), 0)
-        + ratios[extreme, 2].clip(min=0.2).mean()
-        - 0.2
-        + 500 * max(_MARGIN_SOUGHT - margin, 0)
-        + 500 * max(LEAST_DELAY_MARGIN - plain_margin, 0)
-        + 30 * (ours[wrong_zero, 3] - _OFFSET_SOUGHT).clip(0, 0.1).mean()
-        + 5 * failures / len(outcomes)
-    )
-    return Score(float(cost), math.exp(theta), math.exp(voltage), margin)
+    def design(self, point: Array) -> Design:
+        value = self.values(point)
+        return upgrade_gain(
+            self._plant,
+            self._gain(value),
+            mu=value["mu"],
+            D=value["disturbance_bound"] * self._plant[1],
+            norm_floor=value["norm_floor"],
+            norm_ceiling=value.get("norm_ceiling", 1.0),
+        )

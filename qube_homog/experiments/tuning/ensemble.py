@@ -1,114 +1,155 @@
-"""Perturbed mocks, and how a controller does on them."""
+"""Perturbed mocks, and how a controller does on them.
+
+The swing-up is the same under every controller, so each plant's is simulated once. Trials start
+from copies of the catch, and each upset from a copy of the rest that follows.
+"""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from qube_homog._base.arrays import Array
-from qube_homog._base.jit import Record
-from qube_homog.control.startup import STARTUP_TIME
-from qube_homog.control.state import Feedback
+from qube_homog._base.causes import Cause
+from qube_homog._base.jit import Record, address_of, new_record
+from qube_homog.control.state import MEMORY
 from qube_homog.mock.device import MockDevice
-from qube_homog.mock.faults import NO_FAULT, Fault, FaultKind
-from qube_homog.qube.parameters import LONGEST_DELAY, Parameters
-from qube_homog.runtime.plan import Settings
-from qube_homog.runtime.simulation import Simulation, simulate
+from qube_homog.mock.faults import Fault, FaultKind
+from qube_homog.qube.feedback import Feedback
+from qube_homog.qube.parameters import COUNT, Parameters
+from qube_homog.runtime.loop import COLUMNS, new_loop, run_loop
+from qube_homog.runtime.plan import LONGEST_RUN, Settings
 
-ARM_FRICTION = (1e-4, 8e-4)
-STEADY_SPAN = (6.0, 10.0)  # s from the start of the swing-up
-_RECOVERY_TIME = 1.5
-PULSE_LENGTH = 0.08
+STEP, PULSE, PULSE_LENGTH, TAP = 0.55, 5.0, 0.08, 4.0  # rad, V, s, rad/s
+BAND = 0.02  # rad
+_RECOVERY_TIME = 1.2
 _LARGEST_UPSET = 16.0  # rad/s of a tap, or V of a pulse
-_SCALED = ("arm_inertia", "pendulum_inertia", "coupling", "torque_per_volt")
-
-
-def perturbed(
-    nominal: Parameters, random: np.random.Generator, spread: float, livelier: float = 0.0
-) -> Parameters:
-    """Scale the inertias and the motor by up to `spread`, and vary losses as real Qubes do."""
-    while True:
-        values = nominal.model_dump()
-        values |= {name: values[name] * random.uniform(1 - spread, 1 + spread) for name in _SCALED}
-        for name in ("arm_damping", "pendulum_damping"):
-            values[name] *= random.uniform(0.6, 1.4)
-        values["pendulum_friction"] *= max(random.uniform(-0.4, 1.4), 0.0)  # some have none
-        values["cable_stiffness"] *= random.uniform(0.2, 1.3)
-        low, high = ARM_FRICTION
-        values["arm_friction"] = random.uniform(low, max(high, 1.3 * nominal.arm_friction))
-        delay = max(nominal.delay, 1e-3) + random.uniform(-1e-3, 1e-3)
-        values["delay"] = min(delay, LONGEST_DELAY)
-        values["torque_per_volt"] *= 1 + livelier
-        values["arm_inertia"] *= 1 - livelier
-        livelier *= 0.98
-        # Beyond this the arm would have next to no inertia of its own.
-        coupled = [
-            v["coupling"] ** 2 / v["arm_inertia"] / v["pendulum_inertia"]
-            for v in (values, dict(nominal))
-        ]
-        if coupled[0] <= max(0.75, coupled[1]):
-            return Parameters.model_construct(**values)
+_LONGEST_SWING_UP = 12.0
+_NO_LOG = np.empty((0, len(COLUMNS)))
 
 
 class Case(NamedTuple):
-    """One plant, and the upset that ends its trial."""
+    """One plant."""
 
     plant: Parameters
     seed: int
-    tap: float = 0.0  # rad/s given to the pendulum
-    pulse: float = 0.0  # V added to the input
     zero_error: float = 0.0  # counts
     dead_band: float = 0.0  # V
     static_share: float = 0.0  # how much more friction the arm has at rest
 
-
-class Outcome(NamedTuple):
-    """RMS values at rest, the arm's mean error, and whether the pendulum stayed up to the end."""
-
-    theta: float
-    alpha: float
-    voltage: float
-    theta_offset: float
-    recovered: bool
+    @property
+    def sign(self) -> int:
+        """The direction of its upsets."""
+        return 1 - 2 * (self.seed % 2)
 
 
-def _simulate(
-    case: Case, constants: Record, feedback: Feedback, upset_time: float
-) -> tuple[Simulation, Array]:
-    fault = NO_FAULT
-    if case.tap:
-        fault = Fault(FaultKind.PUSH, case.tap, STARTUP_TIME + upset_time)
-    elif case.zero_error:
-        fault = Fault(FaultKind.ZERO_ERROR, case.zero_error)
-    settings = Settings(
-        duration=upset_time + (_RECOVERY_TIME if case.tap or case.pulse else 0.0),
-        controller=feedback,
-        upset_voltage=case.pulse,
-        upset_start=upset_time,
-        upset_length=PULSE_LENGTH,
-    )
-    device = MockDevice(case.plant, case.seed, fault=fault)
-    device.state.dead_band = case.dead_band
-    device.state.static_friction = case.static_share * case.plant.arm_friction
-    device.state.truth_span = STARTUP_TIME + np.array(STEADY_SPAN)
-    return simulate(device, constants, settings, log=False), device.state.truth
+class Rest(NamedTuple):
+    """RMS values of the true signals, and the arm's mean error."""
+
+    theta: float = math.inf
+    alpha: float = math.inf
+    voltage: float = math.inf
+    offset: float = math.inf
 
 
-def trial(case: Case, constants: Record, feedback: Feedback) -> Outcome:
-    """Judge by the mock's true angles: an arm that rests within one count would measure as 0."""
-    run, sums = _simulate(case, constants, feedback, STEADY_SPAN[1])
-    if run.memory.time < STARTUP_TIME + STEADY_SPAN[1]:
-        return Outcome(math.inf, math.inf, math.inf, math.inf, False)
-    theta, alpha, voltage = np.sqrt(sums[:3] / sums[4]).tolist()
-    return Outcome(theta, alpha, voltage, abs(float(sums[3] / sums[4])), run.stayed_up)
+class Moment:
+    """A simulated run, held between two ticks."""
 
+    def __init__(self, records: list[Record]) -> None:
+        # Plain records: a field of one is reached ten times faster than an attribute.
+        self._arrays = [np.array([each]).view((np.void, each.dtype)) for each in records]
+        self.card, self.memory, self.settings, self._port, self._loop = (
+            each[0] for each in self._arrays
+        )
+        self._port["card"] = self._port["task"] = address_of(self.card)
 
-def largest_upset(case: Case, constants: Record, feedback: Feedback) -> float:
-    """Return, by bisection, the largest multiple of the case's unit upset that is survived."""
-    low, high = 0.0, _LARGEST_UPSET
-    while high - low > 0.07:
-        size = (low + high) / 2
-        scaled = case._replace(tap=size * case.tap, pulse=size * case.pulse)
-        survived = _simulate(scaled, constants, feedback, STEADY_SPAN[0] + 1)[0].stayed_up
-        low, high = (size, high) if survived else (low, size)
-    return low
+    @classmethod
+    def at_catch(cls, case: Case, constants: Record) -> Self:
+        faults = [Fault(FaultKind.ZERO_ERROR, case.zero_error)] if case.zero_error else []
+        device, period = (
+            MockDevice(case.plant, case.seed, faults=faults),
+            float(constants.sampling.period),
+        )
+        device.state.dead_band = case.dead_band
+        device.state.static_friction = case.static_share * case.plant.arm_friction
+        device.open(period)
+        device.start()
+        moment = cls(
+            [
+                device.state,
+                new_record(MEMORY),
+                Settings(duration=LONGEST_RUN).record(),
+                device.port,
+                new_loop(False, period),
+            ]
+        )
+        ahead = moment.copy()
+        ahead._run_until(constants, _LONGEST_SWING_UP)
+        if ahead.memory["first_catch"]:
+            moment._run_until(constants, ahead.memory["first_catch"] - 2 * period)
+        else:
+            moment.memory["cause"] = Cause.SWING_UP_TIMEOUT
+        return moment
+
+    def _run_until(self, constants: Record, time: float) -> None:
+        self._loop["pause_at"] = time
+        run_loop(self._loop, self._port, constants, self.settings, self.memory, _NO_LOG)
+
+    def copy(self) -> "Moment":
+        return Moment([self.card, self.memory, self.settings, self._port, self._loop])
+
+    @property
+    def is_up(self) -> bool:
+        return not (self.memory["cause"] or self.memory["falls"])
+
+    def go_on(self, constants: Record, seconds: float) -> bool:
+        """Run for longer, and tell whether the pendulum is still up."""
+        if self.is_up:
+            self._run_until(constants, self.memory["time"] + seconds)
+        return self.is_up
+
+    def rest(self, constants: Record, feedback: Feedback, wait: float, span: float) -> Rest:
+        """Balance, and judge by the true angles: an arm within one count would measure as 0."""
+        self.settings["feedback"] = feedback
+        self.card["truth_span"] = self.card["time"] + wait, math.inf
+        if not self.go_on(constants, wait + span):
+            return Rest()
+        *squares, total, count = self.card["truth"].tolist()
+        return Rest._make([*(math.sqrt(each / count) for each in squares), abs(total / count)])
+
+    def upset(
+        self, step: float = 0.0, pulse: float = 0.0, tap: float = 0.0, band: float = BAND
+    ) -> "Moment":
+        """Return a copy that has just been given a step of the reference, a pulse or a tap."""
+        copy = self.copy()
+        card, settings, memory = copy.card, copy.settings, copy.memory
+        settings["reference_offset"], settings["upset_voltage"] = step, pulse
+        settings["upset_start"] = memory["time"] - memory["task_start"] + 1e-6
+        settings["upset_length"] = PULSE_LENGTH
+        card["x"][3] += tap
+        target = step + card["count_zero"][0] * COUNT  # from the encoder's own zero
+        card["band"], card["last_outside"], card["peak_voltage"] = (
+            (target - band, target + band),
+            card["time"],
+            0.0,
+        )
+        return copy
+
+    def settling_time(self, constants: Record, horizon: float) -> float:
+        """Return after how long the arm stays in its band, or infinity after a fall."""
+        start = self.card["time"]
+        return (
+            float(self.card["last_outside"] - start) if self.go_on(constants, horizon) else math.inf
+        )
+
+    def survives(self, constants: Record, pulse: float = 0.0, tap: float = 0.0) -> bool:
+        return self.upset(pulse=pulse, tap=tap).go_on(constants, _RECOVERY_TIME)
+
+    def largest_upset(self, constants: Record, pulse: float = 0.0, tap: float = 0.0) -> float:
+        """Return, by bisection, the largest multiple of a unit upset that is survived."""
+        low, high = 0.0, _LARGEST_UPSET
+        while high - low > 0.07:
+            size = (low + high) / 2
+            low, high = (
+                (size, high) if self.survives(constants, size * pulse, size * tap) else (low, size)
+            )
+        return low

@@ -1,46 +1,93 @@
-"""Judging a controller against the vendor's on plants that no search has seen."""
+"""Judging controllers on plants that no search has seen."""
 
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
-from qube_homog.control.state import Feedback
-from qube_homog.experiments.rig import Contender
-from qube_homog.experiments.tuning.ensemble import Case, perturbed, trial
-from qube_homog.qube.parameters import Parameters
+from qube_homog._base.arrays import Array
+from qube_homog.experiments.comparison.statistics import paired_change
+from qube_homog.experiments.tuning.ensemble import PULSE, STEP, TAP, Case, Moment
+from qube_homog.mock.state import perturbed
+from qube_homog.qube.controllers import QubeController
+from qube_homog.qube.parameters import PERIOD, Parameters
+from qube_homog.runtime.plan import tick_constants
 
 _UNSEEN = 0xE7A1  # the search draws its plants from another stream
+_WAIT, _SPAN, _HORIZON = 3.0, 4.0, 4.0  # s
+AIMS = ("theta", "step", "pulse", "tap")
+MEASURES = ("theta", "alpha", "voltage", "offset", "step", "pulse", "tap", "step_peak")
 
 
 def unseen_cases(
     nominal: Parameters, count: int, spread: float = 0.1, batch: int = 0
 ) -> list[Case]:
-    """Return plants for judging. Tuning reports on batch 1, so batch 0 sways no choice."""
+    """Return plants for judging. Each batch is drawn apart from the others."""
     random = np.random.default_rng([_UNSEEN, round(100 * spread), batch])
     return [Case(perturbed(nominal, random, spread), seed) for seed in range(count)]
 
 
-def against_vendor(entrant: Contender, cases: list[Case]) -> dict[str, Any]:
-    """Return RMS values at rest, and their ratios to the vendor's where both stayed up."""
-    ours, vendors = (
-        np.array([trial(case, entrant.constants, feedback) for case in cases])
-        for feedback in (entrant.feedback, Feedback.VENDOR)
-    )
-    both = (ours[:, -1] * vendors[:, -1]).astype(bool)
-    result: dict[str, Any] = {
-        "plants": len(cases),
-        "falls": int((ours[:, -1] == 0).sum()),
-        "vendor_falls": int((vendors[:, -1] == 0).sum()),
-        "delay_margin": entrant.delay_margin,
+def measure(
+    controller: QubeController, cases: list[Case], period: float = PERIOD, **settings: float
+) -> dict[str, Array]:
+    """Return each of `MEASURES` on each plant, infinite after a fall, and their `mean`."""
+    constants = tick_constants(controller, period)
+
+    def row(case: Case) -> list[float]:
+        moment = Moment.at_catch(case, constants)
+        for name, value in settings.items():
+            moment.settings[name] = value
+        rest = moment.rest(constants, controller.feedback, _WAIT, _SPAN)
+        upsets = [
+            moment.upset(step=case.sign * STEP),
+            moment.upset(pulse=case.sign * PULSE),
+            moment.upset(tap=case.sign * TAP),
+        ]
+        return [
+            *rest,
+            *(each.settling_time(constants, _HORIZON) for each in upsets),
+            upsets[0].card["peak_voltage"],
+        ]
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        columns = dict(zip(MEASURES, np.array(list(pool.map(row, cases))).T, strict=True))
+    product = 1e3 * np.prod([columns[name] for name in AIMS], axis=0)
+    return {**columns, "mean": product ** (1 / len(AIMS))}
+
+
+def paired(base: dict[str, Array], own: dict[str, Array]) -> dict[str, Any]:
+    """Return each measure's ratio between two controllers on the same plants, with its interval."""
+
+    def by_plant(values: Array) -> dict[int, float | None]:
+        return {
+            k: value if math.isfinite(value) else None for k, value in enumerate(values.tolist())
+        }
+
+    return {
+        name: paired_change(by_plant(base[name]), by_plant(own[name]))
+        for name in (*AIMS, "mean", "voltage")
     }
-    for column, name in enumerate(("theta", "alpha", "voltage")):
-        own, base = (
-            (ours[both, column], vendors[both, column]) if both.any() else np.full((2, 1), np.nan)
+
+
+def against_vendor(own: dict[str, Array], vendor: dict[str, Array]) -> dict[str, Any]:
+    """Return medians, and the ratios at rest to the vendor's where both stayed up."""
+    both = np.isfinite(own["theta"] + vendor["theta"])
+    result: dict[str, Any] = {
+        "plants": len(both),
+        "falls": int(np.isinf(own["theta"]).sum()),
+        "vendor_falls": int(np.isinf(vendor["theta"]).sum()),
+        "medians": {name: float(np.median(values)) for name, values in own.items()},
+    }
+    for name in ("theta", "alpha", "voltage"):
+        ours, base = (
+            (own[name][both], vendor[name][both]) if both.any() else np.full((2, 1), np.nan)
         )
         result[name] = {
-            "median": float(np.median(own)),
+            "median": float(np.median(ours)),
             "vendor_median": float(np.median(base)),
-            "median_ratio": float(np.median(own / base)),
-            "worst_ratio": float(np.max(own / base)),
+            "median_ratio": float(np.median(ours / base)),
+            "worst_ratio": float(np.max(ours / base)),
         }
     return result

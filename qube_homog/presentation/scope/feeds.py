@@ -5,14 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.errors import InputError
-from qube_homog.logs.text_table import read_text_table
+from qube_homog.logs.own import read_columns, read_samples, run_folder
 from qube_homog.runtime.folder import SAMPLES
-from qube_homog.runtime.loop import COLUMNS
 
 SPAN = 8.0  # s on screen
 _MOST_BYTES_A_FRAME = 1_000_000  # a little more than SPAN takes
-_NEEDED = list(COLUMNS)[:8]
 
 
 class LiveFeed:
@@ -39,12 +36,7 @@ class Recording:
     """A finished run."""
 
     def __init__(self, run: Path) -> None:
-        table = read_text_table(run / SAMPLES if run.is_dir() else run)
-        if table.names[: len(_NEEDED)] != _NEEDED:
-            raise InputError(
-                f"{run} is not a qube-homog run. For other logs, use qube-homog analyze."
-            )
-        self._columns = dict(zip(table.names, table.load(table.numeric).T, strict=True))
+        self._columns = read_columns(run_folder(run)) if run.is_dir() else read_samples(run)
         self.length = float(self._columns["time"][-1])
 
     def until(self, time: float) -> dict[str, Array]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from qube_homog._base.causes import Cause
 from qube_homog._base.errors import InputError, MissingDependencyError, optional
 from qube_homog.control.balance import LARGEST_REFERENCE
-from qube_homog.control.state import Feedback
+from qube_homog.qube.feedback import SWITCHABLE, Feedback
 from qube_homog.runtime.session import Session, Watcher
 
 _QT_BINDINGS = ("PySide6", "PyQt6", "PyQt5")
@@ -59,8 +59,8 @@ def obey(session: Session, line: str) -> None:
         case ["stop"]:
             session.request_stop(Cause.STOP_BUTTON)
         case ["controller", name] if name.upper() in Feedback.__members__:
-            session.live_settings.feedback = Feedback[name.upper()]
-            session.notices.append(f"The scope chose {name} at {session.memory.time:.1f} s.")
+            if Feedback[name.upper()] in (*SWITCHABLE, session.controller.feedback):
+                session.switch_to(Feedback[name.upper()])
         case ["reference", text]:
             try:
                 angle = float(text)

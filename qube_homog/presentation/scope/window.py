@@ -16,9 +16,10 @@ from pyqtgraph.Qt import QtCore, QtWidgets
 
 from qube_homog._base.arrays import Array
 from qube_homog.control.balance import LARGEST_REFERENCE
-from qube_homog.control.state import Feedback, Mode
+from qube_homog.control.state import Mode
 from qube_homog.presentation import figures
 from qube_homog.presentation.scope.feeds import SPAN, LiveFeed, Recording
+from qube_homog.qube.feedback import SWITCHABLE, Feedback
 
 _FRAME_MS = 50
 _TRACES = {
@@ -137,7 +138,7 @@ class LiveScope(Scope):
         )
         self.stop.clicked.connect(lambda: send("stop"))
         self.controller = QtWidgets.QComboBox()
-        self.controller.addItems([feedback.name.lower() for feedback in Feedback])
+        self.controller.addItems([feedback.name.lower() for feedback in SWITCHABLE])
         self.controller.textActivated.connect(lambda name: send(f"controller {name}"))
         self.reference = QtWidgets.QDoubleSpinBox(
             minimum=-LARGEST_REFERENCE,
@@ -160,7 +161,10 @@ class LiveScope(Scope):
         rows = self._feed.latest()
         self.show_rows(rows)
         if len(rows["time"]) and not self.controller.hasFocus():
-            self.controller.setCurrentIndex(int(rows["controller"][-1]))
+            name = Feedback(int(rows["controller"][-1])).name.lower()
+            if self.controller.findText(name) < 0:  # the user's own gain or function
+                self.controller.addItem(name)
+            self.controller.setCurrentText(name)
 
 
 class ReplayScope(Scope):

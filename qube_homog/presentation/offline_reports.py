@@ -1,8 +1,9 @@
 """The results of the commands that touch no device, as text."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from qube_homog.cli.output import Result, files, say, spread_text, table
+from qube_homog.presentation.text import Result, files, spread_text, table
 
 
 def _numbers(value: Any, form: str = ".5g") -> str:
@@ -25,7 +26,7 @@ def _bounds(values: Any, upward: bool = True) -> str:
     return " ".join(texts).replace("nan", "none is proved")
 
 
-def design(result: Result) -> None:
+def design(result: Result) -> Iterator[str]:
     certificate, margins = result["certificate"], result["delay_margin"]
     poles = [f"{re:.4g}{im:+.4g}j" if im else f"{re:.4g}" for re, im in certificate["poles"]]
     low, high = certificate["norm_range"]
@@ -56,12 +57,12 @@ def design(result: Result) -> None:
             if span and name != "disturbance"
         ),
     ]
-    table(None, rows)
+    yield table(None, rows)
     checks = [
         (c["name"], "margin" if c["is_margin"] else "residual", f"{c['value']:.2g}")
         for c in certificate["checks"]
     ]
-    table(None, checks, "Rechecked in exact arithmetic, all passed:")
+    yield table(None, checks, "Rechecked in exact arithmetic, all passed:")
     if margins:
         title = (
             f"Delay margin at {1 / margins['sample_period']:g} Hz "
@@ -75,48 +76,63 @@ def design(result: Result) -> None:
             for name, value in margins.items()
             if name != "sample_period" and value is not None
         ]
-        table(None, found, title)
+        yield table(None, found, title)
     for note in certificate["notes"]:
-        say(f"Note: {note}")
-    files(result)
+        yield (f"Note: {note}")
+    yield from files(result)
 
 
-def tuning(result: Result) -> None:
-    say(
+def tuning(result: Result) -> Iterator[str]:
+    ratio, unseen = result["over_linear"]["mean"], result["unseen"]
+    yield (
+        f"The homogeneous controller's geometric mean is {ratio['ratio']:.2f} times the linear "
+        f"rival's (95 % interval {ratio['ratio_low']:.2f} to {ratio['ratio_high']:.2f})."
+    )
+    yield (
         f"Gain {_numbers(result['gain'], '.4g')}, mu {result['mu']:g}, disturbance bound "
-        f"{result['disturbance_bound']:.3g} V, norm floor {result['norm_floor']:g}"
+        f"{result['disturbance_bound']:.3g} V, "
+        f"clamp {result['norm_floor']:g} to {result['norm_ceiling']:g}"
     )
-    rows = [
-        (
-            name,
-            *(
-                f"{100 * (s[key]['median_ratio'] - 1):+.0f} %"
-                for key in ("theta", "alpha", "voltage")
-            ),
-            f"{1e3 * s['delay_margin']:.1f} ms",
-            str(s["falls"]),
-        )
-        for name, s in result["unseen"].items()
+    lines: dict[str, Callable[[Result], str]] = {
+        "Arm at rest, RMS": lambda s: f"{1e3 * s['medians']['theta']:.2f} mrad",
+        **{
+            f"Settled after the {name}": lambda s, name=name: f"{s['medians'][name]:.2f} s"
+            for name in ("step", "pulse", "tap")
+        },
+        "Geometric mean of these": lambda s: f"{s['medians']['mean']:.3f}",
+        "Peak of the step": lambda s: f"{s['medians']['step_peak']:.2f} V",
+        "Pendulum, over the vendor's": lambda s: f"{s['alpha']['median_ratio']:.2f}",
+        "Voltage, over the vendor's": lambda s: f"{s['voltage']['median_ratio']:.2f}",
+        "Delay margin": lambda s: f"{1e3 * s['delay_margin']:.1f} ms",
+        "Falls": lambda s: str(s["falls"]),
+    }
+    rows = [[label, *map(text, unseen.values())] for label, text in lines.items()]
+    searches = result["search"].values()
+    rows += [
+        ["Cost on the search's plants", *(f"{each['cost']:.3f}" for each in searches)],
+        [
+            "Its fall in the last quarter",
+            *(f"{100 * each['late_gain']:.1f} %" for each in searches),
+        ],
     ]
-    heads = ("best", "arm", "pendulum", "voltage", "delay margin", "falls")
-    table(
-        heads,
-        rows,
-        f"Median RMS against the vendor's, on {result['unseen']['homogeneous']['plants']} "
-        "simulated plants that the search never saw:",
+    title = (
+        f"Medians on {unseen['homogeneous']['plants']} simulated plants that the search never saw:"
     )
+    yield table(("", *unseen), rows, title)
     if result["unseen"]["homogeneous"]["voltage"]["median_ratio"] > 1.1 * result["voltage_budget"]:
-        say("Note: the search did not get within the voltage budget. Raise it, or --generations.")
-    files(result)
+        yield (
+            "Note: the search did not get within the voltage budget. Raise it, or --generations."
+        )
+    yield from files(result)
 
 
-def analysis(result: Result) -> None:
+def analysis(result: Result) -> Iterator[str]:
     from qube_homog.qube.parameters import COUNT
 
-    say("\n  ".join([f"Read {result['log']}", *result["inferred"]]))
+    yield ("\n  ".join([f"Read {result['log']}", *result["inferred"]]))
     if "window" not in result:
-        say(f"Note: {result['note']}")
-        files(result)
+        yield (f"Note: {result['note']}")
+        yield from files(result)
         return
     rows = [
         (label, *(_numbers(result[f"{name}_{kind}"], ".4g") for kind in ("peak", "l2", "rms")))
@@ -127,7 +143,7 @@ def analysis(result: Result) -> None:
         )
     ]
     start, end = result["window"]
-    table(
+    yield table(
         ("", "peak", "L2", "RMS"),
         rows,
         f"Balancing from {start:.2f} s to {end:.2f} s, at {result['rate']:.0f} Hz:",
@@ -165,32 +181,34 @@ def analysis(result: Result) -> None:
     )
     if timing and timing["compute_us"]:
         facts.append(("Tick", spread_text(timing["compute_us"])))
-    say()
-    table(None, facts)
-    files(result)
+    yield ""
+    yield table(None, facts)
+    yield from files(result)
 
 
-def reproduction(result: Result) -> None:
-    rows, reasons = [], list[str]()
+def reproduction(result: Result) -> Iterator[str]:
+    verdicts = [row["verdict"] for row in result["rows"]]
+    yield ", ".join(f"{verdicts.count(each)} {each}" for each in dict.fromkeys(verdicts)) + "."
+    rows, details = [], list[str]()
     for row in result["rows"]:
-        if row["reason"]:
-            reasons.append(f"({len(reasons) + 1}) {row['reason']}")
-        mark = f" ({len(reasons)})" if row["reason"] else ""
-        form = ".5g" if isinstance(row["computed"], float) else ".4g"
-        rows.append(
-            (
-                row["quantity"],
-                _numbers(row["printed"]),
-                _numbers(row["computed"], form),
-                row["verdict"] + mark,
+        is_matrix = not isinstance(row["printed"], str | float | int) and row["printed"] is not None
+        cells = [_numbers(row["printed"]), _numbers(row["computed"], ".4g" if is_matrix else ".5g")]
+        if row["reason"] or is_matrix:
+            details.append(f"\n({len(details) + 1}) {row['quantity']}. {row['reason']}".rstrip())
+        if is_matrix:
+            details[-1] += "\n" + table(
+                None, zip(("    printed", "    computed"), cells, strict=True)
             )
-        )
-    table(("quantity", "printed", "computed", "verdict"), rows)
-    say("\n".join(["", *reasons]))
-    files(result)
+            cells = ["below", "below"]
+        mark = f" ({len(details)})" if row["reason"] or is_matrix else ""
+        rows.append((row["quantity"], *cells, row["verdict"] + mark))
+    yield ""
+    yield table(("quantity", "printed", "computed", "verdict"), rows)
+    yield from details
+    yield from files(result)
 
 
-def benchmark(result: Result) -> None:
+def benchmark(result: Result) -> Iterator[str]:
     c_law = (
         f"{result['c_law_ns']:.0f} ns; ours takes {result['law_over_c']:.2f} times that"
         if result["c_law_ns"]
@@ -219,8 +237,8 @@ def benchmark(result: Result) -> None:
                 f"{memory['minute']:.0f} MB for a minute, {memory['hour']:.0f} MB for an hour",
             )
         )
-    table(None, rows)
-    table(
+    yield table(None, rows)
+    yield table(
         ("lateness, us", "median", "p99", "worst"),
         [
             (name.replace("_", " "), *(f"{value:.1f}" for value in spread.values()))
@@ -229,7 +247,7 @@ def benchmark(result: Result) -> None:
         f"{result['seconds']:g} s each beside a thread that churns garbage, "
         f"priority {result['priority']}:",
     )
-    say(
+    yield (
         f"The control loop's p99 is {result['p99_over_empty_loop']:.2f} times the "
         f"empty loop's; it missed {result['missed_samples']} samples."
     )

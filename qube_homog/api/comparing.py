@@ -1,0 +1,177 @@
+"""A series of trials of several controllers."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qube_homog._base.arrays import Array, as_count
+from qube_homog._base.documents import to_json
+from qube_homog._base.errors import InputError, optional, suggest
+from qube_homog._base.files import write_file
+from qube_homog.api.results import PathLike, Report, raise_if_cut_short
+from qube_homog.api.running import folder_for
+from qube_homog.experiments.comparison.series import RECORD, Series
+from qube_homog.experiments.comparison.statistics import CONTROLLERS, Trial
+from qube_homog.experiments.rig import Rig
+from qube_homog.presentation import comparison_tables, status
+from qube_homog.qube.controllers import (
+    ControllerLike,
+    DesignLike,
+    QubeController,
+    has_own_design,
+    make_controller,
+)
+from qube_homog.qube.parameters import CalibrationLike
+from qube_homog.runtime.measures import PAPER_MEASURES
+from qube_homog.runtime.signals import SignalTrap
+
+if TYPE_CHECKING:
+    from qube_homog.presentation.figures import Sheet
+
+
+class Comparison(Report):
+    """A series. `trials` lists every trial, and `scenarios` holds means, ratios and verdicts."""
+
+    _render = staticmethod(comparison_tables.report)
+
+    def __init__(self, summary: dict[str, Any], finished: list[Trial]) -> None:
+        super().__init__(summary)
+        self._finished = finished
+
+    def _scenario(self, name: str | None) -> str:
+        known = list(self._summary["scenarios"])
+        if not known or (name and name not in known):
+            raise InputError(
+                f"This series has no trial of the scenario '{name}'. {suggest(name or '', known)}"
+            )
+        return name or str(known[0])
+
+    def values(self, measure: str = "theta_l2", scenario: str | None = None) -> dict[str, Array]:
+        """Return each controller's `measure` over its trials, with NaN for a fall."""
+        if measure not in PAPER_MEASURES:
+            raise InputError(f"There is no measure '{measure}'. {suggest(measure, PAPER_MEASURES)}")
+        trials = [t for t in self._summary["trials"] if t["scenario"] == self._scenario(scenario)]
+        return {
+            name: np.array([t[measure] for t in trials if t["controller"] == name], float)
+            for name in dict.fromkeys(t["controller"] for t in trials)
+        }
+
+    def plot(self, path: PathLike | None = None, scenario: str | None = None) -> "Sheet":
+        """Return the figure of a `scenario`, by default the first, and save it at any `path`."""
+        from qube_homog.presentation.comparison_figure import draw_scenario
+
+        return draw_scenario(self._finished, self._summary, self._scenario(scenario)).saved(path)
+
+
+def _named(
+    given: Sequence[ControllerLike] | Mapping[str, ControllerLike],
+    design: DesignLike,
+    calibration: CalibrationLike,
+) -> list[QubeController]:
+    if isinstance(given, str) or not isinstance(given, Sequence | Mapping) or not given:
+        raise InputError("controllers must be a list of controllers, or a dict of them by name.")
+    items = list(given.values() if isinstance(given, Mapping) else given)
+    if design is not None and all(map(has_own_design, items)):
+        raise InputError("Every controller has a design of its own. Leave out design.")
+    made = [make_controller(each, design, calibration) for each in items]
+    names = list(map(str, given)) if isinstance(given, Mapping) else [each.name for each in made]
+    numbered = [
+        f"{name} {names[: k + 1].count(name)}" if names.count(name) > 1 else name
+        for k, name in enumerate(names)
+    ]
+    return [dataclasses.replace(each, name=name) for each, name in zip(made, numbered, strict=True)]
+
+
+def compare(
+    controllers: Sequence[ControllerLike] | Mapping[str, ControllerLike] | None = None,
+    *,
+    scenario: str | Sequence[str] = "rest",
+    trials: int = 5,
+    paper: bool = False,
+    backend: str = "mock",
+    plant: CalibrationLike = None,
+    spread: float = 0.0,
+    seed: int = 0,
+    out: PathLike | None = None,
+    design: DesignLike = None,
+    calibration: CalibrationLike = None,
+    loop_rate: float = 1000.0,
+    home: bool = False,
+    realtime: bool = False,
+    board: str | None = None,
+    port: str | None = None,
+    progress: bool = False,
+) -> Comparison:
+    """Run interleaved trials of several controllers, and compare them pair by pair.
+
+    Parameters
+    ----------
+    controllers
+        A list of what `run` takes, or a dict of them by name. The ratios are to "vendor" if it is
+        among them, and else to the first. The default is five built-in ones.
+    scenario
+        One or several of "rest", "step", "square", "disturbance" and "upset", or "all".
+    trials
+        How many each controller gets in each scenario. With a `spread`, each has a new plant.
+    paper
+        Run the paper's experiment, "paper" against "vendor" at rest, and show its tables too.
+    backend, plant, spread, seed, out, design, calibration
+        As in `run`.
+    loop_rate, home, realtime, board, port, progress
+        As in `run`.
+
+    Raises
+    ------
+    InputError, QubeHomogError
+        As in `run`. An interrupt's `result` holds the finished trials.
+    """
+    scenarios = [scenario] if isinstance(scenario, str) else list(scenario)
+    if paper:
+        if controllers or design is not None or scenarios != ["rest"] or trials > 5:
+            raise InputError(
+                "The paper's experiment fixes the controllers, the design and the scenario, and "
+                "has at most 5 trials. Leave those out, or compare the controller 'paper' yourself."
+            )
+        controllers = ["vendor", "paper"]
+    rig = Rig(backend, board, port, realtime, None, loop_rate, plant, spread, seed)
+    folder, notices = folder_for(out, rig, "compare", RECORD), []
+    if controllers is None:
+        controllers = list(CONTROLLERS)
+        if make_controller("homogeneous", design, calibration).name == "linear":
+            controllers = [name for name in CONTROLLERS if name != "homogeneous"]
+            notices.append(
+                "This design is linear, so there is no homogeneous controller to compare."
+            )
+    series = Series(
+        rig,
+        _named(controllers, design, calibration),
+        scenarios,
+        as_count("trials", trials, 1, 1000),
+        home,
+    )
+    series.notices |= dict.fromkeys(notices)
+
+    def save() -> dict[str, Any]:
+        summary = {**series.summary(), "paper": paper}
+        if folder:
+            write_file(folder / RECORD, to_json(summary))
+            comparison_tables.write_tables(summary, folder)
+        return {**summary, "folder": folder}
+
+    def after_trial() -> None:
+        if folder:
+            save()
+        report(len(series.finished) / len(series.schedule))
+
+    watchers = [status.status_watcher(live_line=False)] if progress or not rig.is_mock else []
+    with SignalTrap() as trap:
+        with status.progress_bar("Comparing", progress) as report:
+            series.run(folder, trap, watchers, after_trial)
+        result = Comparison(save(), series.finished)
+        for name in result.scenarios if folder else ():
+            with optional("A plot", result.notices):
+                result.plot(scenario=name).saved(folder and folder / f"{name}.png", also_pdf=True)
+    raise_if_cut_short(result, trap.number, series.failure)
+    return result

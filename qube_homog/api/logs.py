@@ -1,0 +1,248 @@
+"""Parameters and measures from logs."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.documents import write_document
+from qube_homog._base.errors import DeviceError, InputError, optional
+from qube_homog._base.files import beside, require_writable
+from qube_homog.api.results import PathLike, Report, raise_if_cut_short
+from qube_homog.api.running import NEW_FOLDER, Run, folder_for, run_session
+from qube_homog.control.excitation import EXPERIMENT_LENGTH
+from qube_homog.control.state import Task
+from qube_homog.devices.profile import load_profile
+from qube_homog.experiments.rig import Rig
+from qube_homog.identification import analysis
+from qube_homog.identification import calibrate as fitting
+from qube_homog.identification.prediction import Prediction
+from qube_homog.logs.log import Log, ReadOptions
+from qube_homog.logs.reader import own_log, read_log
+from qube_homog.presentation import offline_reports, run_reports, status
+from qube_homog.presentation.export import export_log
+from qube_homog.qube.controllers import make_controller
+from qube_homog.qube.parameters import (
+    Board,
+    Calibration,
+    CalibrationLike,
+    Parameters,
+    as_calibration,
+)
+from qube_homog.runtime.plan import Settings
+
+if TYPE_CHECKING:
+    from qube_homog.presentation.figures import Sheet
+
+LogLike = PathLike | Run
+
+
+class Analysis(Report):
+    """Measures such as `theta_rms`, and the arrays `time`, `theta`, `alpha` and `voltage`."""
+
+    _render = staticmethod(offline_reports.analysis)
+
+    def __init__(self, summary: dict[str, Any], name: str, signals: dict[str, Array]) -> None:
+        super().__init__(summary)
+        self._name, self._signals = name, signals
+        self.time, self.theta, self.alpha, self.voltage = (
+            signals.get(each) for each in ("time", "theta", "alpha", "voltage")
+        )
+
+    def plot(self, path: PathLike | None = None) -> "Sheet":
+        """Return the figure of the balancing stretch, and save it at any `path`."""
+        from qube_homog.presentation.log_figures import draw_analysis
+
+        return draw_analysis(self._name, self._signals, self._summary["limit_cycle"]).saved(path)
+
+
+class Fitted(Report):
+    """A `calibration`, which any `calibration=` or `plant=` takes, and how well it fits."""
+
+    _render = staticmethod(run_reports.calibration)
+
+    def __init__(
+        self, calibration: Calibration, summary: dict[str, Any], predictions: list[Prediction]
+    ) -> None:
+        super().__init__(summary)
+        self.calibration, self.predictions = calibration, predictions
+        self.parameters: Parameters = calibration.parameters
+
+    def plot(self, path: PathLike | None = None) -> "Sheet":
+        """Return the figure of held-out data and their prediction, and save it at any `path`."""
+        from qube_homog.presentation.log_figures import draw_predictions
+
+        if not self.predictions:
+            raise InputError("Too little motion was left over to draw. Record for longer.")
+        return draw_predictions(self.predictions).saved(path)
+
+
+def _log_of(run: Run) -> Log:
+    path = (run.folder or Path("run")) / "samples.csv"
+    return own_log(path, run.columns, Board(**run.record["board"]), [])
+
+
+def _paths(logs: Sequence[LogLike]) -> list[Path]:
+    return [Path(each) for each in logs if not isinstance(each, Run)]
+
+
+def analyze(
+    log: LogLike,
+    *,
+    start: float | None = None,
+    end: float | None = None,
+    columns: str | None = None,
+    rate: float | None = None,
+    units: str | None = None,
+    alpha_zero: str | None = None,
+    out: PathLike | None = None,
+    matlab: PathLike | None = None,
+) -> Analysis:
+    """Measure the balancing stretch of a run or of any log.
+
+    Parameters
+    ----------
+    log
+        A `Run`, a run folder, or a file.
+    start, end
+        The window, in the log's own time.
+    columns, rate, units, alpha_zero
+        What the data do not settle, as on the command line. An error says when one is needed.
+    out
+        Where to save the figure.
+    matlab
+        Where to write the whole log as a MAT file.
+
+    Raises
+    ------
+    InputError
+        If the log cannot be read, or has no balancing stretch.
+    """
+    options = ReadOptions(columns, rate, units, alpha_zero)
+    for target in filter(None, (out, matlab)):
+        require_writable(Path(target), *_paths([log]))
+    read = _log_of(log) if isinstance(log, Run) else read_log(Path(log), options)
+    summary: dict[str, Any] = {"log": read.path, "inferred": read.inferred, "notices": []}
+    if matlab:
+        export_log(read, Path(matlab))
+        summary["file"] = Path(matlab)
+    try:
+        measures, signals = analysis.analyze(read, start, end)
+    except InputError as error:
+        if not matlab:
+            raise
+        return Analysis(summary | {"note": str(error)}, read.name, {})
+    result = Analysis(summary | measures | {"plot": None}, read.name, signals)
+    if out:
+        with optional("The plot", summary["notices"]):
+            result.plot().saved(out, also_pdf=Path(out).suffix == ".png")
+            result.summary()["plot"] = Path(out)
+    return result
+
+
+def _experiment(rig: Rig, model: Calibration, home: bool, keeps_log: bool, progress: bool) -> Run:
+    settings = Settings(duration=EXPERIMENT_LENGTH, task=Task.EXCITE, home=home)
+    # The experiment closes no loop around the upright pendulum, so no delay margin limits it.
+    session = rig.session(make_controller("vendor", None, model), settings, delay_margin=0.01)
+    folder = folder_for(NEW_FOLDER if keeps_log else None, rig, "calibrate")
+    watchers = [status.status_watcher(progress)] if progress or not rig.is_mock else []
+    run, signal_number = run_session(session, folder, watchers)
+    raise_if_cut_short(run, signal_number, None)
+    if run.ended["exit_code"]:
+        raise DeviceError(f"The experiment stopped. {run.ended['message']}")
+    return run
+
+
+def calibrate(
+    logs: LogLike | Sequence[LogLike] = (),
+    *,
+    backend: str | None = None,
+    calibration: CalibrationLike = None,
+    start: float | None = None,
+    end: float | None = None,
+    columns: str | None = None,
+    rate: float | None = None,
+    units: str | None = None,
+    alpha_zero: str | None = None,
+    out: PathLike | None = None,
+    plant: CalibrationLike = None,
+    seed: int = 0,
+    loop_rate: float = 1000.0,
+    home: bool = False,
+    realtime: bool = False,
+    board: str | None = None,
+    port: str | None = None,
+    progress: bool = False,
+) -> Fitted:
+    """Fit the Qube's parameters to logs, or to an experiment on a backend.
+
+    Parameters
+    ----------
+    logs
+        One or several of what `analyze` takes.
+    backend
+        Without logs, run the experiment here.
+    calibration
+        Supplies what the data cannot tell.
+    start, end, columns, rate, units, alpha_zero
+        For logs, as in `analyze`.
+    out
+        Where to write the calibration, with its figure beside it.
+    plant, seed, loop_rate, home, realtime, port, progress
+        For the experiment, as in `run`.
+    board
+        The board profile of the experiment, or the one on which the logs were made.
+
+    Raises
+    ------
+    InputError
+        If a log cannot be read, or the model cannot explain it.
+    QubeHomogError
+        If the experiment is stopped.
+    """
+    given = [logs] if isinstance(logs, str | os.PathLike | Run) else list(logs)
+    options, prior = ReadOptions(columns, rate, units, alpha_zero), as_calibration(calibration)
+    if bool(given) == bool(backend):
+        raise InputError(
+            "Give either logs or --backend, not both."
+            if given
+            else "Give logs to fit, or --backend quanser (or serial, or mock) for the experiment."
+        )
+    for_logs = {**options._asdict(), "start": start, "end": end}
+    for_runs = {
+        "plant": plant,
+        "seed": seed,
+        "home": home,
+        "realtime": realtime,
+        "port": port,
+        "loop_rate": loop_rate != 1000,
+    }
+    for name, value in (for_runs if given else for_logs).items():
+        if value:
+            use = "an experiment, not for logs" if given else "logs, not for an experiment"
+            raise InputError(f"--{name.replace('_', '-')} is for {use}. Leave it out.")
+    if out:
+        require_writable(Path(out), *_paths(given))
+    made_on, notices = load_profile(board).board if board else None, []
+    if backend:
+        rig = Rig(backend, board, port, realtime, None, loop_rate, plant, 0.0, seed)
+        run = _experiment(rig, prior, home, out is not None, progress)
+        given, made_on, notices = [run], None, run.notices
+    read = [_log_of(each) for each in given if isinstance(each, Run)]
+    read += fitting.read_all(_paths(given), options)
+    fitted, summary, predictions = fitting.calibrate(
+        [each.between(start, end) for each in read], prior.parameters, made_on
+    )
+    result = Fitted(
+        fitted,
+        {**summary, "notices": notices, "file": out and Path(out), "plot": None},
+        predictions,
+    )
+    if out:
+        write_document(fitted, Path(out))
+        if predictions:
+            with optional("The plot", notices):
+                result.plot().saved(beside(Path(out)), also_pdf=True)
+                result.summary()["plot"] = beside(Path(out))
+    return result

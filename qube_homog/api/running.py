@@ -1,0 +1,191 @@
+"""One run."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from qube_homog._base.errors import InputError, optional
+from qube_homog.api.results import PathLike, raise_if_cut_short, text_of
+from qube_homog.experiments.rig import Rig, data_of
+from qube_homog.logs.own import read_run
+from qube_homog.mock.faults import FaultKind
+from qube_homog.presentation import run_reports, status
+from qube_homog.qube.controllers import ControllerLike, DesignLike, has_own_design, make_controller
+from qube_homog.qube.parameters import CalibrationLike
+from qube_homog.runtime.data import RunData
+from qube_homog.runtime.folder import PLOT, choose_folder, finish_record
+from qube_homog.runtime.plan import Settings, parse_reference
+from qube_homog.runtime.session import Session, Watcher
+from qube_homog.runtime.signals import SignalTrap
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NEW_FOLDER: Any = object()
+"""As `out`: a new folder in runs/, which is what the commands use."""
+_LONGEST_IN_MEMORY = 3600.0
+
+
+class Run(RunData):
+    """A finished run.
+
+    Attributes
+    ----------
+    time, theta, alpha, voltage, reference, norm, mode
+        The log's columns as arrays. `time` counts from the first sample.
+    estimated_state, true_state
+        (θ, α, θ′, α′) in each row, as the law saw it and, on the mock, as it was.
+    balanced, ended, events, steady, notices
+        How it went.
+    record, folder
+        The content of run.json, and where it was written, if anywhere.
+    """
+
+    @classmethod
+    def _of(cls, data: RunData) -> Self:
+        return cls(data.record, data.folder, data._load, data._outline, data._tail)
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Return the run's figure, and save it at any `path`."""
+        from qube_homog.presentation.run_figure import draw_run
+
+        return draw_run(self).saved(path)
+
+    def __repr__(self) -> str:
+        stopped = [self.ended["message"]] if self.ended.get("exit_code", 1) else []
+        return text_of(run_reports.run(self.summary()), [*self.notices, *stopped])
+
+
+def folder_for(out: PathLike | None, rig: Rig, label: str, marker: str = "run.json") -> Path | None:
+    """Return where to write. Only the mock may go without a log."""
+    if out is None and rig.is_mock:
+        if rig.has_fault(FaultKind.DISK_FULL, FaultKind.SLOW_RECORDER):
+            raise InputError("That fault strikes the log on disk. Give out a folder.")
+        return None
+    return choose_folder(None if out is None or out is NEW_FOLDER else Path(out), label, marker)
+
+
+def run_session(
+    session: Session, folder: Path | None, watchers: Sequence[Watcher]
+) -> tuple[Run, int]:
+    """Run, and draw into any folder. Also return the signal that came meanwhile, or 0."""
+    with SignalTrap() as trap:
+        session.run(folder, trap, watchers)
+        result = Run._of(data_of(session, folder))
+        if folder:
+            notices, before = result.record["notices"], len(result.notices)
+            with optional("The plot", notices):
+                from qube_homog.presentation.run_figure import draw_run
+
+                draw_run(result).saved(folder / PLOT, also_pdf=True)
+            if len(notices) > before:
+                with optional("Noting that in run.json", notices):
+                    finish_record(folder, result.record)
+    return result, trap.number
+
+
+def run(
+    controller: ControllerLike = "homogeneous",
+    *,
+    backend: str = "mock",
+    duration: float = 15.0,
+    reference: float | str = 0.0,
+    plant: CalibrationLike = None,
+    spread: float = 0.0,
+    seed: int = 0,
+    out: PathLike | None = None,
+    design: DesignLike = None,
+    calibration: CalibrationLike = None,
+    estimator: str | None = None,
+    loop_rate: float = 1000.0,
+    home: bool = False,
+    realtime: bool = False,
+    fault: str | Sequence[str] | None = None,
+    board: str | None = None,
+    port: str | None = None,
+    scope: bool = False,
+    progress: bool = False,
+) -> Run:
+    """Swing the pendulum up and balance it.
+
+    A safety stop returns normally, and `Run.ended` tells of it. An interrupt, or a failure of your
+    own function, is raised once the motor is off, with the run as the exception's `result`.
+
+    Parameters
+    ----------
+    controller
+        A built-in name, a `Design`, a gain, a function `f(x) -> volts`, or "FILE.py:NAME".
+    backend
+        "mock", "quanser" or "serial".
+    duration
+        Seconds from the start of the swing-up.
+    reference
+        The arm's target in rad, or a shape such as "step:0.3", "square:0.3:6" or "sine:0.3:4".
+    plant
+        What the mock simulates: a calibration, its file, or a dict of parameters that differ from
+        the model. Without one the estimator's model is exactly right, which flatters it.
+    spread
+        Draw the mock's plant at random, with inertias and motor within this share of that.
+    seed
+        Decides the mock's encoder offsets, and its plant under a spread.
+    out
+        A new folder for the log. Without one the mock writes nothing, and a device writes in runs/.
+    design
+        The design, or its file, that a built-in controller is made from.
+    calibration
+        The model that the controller assumes, in the forms of `plant`.
+    estimator
+        "kalman" or "filter", in place of the design's.
+    loop_rate
+        Samples a second, from 250 to 1000.
+    home
+        First find the arm's centre by touching both stops gently.
+    realtime
+        Pace the mock by the clock.
+    fault
+        One or several faults of the mock, each as NAME[=SIZE][@SECONDS].
+    board, port
+        The board profile, and the serial bridge's port.
+    scope
+        Open the live scope.
+    progress
+        Show a status line. A device's notices are shown in any case.
+
+    Raises
+    ------
+    InputError
+        If an argument is malformed or cannot act. The motor was not enabled.
+    QubeHomogError
+        If the device does not open, or your function returns no voltage or does not return.
+    """
+    settings = Settings(duration=duration, home=home, reference=parse_reference(reference))
+    faults = fault if isinstance(fault, str) else tuple(fault or ())
+    rig = Rig(backend, board, port, realtime or scope, faults, loop_rate, plant, spread, seed)
+    chosen = make_controller(controller, design, calibration, estimator)
+    if design is not None and has_own_design(controller):
+        raise InputError(f"The controller {chosen.name} has a design of its own. Leave out design.")
+    folder = folder_for(NEW_FOLDER if scope and out is None else out, rig, chosen.name)
+    if folder is None and duration > _LONGEST_IN_MEMORY:
+        raise InputError("A run of over an hour is not kept in memory. Give out a folder.")
+    watchers = (
+        [status.status_watcher(progress and not scope)] if progress or not rig.is_mock else []
+    )
+    if scope and folder:
+        from qube_homog.presentation.scope.link import scope_watcher
+
+        watchers.append(scope_watcher(folder))
+    session = rig.session(chosen, settings)
+    result, signal_number = run_session(session, folder, watchers)
+    raise_if_cut_short(result, signal_number, session.failure)
+    return result
+
+
+def load_run(folder: PathLike) -> Run:
+    """Read the run in `folder`, from this or any earlier release.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no run.
+    """
+    return Run._of(read_run(Path(folder)))

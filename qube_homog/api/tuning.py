@@ -1,0 +1,89 @@
+"""Tuning."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qube_homog._base.arrays import as_count, as_positive, as_seed
+from qube_homog._base.errors import optional
+from qube_homog._base.files import beside, require_writable
+from qube_homog.api.results import PathLike, Report
+from qube_homog.design.result import Design
+from qube_homog.experiments.tuning import tune as tuning
+from qube_homog.experiments.tuning.cost import Demands
+from qube_homog.experiments.tuning.search import Found
+from qube_homog.presentation import offline_reports, status
+from qube_homog.qube.design_file import save_design
+from qube_homog.qube.parameters import CalibrationLike, as_calibration, loop_period
+
+if TYPE_CHECKING:
+    from qube_homog.presentation.figures import Sheet
+
+
+class Tuning(Report):
+    """The `design` that was found, and in `costs` that of each family's every candidate."""
+
+    _render = staticmethod(offline_reports.tuning)
+
+    def __init__(self, design: Design, summary: dict[str, Any], found: dict[str, Found]) -> None:
+        super().__init__(summary)
+        self.design, self._found = design, found
+        self.costs = {
+            name: np.exp([score.cost for score in each.history]) for name, each in found.items()
+        }
+
+    def plot(self, path: PathLike | None = None) -> "Sheet":
+        """Return the figure of both searches, and save it at any `path`."""
+        from qube_homog.presentation.tuning_figure import draw_searches
+
+        return draw_searches(self._found, self._summary["voltage_budget"]).saved(path)
+
+
+def tune(
+    calibration: CalibrationLike = None,
+    *,
+    voltage_budget: float = 0.9,
+    generations: int = 96,
+    seed: int = 0,
+    loop_rate: float = 1000.0,
+    out: PathLike | None = None,
+    progress: bool = False,
+) -> Tuning:
+    """Search in simulation for the best homogeneous controller, and for the best linear one.
+
+    Parameters
+    ----------
+    calibration, loop_rate, progress
+        As in `run`.
+    voltage_budget
+        The RMS voltage allowed at rest, as a multiple of the vendor's.
+    generations
+        The length of each search.
+    seed
+        Decides the plants and the search's own draws.
+    out
+        Where to write the design, with its figure beside it.
+
+    Raises
+    ------
+    InputError
+        If an argument is malformed, or (as DesignError) no safe controller is found.
+    """
+    demands = Demands(loop_period(loop_rate), as_positive("--voltage-budget", voltage_budget))
+    if out:
+        require_writable(
+            Path(out), Path(calibration) if isinstance(calibration, str | Path) else None
+        )
+    length, model = as_count("generations", generations, 1, 1000), as_calibration(calibration)
+    with status.progress_bar("Tuning", progress) as report:
+        design, summary, found = tuning.tune(model, demands, length, as_seed(seed), report)
+    result = Tuning(
+        design, {**summary, "notices": [], "file": out and Path(out), "plot": None}, found
+    )
+    if out:
+        save_design(design, out)
+        with optional("The plot", result.notices):
+            result.plot().saved(beside(Path(out)), also_pdf=True)
+            result.summary()["plot"] = beside(Path(out))
+    return result

@@ -1,0 +1,207 @@
+"""The simulated Qube itself, which every face of the mock moves on and reads."""
+
+import math
+
+from qube_homog._base.clock import CLOCK
+from qube_homog._base.jit import Record, inlined, kernel, record_type
+from qube_homog.mock.faults import MOST_FAULTS, FaultKind
+from qube_homog.qube.dynamics import MODEL, advance, clip, wrap
+from qube_homog.qube.parameters import COUNT
+
+AMPLIFIER_LIMIT = 15.0
+LIFT_TIME = 0.8
+_STATIC_FRICTION_FADES = 0.2  # rad/s
+_LONGEST_PIECE = 1e-3  # s between looks at the stops, the watchdog and the faults
+_INSTANT = 1e-9
+_MOST_IN_FLIGHT = 64
+_STALL_VOLTAGE, _STALL_SPEED = 5.0, 1.0
+
+CARD = record_type(
+    model=MODEL,
+    x=("f8", 4),  # in the model's signs, with θ = 0 midway between the stops
+    time="f8",
+    stop="f8",  # rad, infinite with the inertia disc
+    cable_rest="f8",
+    # What no calibration measures, and tuning must still be ready for. Both are 0 by default.
+    dead_band="f8",  # V
+    static_friction="f8",  # N m at rest, beyond the sliding friction
+    count_zero=("f8", 2),  # what each encoder reads at θ = 0 and hanging, before rounding
+    counts=("i8", 2),
+    written="f8",  # in the card's sign
+    amplifier_on="?",
+    # Changes of the voltage on their way to the motor: when each arrives, and its value.
+    in_flight=("f8", (_MOST_IN_FLIGHT, 2)),
+    sent="i8",
+    arrived="i8",
+    last_sent="f8",
+    acting="f8",
+    stalled_for="f8",
+    sampling=("i8", (1,)),
+    overwrites="?",
+    period="f8",
+    samples="i8",
+    missed="i8",
+    samples_to_skip="i8",
+    watchdog_timeout="f8",  # 0 while it is stopped
+    watchdog_reloaded="f8",
+    watchdog_expired="?",
+    expiry_voltage="f8",
+    expiry_amplifier="?",
+    real_time="?",
+    clock=CLOCK,
+    started="f8",
+    schedule=("f8", (MOST_FAULTS + 1, 3)),  # each fault's kind, size and time, the next one first
+    next_fault="i8",
+    struck="i8",  # a bit for each kind
+    sizes=("f8", len(FaultKind)),
+    lift_start="f8",
+    lifted_from="f8",
+    widest_arm="f8",
+    hardest_hit="f8",
+    # Sums of the true θ², α², V² and θ, and their count, over a span of the card's time.
+    truth_span=("f8", 2),
+    truth=("f8", 5),
+    # For settling: the last time that the true θ was outside a band, and the greatest voltage.
+    band=("f8", 2),
+    last_outside="f8",
+    peak_voltage="f8",
+)
+
+
+@inlined
+def suffers(card: Record, kind: FaultKind) -> bool:
+    return bool(card.struck >> kind.value & 1)
+
+
+@inlined
+def _force_arm(card: Record, speed: float) -> None:
+    """Set the arm's speed by a blow, which leaves the pendulum its momentum."""
+    x, model = card.x, card.model
+    x[3] += model.coupling * math.cos(x[1]) / model.pendulum_inertia * (speed - x[2])
+    x[2] = speed
+
+
+@inlined
+def _send(card: Record) -> float:
+    """Put the amplifier's voltage on its way to the motor, and return it in the model's sign."""
+    if card.watchdog_timeout and card.time - card.watchdog_reloaded >= card.watchdog_timeout:
+        card.watchdog_expired = True
+    if card.watchdog_expired:
+        card.written, card.amplifier_on = card.expiry_voltage, card.expiry_amplifier
+    volts = -clip(card.written, AMPLIFIER_LIMIT) if card.amplifier_on else 0.0
+    useful = 0.0 if suffers(card, FaultKind.MOTOR_DEAD) else volts - clip(volts, card.dead_band)
+    if suffers(card, FaultKind.MOTOR_REVERSED):
+        useful = -useful
+    if useful != card.last_sent and card.sent - card.arrived < _MOST_IN_FLIGHT:
+        slot = card.sent % _MOST_IN_FLIGHT
+        card.in_flight[slot, 0], card.in_flight[slot, 1] = card.time + card.model.delay, useful
+        card.sent, card.last_sent = card.sent + 1, useful
+    return volts
+
+
+@inlined
+def _move(card: Record, until: float) -> None:
+    model, x, volts, length = card.model, card.x, _send(card), until - card.time
+    cable, sliding = model.cable_stiffness * card.cable_rest, model.arm_friction
+    model.arm_friction += card.static_friction * max(1 - abs(x[2]) / _STATIC_FRICTION_FADES, 0.0)
+    while card.time < until:
+        slot, end = card.arrived % _MOST_IN_FLIGHT, until
+        if card.arrived < card.sent:
+            if card.in_flight[slot, 0] < card.time + _INSTANT:
+                card.acting, card.arrived = card.in_flight[slot, 1], card.arrived + 1
+                continue
+            if card.in_flight[slot, 0] < until - _INSTANT:
+                end = card.in_flight[slot, 0]
+        advance(model, x, model.torque_per_volt * card.acting + cable, end - card.time)
+        card.time = end
+    model.arm_friction = sliding
+
+    if abs(x[0]) > card.stop:
+        x[0] = math.copysign(card.stop, x[0])
+        if x[0] * x[2] > 0:
+            card.hardest_hit = max(card.hardest_hit, abs(x[2]))
+            _force_arm(card, 0.0)
+    card.widest_arm = max(card.widest_arm, abs(x[0]))
+    is_stalled = abs(volts) > _STALL_VOLTAGE and abs(x[2]) < _STALL_SPEED
+    card.stalled_for = card.stalled_for + length if is_stalled else 0.0
+    card.peak_voltage = max(card.peak_voltage, abs(volts))
+    if not card.band[0] <= x[0] <= card.band[1]:
+        card.last_outside = card.time
+    if card.truth_span[0] <= card.time < card.truth_span[1]:
+        alpha, sums = wrap(x[1]), card.truth
+        sums[0] += x[0] * x[0]
+        sums[1] += alpha * alpha
+        sums[2] += volts * volts
+        sums[3] += x[0]
+        sums[4] += 1.0
+
+
+@inlined
+def strike(card: Record) -> None:
+    """Apply each fault whose time has come."""
+    while card.schedule[card.next_fault, 2] < card.time + _INSTANT:
+        kind, size = int(card.schedule[card.next_fault, 0]), card.schedule[card.next_fault, 1]
+        card.next_fault += 1
+        card.struck |= 1 << kind
+        card.sizes[kind] = size
+        if kind == FaultKind.PUSH or kind == FaultKind.RUNAWAY:
+            card.x[3] += size
+        elif kind == FaultKind.COUNT_JUMP:
+            card.count_zero[0] += size
+            card.count_zero[1] -= size
+        elif kind == FaultKind.WATCHDOG_EXPIRES:
+            card.watchdog_expired = True
+        elif kind == FaultKind.MISSED_SAMPLES or kind == FaultKind.PAUSE:
+            card.samples_to_skip += int(size)
+
+
+@inlined
+def _interfere(card: Record, arm_before: float) -> None:
+    """Apply what lasts: faults, and the hand that lifts the pendulum."""
+    x = card.x
+    if suffers(card, FaultKind.ZERO_ERROR) and math.cos(x[1]) > 0:
+        # The zero is taken hanging, so the encoder slips on the way up.
+        card.count_zero[1] += card.sizes[FaultKind.ZERO_ERROR.value]
+        card.sizes[FaultKind.ZERO_ERROR.value] = 0.0
+    if suffers(card, FaultKind.NEVER_STILL):
+        x[1], x[2], x[3] = math.pi + 0.5 * math.sin(3.0 * card.time), 0.0, 0.0
+    if suffers(card, FaultKind.OBSTACLE) and abs(x[2]) > 7:
+        _force_arm(card, 0.0)
+    if suffers(card, FaultKind.ARM_SHOVE) and card.widest_arm < 1.7:
+        _force_arm(card, card.sizes[FaultKind.ARM_SHOVE.value])
+    if suffers(card, FaultKind.HELD):  # a hand tilts the pendulum and lets the arm creep
+        x[2], x[3] = 0.0, 1.0 if abs(math.sin(x[1])) < 0.55 else -0.5
+    if card.time < card.lift_start:
+        card.lifted_from = x[1]
+    else:
+        share = min((card.time - card.lift_start) / LIFT_TIME, 1.0)
+        way = -card.lifted_from % (2 * math.pi)
+        x[0], x[1] = arm_before, card.lifted_from + way * share * share * (3 - 2 * share)
+        x[2], x[3] = 0.0, way * 6 * share * (1 - share) / LIFT_TIME
+        if share == 1:
+            card.lift_start = math.inf
+
+
+@kernel
+def run_until(card: Record, time: float) -> None:
+    """Simulate up to a time on the card's clock, and update the encoders' counts."""
+    x = card.x
+    while card.time < time - _INSTANT:
+        strike(card)
+        arm = x[0]
+        _move(
+            card, time if time - card.time < 1.01 * _LONGEST_PIECE else card.time + _LONGEST_PIECE
+        )
+        _interfere(card, arm)
+    if not suffers(card, FaultKind.FROZEN_COUNTS):
+        card.counts[0] = math.floor(card.count_zero[0] - x[0] / COUNT + 0.5)
+        card.counts[1] = math.floor(card.count_zero[1] + (x[1] - math.pi) / COUNT + 0.5)
+
+
+@inlined
+def encoder(card: Record, channel: int) -> int:
+    """Return what a channel reads through its wiring and its 24 bits."""
+    count = card.counts[1 - channel if suffers(card, FaultKind.ENCODERS_SWAPPED) else channel]
+    if channel and suffers(card, FaultKind.ENCODER_REVERSED):
+        count = -count
+    return int((count + 0x800000 & 0xFFFFFF) - 0x800000)

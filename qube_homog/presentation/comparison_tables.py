@@ -1,0 +1,213 @@
+"""A series as text, CSV and LaTeX: a summary first, and the details apart."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qube_homog._base.files import write_file
+from qube_homog.experiments.reproduction.printed import HARDWARE_TRIALS
+from qube_homog.presentation.text import Result, files, table
+from qube_homog.runtime.measures import PAPER_MEASURES
+
+_NORMS = ("theta_l2", "alpha_l2", "voltage_l2")
+_HEADS = ("peak arm", "peak pendulum", "L2 arm", "L2 pendulum", "L2 voltage")
+_LATEX_HEADS = (
+    r"$\|\theta\|_{L^\infty}$",
+    r"$\|\alpha\|_{L^\infty}$",
+    r"$\|\theta\|_{L^2}$",
+    r"$\|\alpha\|_{L^2}$",
+    r"$\|u\|_{L^2}$",
+)
+_LATEX_SPECIAL = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+
+
+def _number(value: float | None, form: str) -> str:
+    return "-" if value is None or math.isnan(value) else format(value, form)
+
+
+def _ratio(entry: Result, pattern: str = "{} ({}-{})") -> str:
+    ends = [_number(entry[key], ".2f") for key in ("ratio", "ratio_low", "ratio_high")]
+    return ends[0] if ends[1] == "-" else pattern.format(*ends)
+
+
+def _origin(result: Result) -> str:
+    start, end = result["window"]
+    origin = "Simulated" if result["simulated"] else "Measured"
+    plant = f" The plant is {result['plant']['description']}." if result["plant"] else ""
+    return f"{origin}, from {start:g} s to {end:g} s after the swing-up began.{plant}"
+
+
+def _trial_rows(
+    result: Result, scenario: str, name: str
+) -> tuple[list[list[str]], list[list[str]]]:
+    """Return one of the paper's tables: its trials, and the rows that sum them up."""
+    entry = result["scenarios"][scenario]["controllers"][name]
+    trials = [
+        [
+            f"Test {t['trial']}",
+            *(f"{t[m]:.4f}" if t["balanced"] else "fell" for m in PAPER_MEASURES),
+        ]
+        for t in result["trials"]
+        if (t["scenario"], t["controller"]) == (scenario, name)
+    ]
+    totals = {"Mean": ("mean", ".4f"), "+/- 95 %": ("interval", ".4f")}
+    if name != result["baseline"]:
+        totals["Ratio"] = ("ratio", ".2f")
+    return trials, [
+        [label, *(_number(entry[m][key], form) for m in PAPER_MEASURES)]
+        for label, (key, form) in totals.items()
+    ]
+
+
+def _beside_the_paper(result: Result) -> Iterator[str]:
+    content, means = result["scenarios"]["rest"]["controllers"], {}
+    for name, label in (("vendor", "linear"), ("paper", "homogeneous")):
+        printed = np.array(HARDWARE_TRIALS[name])
+        means[name] = printed.mean(axis=0)
+        trials, totals = _trial_rows(result, "rest", name)
+        theirs = [[f"{value:.4f}" for value in row] for row in (*printed, means[name])]
+        ours = [*trials, totals[0]]
+        beside = [*theirs[: len(trials)], theirs[-1]]
+        rows = [
+            [row[0], *(f"{a} {b}" for a, b in zip(row[1:], other, strict=True))]
+            for row, other in zip(ours, beside, strict=True)
+        ]
+        yield table(
+            ("", *_HEADS),
+            [[row[0].removeprefix("Test "), *row[1:]] for row in rows],
+            f"The paper's table for the {label} law. Each cell: ours, then the paper's.",
+        )
+    changes = {
+        "ours": [
+            content["paper"][m]["mean"] / content["vendor"][m]["mean"] for m in PAPER_MEASURES
+        ],
+        "the paper's": means["paper"] / means["vendor"],
+    }
+    rows = [
+        [who, *(_number(100 * (x - 1), "+.1f") for x in ratios)] for who, ratios in changes.items()
+    ]
+    yield table(("", *_HEADS), rows, "Change of the mean from linear to homogeneous, %:")
+    yield "The paper does not say how long its window is, so compare changes, not L2 norms."
+
+
+def report(result: Result) -> Iterator[str]:
+    baseline = result["baseline"]
+    yield _origin(result)
+    for scenario, content in result["scenarios"].items():
+        rows = [
+            [
+                name,
+                *("1" if name == baseline else _ratio(entry[m]) for m in _NORMS),
+                f"{entry['falls']}/{entry['trials']}",
+            ]
+            for name, entry in content["controllers"].items()
+        ]
+        yield table(
+            (scenario, "arm", "pendulum", "voltage", "falls"),
+            rows,
+            f"L2 norm over that of {baseline}, with 95 % interval:",
+        )
+    effects = [
+        [scenario, step, *(f"{_ratio(effect[m])} {effect[m]['verdict']}" for m in _NORMS[::2])]
+        for scenario, content in result["scenarios"].items()
+        for step, effect in content["effects"].items()
+    ]
+    if effects:
+        yield table(
+            ("", "step", "arm", "voltage"),
+            effects,
+            "The ratio that each step brings, and so what each step changes:",
+        )
+    if result.get("paper") and result["scenarios"]:
+        yield from _beside_the_paper(result)
+    yield from files(result)
+
+
+def _escaped(text: str) -> str:
+    return re.sub(
+        r"[\\~^&%$#_{}]", lambda found: _LATEX_SPECIAL.get(found[0], "\\" + found[0]), text
+    )
+
+
+def _latex_table(caption: str, label: str, columns: str, blocks: list[list[list[str]]]) -> str:
+    body = "\n\\midrule\n".join(
+        "\n".join(" & ".join(row) + r" \\" for row in block) for block in blocks if block
+    )
+    return (
+        "\\begin{table}[htbp]\n\\centering\n"
+        f"\\caption{{{caption}}}\n\\label{{tab:{re.sub('[^A-Za-z0-9]+', '-', label)}}}\n"
+        "\\footnotesize\n\\setlength{\\tabcolsep}{2.5pt}\n"
+        f"\\begin{{tabular}}{{@{{}}{columns}@{{}}}}\n\\toprule\n{body}\n\\bottomrule\n"
+        "\\end{tabular}\n\\end{table}\n"
+    )
+
+
+def _latex_summary(result: Result) -> str:
+    baseline, blocks = result["baseline"], [[["Controller", *_LATEX_HEADS[2:], "Falls"]]]
+    for scenario, content in result["scenarios"].items():
+        rows = [[rf"\multicolumn{{5}}{{@{{}}l}}{{\emph{{{scenario}}}}}"]]
+        for name, entry in content["controllers"].items():
+            cells = [
+                _number(entry[m]["mean"], "#.3g")
+                if name == baseline
+                else _ratio(entry[m], r"{}\,{{\tiny[{}, {}]}}")
+                for m in _NORMS
+            ]
+            rows.insert(
+                1 if name == baseline else len(rows),
+                [_escaped(name), *cells, f"{entry['falls']}/{entry['trials']}"],
+            )
+        blocks.append(rows)
+    caption = (
+        f"$L^2$ norms of {_escaped(baseline)} in SI units, and those of the other controllers as "
+        rf"ratios to them, with 95\,\% intervals. {_escaped(_origin(result))}"
+    )
+    return _latex_table(caption, "summary", "llllc", blocks)
+
+
+def _latex_details(result: Result) -> Iterator[str]:
+    for scenario, content in result["scenarios"].items():
+        for name in content["controllers"]:
+            trials, totals = _trial_rows(result, scenario, name)
+            for row in totals:
+                row[0] = _escaped(row[0]).replace("+/- ", r"$\pm$ ")
+            caption = f"Controller {_escaped(name)}, scenario {scenario}, in SI units. "
+            caption += _escaped(_origin(result))
+            yield _latex_table(
+                caption, f"{scenario}-{name}", "lccccc", [[["", *_LATEX_HEADS]], trials, totals]
+            )
+        yield "\\clearpage\n" if len(result["scenarios"]) > 1 else ""  # LaTeX holds few floats
+
+
+def _write_csv(path: Path, rows: list[dict[str, Any]], version: int) -> None:
+    # The ratios come after the version, so that each older column keeps its place.
+    names = sorted([*rows[0], "version"], key=lambda name: name.startswith("ratio"))
+    text = io.StringIO()
+    writer = csv.DictWriter(text, names, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(
+        {"version": version} | {k: v for k, v in row.items() if v == v} for row in rows
+    )
+    write_file(path, text.getvalue())
+
+
+def write_tables(result: Result, folder: Path) -> None:
+    if not result["trials"]:
+        return
+    summary = [
+        {"scenario": scenario, "controller": controller, "measure": measure, **entry[measure]}
+        for scenario, content in result["scenarios"].items()
+        for controller, entry in content["controllers"].items()
+        for measure in PAPER_MEASURES
+    ]
+    _write_csv(folder / "trials.csv", result["trials"], result["version"])
+    _write_csv(folder / "summary.csv", summary, result["version"])
+    head = f"% qube-homog comparison, format version {result['version']}. It needs booktabs.\n"
+    write_file(folder / "tables.tex", head + _latex_summary(result))
+    write_file(folder / "details.tex", head + "\n".join(_latex_details(result)))

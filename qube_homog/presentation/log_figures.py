@@ -1,0 +1,67 @@
+"""What `analyze` and `calibrate` draw."""
+
+from typing import Any
+
+import numpy as np
+
+from qube_homog._base.arrays import Array
+from qube_homog.identification.prediction import Prediction
+from qube_homog.presentation import figures
+from qube_homog.qube.parameters import COUNT
+
+_LABELS = {"theta": "arm error (mrad)", "alpha": "pendulum (mrad)", "voltage": "voltage (V)"}
+_PANELS = 3
+
+
+def draw_analysis(name: str, signals: dict[str, Array], cycle: dict[str, Any]) -> figures.Sheet:
+    time, shown = signals["time"], [each for each in _LABELS if each in signals]
+    with figures.figure(4.2, f"Balancing stretch of {name}") as sheet:
+        grid = sheet.subplot_mosaic([[signal, "cycle"] for signal in shown], width_ratios=(2, 1))
+        for signal in shown:
+            axes, scale = grid[signal], 1 if signal == "voltage" else 1e3
+            axes.plot(
+                *figures.thinned(time, scale * signals[signal]),
+                color=figures.SIGNAL_COLOURS[signal],
+                linewidth=0.7,
+            )
+            axes.axvspan(*cycle["window"], color=figures.PALE, zorder=0, linewidth=0)
+            axes.set_ylabel(_LABELS[signal])
+            axes.tick_params(labelbottom=signal == shown[-1])
+        grid[shown[-1]].set_xlabel("time (s)")
+        quiet = (time >= cycle["window"][0]) & (time <= cycle["window"][1])
+        counts = [signals[angle][quiet] / COUNT for angle in ("theta", "alpha")]
+        grid["cycle"].plot(*counts, ".-", color=figures.BLUE, linewidth=0.4, markersize=3)
+        grid["cycle"].set(
+            title="shaded part", xlabel="arm error (counts)", ylabel="pendulum (counts)"
+        )
+    return sheet
+
+
+def draw_predictions(predictions: list[Prediction]) -> figures.Sheet:
+    """Draw blocks from across the logs, among those that move the most."""
+    sizes = [np.ptp(each.measured, axis=0).sum() for each in predictions]
+    lively = [each for each, size in zip(predictions, sizes, strict=True) if size > max(sizes) / 10]
+    shown = [
+        lively[k] for k in np.unique(np.linspace(0, len(lively) - 1, _PANELS).round().astype(int))
+    ]
+    with figures.figure(
+        3.5, "Data that were not fitted (thick), and their prediction (thin)"
+    ) as sheet:
+        grid = sheet.subplots(2, len(shown), sharex="col", squeeze=False)
+        for axes, each in zip(grid.T, shown, strict=True):
+            turns = (
+                2 * np.pi * np.array([0, round(float(each.measured[:, 1].mean()) / (2 * np.pi))])
+            )
+            predicted = each.predicted - turns
+            predicted[each.horizon - 1 :: each.horizon] = np.nan  # a gap at each restart
+            for joint in range(2):
+                axes[joint].plot(
+                    each.time, each.measured[:, joint] - turns[joint], color="#BBBBBB", linewidth=3
+                )
+                axes[joint].plot(each.time, predicted[:, joint], color=figures.BLUE)
+            if len({one.name for one in predictions}) > 1:
+                axes[0].set_title(each.name[-20:], fontsize=8)
+            axes[1].set_xlabel("time (s)")
+        grid[0, 0].set_ylabel("arm θ (rad)")
+        grid[1, 0].set_ylabel("pendulum α (rad)")
+    return sheet

@@ -1,0 +1,115 @@
+"""The results of the commands that can drive the motor, as text."""
+
+from collections.abc import Iterator
+
+from qube_homog.presentation.text import Result, files, spread_text, table
+
+_PARAMETER_UNITS = {
+    "pendulum_frequency": "rad/s",
+    "arm_inertia": "kg m^2",
+    "pendulum_inertia": "kg m^2",
+    "coupling": "kg m^2",
+    "gravity_torque": "N m",
+    "torque_per_volt": "N m/V",
+    "arm_damping": "N m s",
+    "arm_friction": "N m",
+    "cable_stiffness": "N m/rad",
+    "pendulum_damping": "N m s",
+    "pendulum_friction": "N m",
+    "delay": "s",
+}
+
+
+def run(result: Result) -> Iterator[str]:
+    events, steady, timing = result["events"] or {}, result["steady"], result["timing"] or {}
+    where = "the mock" if result["backend"] == "mock" else f"the {result['backend']} backend"
+    rows = [
+        (
+            "Run",
+            f"{result['controller']} controller on {where}{' (simulated)' * result['simulated']}",
+        )
+    ]
+    if result["plant"]:
+        rows.append(("Plant", result["plant"]["description"]))
+    rows.append(("Ended", result["ended"]["cause"].replace("_", " ")))
+    if events.get("upright_after") is not None:
+        upright = events["swing_up_start"] + events["upright_after"]
+        rows.append(
+            (
+                "Upright",
+                f"at {upright:.2f} s, swinging from {events['swing_up_start']:.2f} s; "
+                f"falls: {events['falls']}",
+            )
+        )
+    elif events:
+        rows.append(("Upright", "never"))
+    if steady:
+        start, end = steady["window"]
+        whose = f"under {steady['controller']}: " if events.get("switches") else ""
+        text = (
+            f"{whose}arm {1e3 * steady['theta_rms']:.2f} mrad, "
+            f"pendulum {1e3 * steady['alpha_rms']:.2f} mrad, voltage {steady['voltage_rms']:.3f} V"
+        )
+        rows.append((f"RMS, {start:.1f}-{end:.1f} s", text))
+    if timing.get("ticks"):
+        rows.append(("Tick", spread_text(timing["compute_us"])))
+    if timing.get("real_time") and timing["ticks"] > 1:
+        rows.append(("Period", spread_text(timing["period_us"])))
+        rows.append(
+            ("Priority", f"{timing['priority']}; samples missed: {timing['missed_samples']}")
+        )
+    yield table(None, rows)
+    yield from files(result)
+
+
+def check(result: Result) -> Iterator[str]:
+    yield table(
+        None, [(each["name"], each["status"].upper(), each["detail"]) for each in result["checks"]]
+    )
+    if result["calls_us"]:
+        rows = [
+            (name, *(f"{value:.0f}" for value in spread.values()))
+            for name, spread in result["calls_us"].items()
+        ]
+        yield table(
+            ("call", "median", "p99", "worst"), rows, "Time that each call to the card takes, us:"
+        )
+    if "file" in result:
+        yield (f"\nWrote {result['file']}. Attach it to any bug report.")
+    if result["checks"][0]["status"] == "fail":
+        yield ("To try this without a Qube, add --backend mock.")
+
+
+def calibration(result: Result) -> Iterator[str]:
+    for name, inferred in result["inferred"].items():
+        yield ("\n  ".join([f"Read {name}", *inferred]))
+    rows = [
+        (
+            name,
+            f"{result['kept'][name]:.4g}",
+            "assumed" if name == "gravity_torque" else "data cannot tell; kept",
+            unit,
+        )
+        if result[name] is None
+        else (name, f"{result[name]:.4g}", f"{result['uncertainty'][name]:.1g}", unit)
+        for name, unit in _PARAMETER_UNITS.items()
+    ]
+    yield ""
+    yield table(("parameter", "value", "one sigma", "unit"), rows)
+    periods, residual = result["small_swing_periods"], result["residual"]
+    yield (
+        f"\nSmall-swing period: {periods['arm_free']:.3f} s with the arm free, "
+        f"{periods['arm_stuck']:.3f} s with it stuck"
+    )
+    yield (
+        f"Residual: {100 * residual['pendulum']:.1f} % for the pendulum, "
+        f"{100 * residual['arm']:.1f} % for the arm"
+    )
+    if errors := result["prediction_rms"]:
+        yield (
+            f"RMS error on data not fitted: arm {1e3 * errors['theta']:.1f} mrad, "
+            f"pendulum {1e3 * errors['alpha']:.1f} mrad"
+        )
+    for note in result["notes"]:
+        yield (f"Note: {note}")
+    yield from files(result)

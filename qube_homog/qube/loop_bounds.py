@@ -1,0 +1,260 @@
+"""Bounds that hold for ever for the sampled loop, once it has settled.
+
+Below the norm's floor, with no surprise taken for a knock and nothing clipped, the tick is linear.
+Sums of its impulse responses then give the worst case of every signal. If those worst cases keep
+the tick in that very regime, the argument closes on itself. `docs/certificates.md` lists what is
+assumed.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qube_homog._base.arrays import Array
+from qube_homog.homogeneity.law import Controller
+from qube_homog.qube.controllers import QubeController
+from qube_homog.qube.estimator import (
+    LARGEST_DISTURBANCE,
+    LARGEST_ZERO_ERROR,
+    USUAL_SURPRISE,
+    ZERO_LEARNS_WITHIN,
+)
+from qube_homog.qube.feedback import Feedback
+from qube_homog.qube.parameters import COUNT, VOLTAGE_LIMIT, Parameters
+from qube_homog.qube.sampled_loop import Responses, sampled_loop
+
+MARGIN = 1.02  # the set is this much larger than the least one, so it is reached in finite time
+SOURCES = ("arm encoder", "pendulum encoder", "input disturbance", "pivot friction")
+_LARGEST_ZERO_ERROR_ASSUMED = 0.05
+_SIGMAS = 2.0
+_OUTLINE_POINTS = 48
+
+
+class DoesNotCloseError(Exception):
+    """The argument fails, for the reason given."""
+
+
+def level_metric(law: Controller, norm: float) -> Array:
+    """Return the W for which the homogeneous norm is at most `norm` exactly if ‖Wx‖ ≤ 1."""
+    constants = law.law
+    return np.asarray(
+        constants.root * norm ** (constants.mu * constants.levels - 1) @ constants.to_modal
+    )
+
+
+def settled_gain(controller: QubeController) -> Array:
+    constants = controller.law.law
+    if controller.feedback == Feedback.FUNCTION:
+        raise DoesNotCloseError("the controller is a function, of which nothing is known")
+    if controller.feedback != Feedback.HOMOGENEOUS:
+        return np.atleast_2d(controller.gain or constants.linear_gain)
+    if math.isinf(constants.log_floor):
+        raise DoesNotCloseError("the norm has no floor, so the law is nowhere linear")
+    return controller.law.frozen_gain(math.exp(constants.log_floor))
+
+
+def _nonlinear_torques(plant: Parameters, state: Array, accelerations: Array) -> Array:
+    """Bound what the linearisation leaves out of the arm's and the pendulum's equations."""
+    _, alpha, arm_speed, speed = state
+    inertia, coupling = plant.pendulum_inertia, plant.coupling
+    on_arm = alpha**2 * (inertia * accelerations[0] + coupling / 2 * accelerations[1])
+    on_arm += alpha * speed * (2 * inertia * arm_speed + coupling * speed)
+    on_pivot = alpha**2 * (coupling / 2 * accelerations[0] + plant.gravity_torque * alpha / 6)
+    return np.array([on_arm, on_pivot + inertia * alpha * arm_speed**2])
+
+
+class Settled:
+    """The set in which one controller keeps one plant, by default its own model."""
+
+    def __init__(
+        self,
+        controller: QubeController,
+        period: float,
+        plant: Parameters | None = None,
+        rough: bool = False,
+    ) -> None:
+        model, self.estimator = controller.model.parameters, controller.estimator_in_force
+        self.controller, self.plant = controller, plant or model
+        self.gain, self._rough = settled_gain(controller), rough
+        self.loop = sampled_loop(self.plant, model, self.estimator, self.gain, period)
+        self.responses = Responses(self.loop, rough)
+        if not self.responses.is_stable:
+            raise DoesNotCloseError(
+                "the sampled loop is unstable at its settled gain, or very slow"
+            )
+
+        is_kalman = self.estimator.kind == "kalman"
+        spread = _SIGMAS * controller.model.uncertainty.get("arm_friction", 0.0)
+        self.friction = (model.arm_friction + spread) / model.torque_per_volt
+        self.feedforward = (
+            is_kalman * self.estimator.friction_share * model.arm_friction / model.torque_per_volt
+        )
+        # At the start friction alone holds the arm against its cable. The Kalman filter cancels
+        # that torque and the pendulum's zero error, and the speed filter has to bear both.
+        self.holding = self.friction * is_kalman
+        self.disturbance = 2 * self.friction - self.holding + self.feedforward
+        zero_error = 0 if is_kalman else COUNT / 2 + model.pendulum_friction / model.gravity_torque
+        self.assumed = np.array(
+            [
+                COUNT / 2,
+                COUNT / 2 + zero_error,
+                self.disturbance * self.plant.torque_per_volt,
+                model.pendulum_friction,
+            ]
+        )
+        self.per_unit = {
+            name: MARGIN * self.responses.peaks(rows)
+            for name, rows in self.loop.signals.items()
+            if name != "estimate" and not (rough and name == "filter")
+        }
+        self.sizes = self._with_nonlinear_torques()
+
+    def _worst(self, sizes: Array) -> tuple[Array, float, Array]:
+        """Return bounds on the state, also between samples, the voltage and the accelerations."""
+        state, h = self.per_unit["state"] @ sizes, self.loop.period
+        volts = float((self.per_unit["voltage"] @ sizes)[0])
+        torques = sizes[2:] + np.array([volts * self.plant.torque_per_volt, 0])
+        pushed, flow = np.abs(self.loop.torques) @ torques, np.abs(self.loop.A)
+        between = np.linalg.solve(np.eye(4) - h / 2 * flow, state + h / 2 * pushed)
+        accelerations = (flow @ between + pushed)[2:]
+        between[:2] = state[:2] + h**2 / 8 * accelerations
+        return between, volts, accelerations
+
+    def _with_nonlinear_torques(self) -> Array:
+        allowed = np.zeros(2)
+        for _ in range(20):
+            sizes = self.assumed + np.pad(allowed, (2, 0))
+            self.state, self.voltage, accelerations = self._worst(sizes)
+            needed = _nonlinear_torques(self.plant, self.state, accelerations)
+            if (needed <= allowed).all():
+                return np.asarray(sizes)
+            if self.state[1] > 0.5:
+                break
+            allowed = 1.05 * needed
+        raise DoesNotCloseError("the set is so large that the linearisation's error makes it grow")
+
+    def worst(self, signal: str) -> Array:
+        return np.asarray(self.per_unit[signal] @ self.sizes)
+
+    def reach(self, norm: float, enough: float = 0.0) -> float:
+        """Return how far the estimate can get towards the level set of a norm, where 1 is on it."""
+        rows = level_metric(self.controller.law, norm) @ self.loop.signals["estimate"]
+        box = MARGIN * float(np.linalg.norm(self.responses.peaks(rows) @ self.sizes))
+        return box if box < enough else min(box, MARGIN * self.responses.longest(rows, self.sizes))
+
+    @property
+    def total_voltage(self) -> float:
+        return self.voltage + self.feedforward + self.holding
+
+    def uses(self) -> dict[str, float]:
+        """Return the share of each limit of the linear regime that the set takes up."""
+        shares = {"the voltage limit": self.total_voltage / VOLTAGE_LIMIT}
+        if self.estimator.kind == "kalman":
+            shares["the knock tracker's threshold"] = self.worst("surprise").max() / USUAL_SURPRISE
+        if "filter" in self.per_unit:
+            _, alpha, _, _, disturbance, zero = self.worst("filter")
+            shares |= {
+                "the angle within which the zero is learnt": alpha / ZERO_LEARNS_WITHIN,
+                "the largest disturbance estimate": (disturbance + self.holding)
+                / LARGEST_DISTURBANCE,
+                "the largest zero estimate": (zero + _LARGEST_ZERO_ERROR_ASSUMED)
+                / LARGEST_ZERO_ERROR,
+            }
+        if self.controller.feedback == Feedback.HOMOGENEOUS:
+            floor = math.exp(self.controller.law.law.log_floor)
+            shares["the level set of the norm's floor"] = self.reach(
+                floor, math.inf if self._rough else 1.0
+            )
+        return {name: float(share) for name, share in shares.items()}
+
+    def require_closed(self) -> dict[str, float]:
+        shares = self.uses()
+        for name, share in shares.items():
+            if not share < 1:
+                raise DoesNotCloseError(f"the worst case reaches {share:.3g} times {name}")
+        return shares
+
+    def outline(self) -> Array:
+        """Return the corners of a polygon around the set's shadow on θ and α."""
+        turn = np.linspace(0, np.pi, _OUTLINE_POINTS // 2, endpoint=False)
+        normals = np.column_stack([np.cos(turn), np.sin(turn)]) / self.state[:2]
+        widths = (
+            MARGIN * self.responses.peaks(normals @ self.loop.signals["state"][:2]) @ self.sizes
+        )
+        normals, widths = np.vstack([normals, -normals]), np.tile(widths, 2)
+        pairs = np.stack([normals, np.roll(normals, -1, axis=0)], axis=1)
+        return np.linalg.solve(pairs, np.column_stack([widths, np.roll(widths, -1)])[..., None])[
+            ..., 0
+        ]
+
+
+def _over_uncertainty(
+    controller: QubeController, period: float, nominal: Settled
+) -> dict[str, Any] | None:
+    """Move each parameter by two deviations both ways, and then all of them to their worse side."""
+    model, uncertainty = controller.model.parameters, controller.model.uncertainty
+    names = [
+        n
+        for n in uncertainty
+        if n in Parameters.model_fields and "friction" not in n and n != "delay"
+    ]
+    if not names:
+        return None
+
+    def settled(changes: dict[str, float]) -> Settled:
+        values = {name: max(getattr(model, name) + change, 0.0) for name, change in changes.items()}
+        return Settled(controller, period, model.model_copy(update=values))
+
+    try:
+        steps = {name: _SIGMAS * uncertainty[name] for name in names}
+        worse = {
+            n: s if settled({n: s}).state[0] > nominal.state[0] else -s for n, s in steps.items()
+        }
+        corners = [settled(worse), settled({name: -step for name, step in worse.items()})]
+    except DoesNotCloseError as error:
+        return {"closes": False, "reason": str(error)}
+    values = np.array([[*each.state[:2], each.total_voltage] for each in (nominal, *corners)])
+    spans = dict(
+        zip(
+            ("theta", "alpha", "voltage"),
+            np.column_stack([values.min(0), values.max(0)]).tolist(),
+            strict=True,
+        )
+    )
+    return {**spans, "closes": all(max(each.uses().values()) < 1 for each in corners)}
+
+
+def loop_bounds(
+    controller: QubeController, period: float, with_uncertainty: bool = False
+) -> dict[str, Any]:
+    """Return the bounds `theta`, `alpha` and `voltage`, which are None if there is a `reason`."""
+    try:
+        settled = Settled(controller, period)
+        shares = settled.require_closed()
+    except DoesNotCloseError as error:
+        return {**dict.fromkeys(("theta", "alpha", "voltage")), "reason": str(error)}
+    bounds = np.array([*settled.state[:2], settled.total_voltage])
+    per_unit = np.vstack([settled.per_unit["state"][:2], settled.per_unit["voltage"]])
+    parts = dict(zip(SOURCES, (per_unit * settled.assumed).T, strict=True))
+    parts["linearisation"] = per_unit @ (settled.sizes - settled.assumed)
+    parts["feedforward, holding, between samples"] = bounds - sum(parts.values())
+    names = ("theta", "alpha", "voltage")
+    return {
+        **dict(zip(names, bounds.tolist(), strict=True)),
+        "reason": None,
+        "loop_rate": round(1 / period, 9),
+        "disturbance_bound": settled.disturbance,
+        "friction": settled.friction,
+        "feedforward": settled.feedforward,
+        "contributions": {
+            source: dict(zip(names, part.tolist(), strict=True)) for source, part in parts.items()
+        },
+        "limits_used": shares,
+        "outline": settled.outline().round(6).tolist(),
+        **(
+            {"uncertainty": _over_uncertainty(controller, period, settled)}
+            if with_uncertainty
+            else {}
+        ),
+    }

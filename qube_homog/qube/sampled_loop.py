@@ -1,0 +1,143 @@
+"""The balancing tick at one gain, around the linearised plant, as a sampled linear system."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import matrix_balance
+
+from qube_homog._base.arrays import Array
+from qube_homog.design.sampling import zero_order_hold
+from qube_homog.qube.estimator import MEASURED, EstimatorSettings, input_response, kalman_filter
+from qube_homog.qube.parameters import FILTER_BANDWIDTH, INPUT_HISTORY, Parameters
+
+_MOST_LEAPS, _ROUGH_LEAPS = 1024, 32
+
+
+class SampledLoop(NamedTuple):
+    """s⁺ = `step` (s, n), for the two encoders' errors n. Each signal is a matrix on (s, n).
+
+    s holds the plant's state, the past inputs, and what the estimator remembers.
+    """
+
+    step: Array
+    signals: dict[str, Array]
+    torques: Array  # x′ per unit of torque at the arm and at the pivot
+    A: Array
+    period: float
+
+
+def sampled_loop(
+    plant: Parameters, model: Parameters, estimator: EstimatorSettings, gain: Array, period: float
+) -> SampledLoop:
+    kept = 6 if estimator.kind == "kalman" else 4
+    x, past, memory, noise = np.split(
+        np.eye(6 + INPUT_HISTORY + kept), np.cumsum([4, INPUT_HISTORY, kept])
+    )
+    angles, signals = x[:2] + noise, {"state": x}
+    if estimator.kind == "kalman":
+        kalman = kalman_filter(model, period, estimator)
+        predicted = kalman.transition @ memory + kalman.driving @ past
+        signals["surprise"] = surprise = angles - MEASURED @ predicted
+        signals["filter"] = remembered = predicted + kalman.correction @ surprise
+        estimate = kalman.ahead @ remembered + kalman.in_flight @ past
+        u = gain @ estimate - remembered[4:5]
+    else:
+        keep = math.exp(-FILTER_BANDWIDTH * period)
+        speeds = keep * memory[2:] + (1 - keep) / period * (angles - memory[:2])
+        estimate = remembered = np.vstack([angles, speeds])
+        u = gain @ estimate
+    A, B = plant.linear_model()
+    inputs = np.vstack([u, past[:-1]])
+    moved = (
+        zero_order_hold(A, B, period)[0] @ x
+        + input_response(A, B, plant.delay, period, period) @ inputs
+    )
+    mass = [[plant.arm_inertia, -plant.coupling], [-plant.coupling, plant.pendulum_inertia]]
+    torques = np.vstack([np.zeros((2, 2)), np.linalg.inv(mass)])
+    return SampledLoop(
+        np.vstack([moved, inputs, remembered]),
+        signals | {"estimate": estimate, "voltage": u},
+        torques,
+        A,
+        period,
+    )
+
+
+class Responses:
+    """All that each source can do to each signal, as the generators of a zonotope.
+
+    The sources are both encoders' errors, and the torques at the arm and at the pivot, each of
+    size 1. A torque may vary within a period: the trapezoid rule bounds its effect, with the
+    rule's own error as further generators. A `rough` result has no tail, and proves nothing.
+    """
+
+    def __init__(self, loop: SampledLoop, rough: bool = False) -> None:
+        size, h = len(loop.step), loop.period
+        power = loop.step[:, :size]
+        flow = zero_order_hold(loop.A, loop.torques, h)[0]
+        reach = zero_order_hold(np.abs(loop.A), loop.torques, h)[0]
+        bending = h**3 / 12 * reach @ np.abs(loop.A @ loop.A @ loop.torques)
+        entries = np.hstack([h / 2 * loop.torques, h / 2 * flow @ loop.torques, np.eye(4)])
+        first = np.hstack([loop.step[:, size:], np.pad(entries, ((0, size - 4), (0, 0)))])
+        # How large each generator is for a unit of each source.
+        self._shares = np.vstack([np.eye(4), np.eye(4)[2:], np.pad(bending, ((0, 0), (2, 0)))])
+
+        # Step 128 j + i of a response is leaps[j] times the i-th of its first steps.
+        power, (self._scale, _) = matrix_balance(power, permute=False, separate=True)
+        self._first, self._width = first / self._scale[:, None], len(first.T)
+        for _ in range(7):
+            self._first, power = np.hstack([self._first, power @ self._first]), power @ power
+        self._leaps = np.eye(size)[None]
+        while 1e-7 < (left := float(np.linalg.norm(power))) < 1e12 and len(self._leaps) < (
+            _ROUGH_LEAPS if rough else _MOST_LEAPS
+        ):
+            self._leaps, power = np.concatenate([self._leaps, self._leaps @ power]), power @ power
+        self.is_stable = bool(
+            np.abs(np.linalg.eigvals(power)).max() < 1 if rough and left < 1e12 else left < 1e-4
+        )
+        # Each later stretch of the response is at most `left` times the one before it.
+        lengths = np.linalg.norm(self._first, axis=0).reshape(-1, self._width).sum(axis=0)
+        left = left if self.is_stable and not rough else 0.0
+        self._tails = np.linalg.norm(self._leaps, axis=(1, 2)).sum() * lengths * left / (1 - left)
+
+    def _responses(self, rows: Array) -> tuple[Array, Array]:
+        """Return each row's response at each step to each generator, and the rows on s alone."""
+        on_state = rows[:, : len(self._scale)] * self._scale
+        ahead = np.swapaxes(on_state @ self._leaps, 0, 1).reshape(-1, len(self._scale))
+        return (ahead @ self._first).reshape(len(rows), -1, self._width), on_state
+
+    def generators(self, rows: Array, sizes: Array) -> tuple[Array, float]:
+        """Return the generators of a signal's set, and a radius that covers its far tail."""
+        (later, on_state), weights = self._responses(rows), self._shares @ sizes
+        radius = np.linalg.norm(on_state, 2) * self._tails @ weights
+        return np.hstack(
+            [rows[:, -2:] * sizes[:2], (later * weights).reshape(len(rows), -1)]
+        ), float(radius)
+
+    def peaks(self, rows: Array) -> Array:
+        """Return the worst case of each row, for a unit of each of the four sources."""
+        later, on_state = self._responses(rows)
+        sums = np.ones(later.shape[1]) @ np.abs(later, out=later)
+        sums += np.linalg.norm(on_state, axis=1, keepdims=True) * self._tails
+        return np.asarray(sums @ self._shares + np.pad(np.abs(rows[:, -2:]), ((0, 0), (0, 2))))
+
+    def longest(self, rows: Array, sizes: Array) -> float:
+        """Bound the length of a signal of four components over its whole set.
+
+        The set is measured in a net of directions, one of which is always near the longest.
+        """
+        points = 9  # along each edge of a cube's faces
+        generators, radius = self.generators(rows, sizes)
+        lengths = np.linalg.norm(generators, axis=0)
+        order = np.argsort(lengths)
+        small = int(np.searchsorted(np.cumsum(lengths[order]), 0.004 * lengths.sum()))
+        radius, generators = radius + lengths[order[:small]].sum(), generators[:, order[small:]]
+        face = np.stack(np.meshgrid([1.0], *[np.linspace(-1, 1, points)] * 3), -1).reshape(-1, 4)
+        face /= np.linalg.norm(face, axis=1, keepdims=True)
+        widest = max(
+            np.abs(np.roll(part, axis, axis=1) @ generators).sum(axis=1).max()
+            for axis in range(4)
+            for part in np.array_split(face, points * points // 3)
+        )
+        return float(widest / math.sqrt(1 - 3 / (points - 1) ** 2) + radius)

@@ -1,0 +1,130 @@
+"""A finished run as data."""
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qube_homog._base.arrays import Array
+from qube_homog.runtime.loop import ESTIMATE, TRUTH
+
+Columns = dict[str, Array]
+
+
+class RunData:
+    """A run's record, and its log. A long log is read from its folder only when it is asked for."""
+
+    def __init__(
+        self,
+        record: dict[str, Any],
+        folder: Path | None,
+        load: Callable[[], Columns],
+        outline: Columns | None = None,
+        tail: Columns | None = None,
+    ) -> None:
+        self.record, self.folder = record, folder
+        self._load, self._outline, self._tail = load, outline, tail
+
+    @cached_property
+    def columns(self) -> Columns:
+        """Every column of the log, by name."""
+        return self._load()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "columns": self.columns, "_load": None}
+
+    def _overview(self) -> tuple[Columns, Columns]:
+        """Return columns that draw like the whole run, and its end in full."""
+        return self._outline or self.columns, self._tail or self.columns
+
+    def _states(self, names: list[str]) -> Array | None:
+        is_logged = names[0] in self.columns
+        return np.column_stack([self.columns[name] for name in names]) if is_logged else None
+
+    @property
+    def time(self) -> Array:
+        """Seconds since the first sample, start-up included."""
+        return self.columns["time"]
+
+    @property
+    def theta(self) -> Array:
+        """The arm's angle as measured."""
+        return self.columns["theta"]
+
+    @property
+    def alpha(self) -> Array:
+        """The pendulum's angle as measured, 0 upright and wrapped to ±π."""
+        return self.columns["alpha"]
+
+    @property
+    def voltage(self) -> Array:
+        return self.columns["voltage"]
+
+    @property
+    def reference(self) -> Array:
+        return self.columns["reference"]
+
+    @property
+    def norm(self) -> Array:
+        return self.columns["norm"]
+
+    @property
+    def mode(self) -> Array:
+        return self.columns["mode"]
+
+    @property
+    def estimated_state(self) -> Array | None:
+        """(θ, α, θ′, α′) in each row, as the law saw it. A log of format version 1 has none."""
+        return self._states(ESTIMATE)
+
+    @property
+    def true_state(self) -> Array | None:
+        """(θ, α, θ′, α′) in each row on the mock, and None on a device."""
+        return self._states(TRUTH)
+
+    @property
+    def controller(self) -> str:
+        """The controller's name, with any that the scope switched to."""
+        switches = self.record.get("events", {}).get("switches", [])
+        names = [self.record["settings"]["controller"], *(each["controller"] for each in switches)]
+        return ", then ".join(names)
+
+    @property
+    def ended(self) -> dict[str, Any]:
+        """The `cause`, the `message` and the command's `exit_code`."""
+        return dict(self.record["ended"])
+
+    @property
+    def events(self) -> dict[str, Any]:
+        """`swing_up_start`, `upright_at`, `falls` and more."""
+        return dict(self.record.get("events", {}))
+
+    @property
+    def steady(self) -> dict[str, Any] | None:
+        """The peak, L² and RMS measures of the end, or None if it was not balancing by then."""
+        return self.record.get("steady")
+
+    @property
+    def notices(self) -> list[str]:
+        return list(self.record.get("notices", []))
+
+    @property
+    def balanced(self) -> bool:
+        """Whether the run completed, with the pendulum caught and never lost."""
+        is_complete = self.ended.get("exit_code") == 0
+        return is_complete and self.steady is not None and self.events["falls"] == 0
+
+    def summary(self) -> dict[str, Any]:
+        """Return what `qube-homog run --json` prints."""
+        settings = self.record["settings"]
+        return {
+            "folder": self.folder,
+            "backend": settings["backend"],
+            "controller": self.controller,
+            "simulated": self.record.get("simulated", settings["backend"] == "mock"),
+            "plant": self.record.get("plant"),
+            **{key: self.record.get(key) for key in ("ended", "events", "steady", "timing")},
+            "notices": self.notices,
+        }
