@@ -15,7 +15,10 @@ from qube_homog._base.errors import InputError, suggest
 from qube_homog._base.files import open_text, write_file
 
 MOST_BYTES = 2_000_000
-_STRING_OR_COMMENT = r""""(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*"""
+# Each alternative matches even if it is never closed, or the search would take quadratic time.
+_STRING_OR_COMMENT = r""""(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'?|\#[^\n]*+"""
+_FENCED = re.compile(r"^ {0,3}(?:```|~~~)[^\n]*+\n((?:(?! {0,3}(?:```|~~~))[^\n]*+\n?)*+)", re.M)
+_DEEP_KEY = re.compile(r"(?:\.[\w \t-]++){32}")
 _TYPOGRAPHY = str.maketrans("\u00a0\u2212\u2013\u201c\u201d\u2018\u2019", " --\"\"''", "\u200b")
 
 
@@ -60,18 +63,24 @@ def read_table(path: Path) -> dict[str, Any]:
     """Parse a TOML or JSON file; its content tells which."""
     with open_text(path, MOST_BYTES) as stream:
         text = stream.read().replace("\ufeff", "").rstrip("\x1a\x00")
+    if fenced := _FENCED.search(text):  # as copied from a web page or a chat
+        text = "\n" * text.count("\n", 0, fenced.start(1)) + fenced[1]
     text = _outside_strings(text, r"[^\x00-\x7f]", lambda found: found.translate(_TYPOGRAPHY))
-    as_json = _outside_strings(text, r"//[^\n]*|/\*[\s\S]*?\*/", lambda c: "\n" * c.count("\n"))
+    as_json = _outside_strings(
+        text, r"//[^\n]*|/\*[\s\S]*?(?:\*/|\Z)", lambda c: "\n" * c.count("\n")
+    )
     is_json = as_json.lstrip().startswith("{")
     try:
         if not is_json:
+            if _DEEP_KEY.search(re.sub(_STRING_OR_COMMENT, "s", text)):
+                raise ValueError("a key has over 32 parts")
             return tomllib.loads(text)
         as_json = _outside_strings(as_json, r",(?=\s*[\]}])", lambda _: "")
         return dict(json.loads(as_json, object_pairs_hook=_unique_keys))
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}. Correct that place; "
-            "numbers take a decimal point, and text takes quotes."
+            f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error!s:.200}. Correct that "
+            "place; numbers take a decimal point, and text takes quotes."
         ) from None
 
 
@@ -100,6 +109,7 @@ def validate(schema: type[SchemaT], table: dict[str, Any], source: Path | str) -
         error = min(failure.errors(), key=lambda each: rank.get(each["type"], 2))
     location = error["loc"]
     name = "".join(f"[{k + 1}]" if isinstance(k, int) else f".{k}" for k in location).lstrip(".")
+    name = name[:80]
     if error["type"] == "extra_forbidden":
         hint = suggest(str(location[-1]), _keys_at(schema, location[:-1]))
         if location[-1] in schema.model_fields:

@@ -42,7 +42,7 @@ def optional(what: str, notices: list[str]) -> Iterator[None]:
 def suggest(name: str, known: Iterable[str]) -> str:
     """Return a sentence with the known name closest to `name`, or else all of them."""
     by_lower_case = {choice.lower(): choice for choice in known}
-    close = difflib.get_close_matches(name.strip().lower(), by_lower_case, n=1)
+    close = difflib.get_close_matches(name.strip().lower()[:80], by_lower_case, n=1)
     if close:
         return f"Did you mean '{by_lower_case[close[0]]}'?"
-    return f"Choose from: {', '.join(by_lower_case.values())}."
+    return f"Choose from: {', '.join(by_lower_case.values()):.600}."

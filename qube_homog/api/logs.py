@@ -19,7 +19,7 @@ from qube_homog.identification import analysis
 from qube_homog.identification import calibrate as fitting
 from qube_homog.identification.prediction import Prediction
 from qube_homog.logs.log import Log, ReadOptions
-from qube_homog.logs.reader import own_log, read_log
+from qube_homog.logs.reader import own_log, read_log, read_logs
 from qube_homog.presentation import offline_reports, run_reports, status
 from qube_homog.presentation.export import export_log
 from qube_homog.qube.controllers import make_controller
@@ -88,7 +88,7 @@ def _paths(logs: Sequence[LogLike]) -> list[Path]:
 
 
 def analyze(
-    log: LogLike,
+    log: LogLike | Sequence[PathLike],
     *,
     start: float | None = None,
     end: float | None = None,
@@ -104,7 +104,7 @@ def analyze(
     Parameters
     ----------
     log
-        A `Run`, a run folder, or a file.
+        A `Run`, a run folder, a file, or one file for each signal, as a list or in a folder.
     start, end
         The window, in the log's own time.
     columns, rate, units, alpha_zero
@@ -120,9 +120,13 @@ def analyze(
         If the log cannot be read, or has no balancing stretch.
     """
     options = ReadOptions(columns, rate, units, alpha_zero)
+    paths = _paths([log] if isinstance(log, str | os.PathLike | Run) else log)
     for target in filter(None, (out, matlab)):
-        require_writable(Path(target), *_paths([log]))
-    read = _log_of(log) if isinstance(log, Run) else read_log(Path(log), options)
+        require_writable(Path(target), *paths)
+    if isinstance(log, Run) and any(options):
+        raise InputError("A Run needs no columns, rate, units or alpha_zero. Leave them out.")
+    read = _log_of(log) if isinstance(log, Run) else read_log(paths, options)
+    read.between(start, end)  # refuses a window that cannot be meant
     summary: dict[str, Any] = {"log": read.path, "inferred": read.inferred, "notices": []}
     if matlab:
         export_log(read, Path(matlab))
@@ -219,7 +223,7 @@ def calibrate(
         "loop_rate": loop_rate != 1000,
     }
     for name, value in (for_runs if given else for_logs).items():
-        if value:
+        if value or (value is not None and name in ("start", "end")):
             use = "an experiment, not for logs" if given else "logs, not for an experiment"
             raise InputError(f"--{name.replace('_', '-')} is for {use}. Leave it out.")
     if out:
@@ -230,7 +234,7 @@ def calibrate(
         run = _experiment(rig, prior, home, out is not None, progress)
         given, made_on, notices = [run], None, run.notices
     read = [_log_of(each) for each in given if isinstance(each, Run)]
-    read += fitting.read_all(_paths(given), options)
+    read += read_logs(_paths(given), options, "calibrate")
     fitted, summary, predictions = fitting.calibrate(
         [each.between(start, end) for each in read], prior.parameters, made_on
     )

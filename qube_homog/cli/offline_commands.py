@@ -46,7 +46,7 @@ def tune(
     ] = 0.9,
     generations: Annotated[
         int, Option(min=1, max=1000, metavar="N", help="Length of the search.")
-    ] = 96,
+    ] = 80,
     seed: o.Seed = 0,
     loop_rate: o.LoopRate = 1000,
     out: o.OutDesign = None,
@@ -68,7 +68,10 @@ def tune(
 
 
 def analyze(
-    log: Annotated[Path, Argument(metavar="LOG_OR_RUN", help="A run folder or a log file.")],
+    log: Annotated[
+        list[Path],
+        Argument(metavar="LOG_OR_RUN", help="A run folder, a log, or one file for each signal."),
+    ],
     start: o.Start = None,
     end: o.End = None,
     columns: o.Columns = None,
@@ -90,7 +93,7 @@ def analyze(
     """Measure the balancing stretch of a run or of any log."""
     from qube_homog.api.logs import analyze
 
-    name = f"{log.resolve().stem}-analysis"
+    name = f"{log[0].resolve().stem}-analysis"
     plot, mat = (
         out.with_suffix(kind) if out else unused(Path(name + kind)) for kind in (".png", ".mat")
     )

@@ -125,6 +125,9 @@ Rate = Annotated[
 ]
 Units = Annotated[
     str | None,
-    Option(metavar="LIST", help="A log's units, from rad, deg, counts; s, ms, us, ns; V, mV."),
+    Option(
+        metavar="LIST",
+        help="A log's units, from rad, deg, counts; s, ms, us, ns; V, mV. Or one each: theta=deg.",
+    ),
 ]
 AlphaZeroOption = Annotated[AlphaZero | None, Option(help="Where a log's pendulum angle is 0.")]

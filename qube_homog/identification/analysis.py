@@ -7,38 +7,94 @@ from scipy.ndimage import uniform_filter1d
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
+from qube_homog.logs.equations import Equations
+from qube_homog.logs.inference.conventions import QUBE_FREQUENCY
 from qube_homog.logs.log import Log, wrapped
+from qube_homog.logs.own import KILLED
 from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.measures import SETTLING_TIME, measure_window, rms
 
 _UPRIGHT = 0.35  # rad
+_HELD = 0.02  # rad of lean that no motion of the arm explains
 _SHORTEST_STRETCH = 0.5  # s
 _CYCLE_WINDOW = 2.5
 _LONGEST_CYCLE_SEARCH = 60.0
 
 
-def _longest_run(mask: Array) -> slice:
+def _runs(mask: Array) -> list[slice]:
+    """Return the stretches in which a mask holds, the longest first."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-    return slice(*edges[np.diff(edges).argmax()]) if len(edges) else slice(0, 0)
+    return [slice(*each) for each in edges[np.argsort(edges[:, 0] - edges[:, 1], stable=True)[:20]]]
+
+
+def _while_driven(log: Log, rows: slice) -> slice:
+    """Return a stretch without the ends at which the motor was off for long."""
+    driven = [] if log.voltage is None else np.flatnonzero(log.voltage[rows])
+    if not len(driven):
+        return rows
+    grace = round(0.25 / log.step)
+    first, last = rows.start + driven[0], rows.start + driven[-1] + 1
+    is_exact = np.ptp(log.alpha[rows.start : first + 1]) == 0  # a simulation that starts at rest
+    return slice(
+        rows.start if is_exact or driven[0] < grace else first,
+        last if rows.stop < len(log.time) and rows.stop - last > grace / 5 else rows.stop,
+    )
+
+
+def _why_not_balancing(log: Log, rows: slice) -> str | None:
+    """Say why a stretch near upright is none: a pendulum also gets there by chance, or by hand."""
+    time, alpha = log.time[rows], wrapped(log.alpha[rows])
+    if log.voltage is not None:
+        if np.ptp(log.voltage[rows]) == 0:
+            return "the voltage never changes"
+    else:
+        moves = np.sign(np.diff(log.theta[rows]))
+        if time[-1] - time[0] < 1.5 or np.count_nonzero(np.diff(moves[moves != 0])) < 2:
+            return "the arm does not act to keep it there"
+    if np.ptp(alpha) == 0 and np.ptp(log.theta[rows]) > 0.1:
+        return "it does not move with the arm"
+    head = slice(0, round(_LONGEST_CYCLE_SEARCH / log.step))
+    part = Log(log.path, time[head], log.theta[rows][head], alpha[head])
+    target, terms = Equations(part).pendulum_equation()
+    if len(target) > 10:
+        held = target / QUBE_FREQUENCY**2 - terms["gravity"]  # in rad of lean
+        by_arm = terms["ratio"] / QUBE_FREQUENCY**2
+        left = min(np.median(np.abs(e - np.median(e))) for e in (held - by_arm, held + by_arm))
+        allowed = _HELD + 0.2 * min(np.median(np.abs(each)) for each in (held, by_arm))
+        if left > allowed or abs(zero_error(time, alpha)) > 5 * _HELD:
+            return "something other than the arm holds it, or alpha's zero is far off"
+    return None
 
 
 def _window(log: Log, start: float | None, end: float | None) -> slice:
-    time = log.time
-    asked = (time >= (-np.inf if start is None else start)) & (
-        time <= (np.inf if end is None else end)
+    time, first, last = (
+        log.time,
+        -np.inf if start is None else start,
+        np.inf if end is None else end,
     )
-    stretch = _longest_run(asked & (np.abs(wrapped(log.alpha)) < _UPRIGHT))
-    length = time[stretch.stop - 1] - time[stretch.start] if stretch.stop else 0.0
-    if length < _SHORTEST_STRETCH:
-        where = "" if asked.all() else f" in that part of its {time[0]:g} s to {time[-1]:g} s"
-        raise InputError(
-            f"{log.path} has no balancing stretch{where}: the pendulum is never within {_UPRIGHT} "
-            f"rad of upright for {_SHORTEST_STRETCH} s. A free swing is for qube-homog calibrate."
-        )
-    if start is not None:
-        return stretch
-    settled = time[stretch.start] + min(SETTLING_TIME if stretch.start else 1.5, length / 2)
-    return slice(int(np.searchsorted(time, settled)), stretch.stop)
+    asked = (time >= first) & (time <= last)
+    reasons = []
+    for near in _runs(asked & (np.abs(wrapped(log.alpha)) < _UPRIGHT)):
+        stretch = _while_driven(log, near)
+        began, length = time[stretch.start], time[stretch.stop - 1] - time[stretch.start]
+        if length < _SHORTEST_STRETCH:
+            continue
+        if reason := _why_not_balancing(log, stretch):
+            reasons.append(f"the pendulum is near upright from {began:.2f} s, but {reason}")
+        elif start is not None:
+            return stretch
+        else:
+            settled = began + min(
+                SETTLING_TIME if stretch.start else max(1.5 - log.lead, 0), length / 2
+            )
+            return slice(int(np.searchsorted(time, settled)), stretch.stop)
+    reasons.append(
+        f"the pendulum is never within {_UPRIGHT} rad of upright for {_SHORTEST_STRETCH} s"
+    )
+    where = "" if asked.all() else f" in that part of its {time[0]:g} s to {time[-1]:g} s"
+    cure = "Run again." if KILLED in log.inferred else "A free swing is for qube-homog calibrate."
+    cause = f"{KILLED}, and " if KILLED in log.inferred else ""
+    raise InputError(f"{log.path} has no balancing stretch{where}: {cause}{reasons[0]}. {cure}")
 
 
 def zero_error(time: Array, alpha: Array) -> float:
@@ -56,7 +112,7 @@ def limit_cycle(time: Array, theta: Array, alpha: Array) -> dict[str, Any]:
     step = float(np.median(np.diff(time)))
     width = min(round(_CYCLE_WINDOW / step), len(time))
     unrest = uniform_filter1d((alpha - np.median(alpha)) ** 2, max(width // 5, 1))
-    quiet = _longest_run(unrest <= 6 * max(np.percentile(unrest, 10), COUNT**2))
+    quiet = _runs(unrest <= 6 * max(np.percentile(unrest, 10), COUNT**2))[0]
     if quiet.stop - quiet.start < width // 2:
         quiet = slice(0, len(time))
     quiet = slice(max(quiet.start, quiet.stop - round(_LONGEST_CYCLE_SEARCH / step)), quiet.stop)

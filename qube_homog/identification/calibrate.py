@@ -1,17 +1,14 @@
 """From logs to a calibration and a report."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qube_homog._base.documents import validate
-from qube_homog._base.errors import InputError
 from qube_homog.identification.fit import Fit, fit_logs
 from qube_homog.identification.prediction import Prediction, predict_held_out
-from qube_homog.logs.log import Log, ReadOptions
-from qube_homog.logs.reader import read_log
+from qube_homog.logs.log import Log
 from qube_homog.qube.parameters import (
     LONGEST_DELAY,
     Board,
@@ -56,19 +53,6 @@ def _calibration(fit: Fit, prior: Parameters, source: str, board: Board | None) 
         del uncertainty["delay"]
     table = {"source": source, "board": board, "parameters": values, "uncertainty": uncertainty}
     return validate(Calibration, table, "The fit is not that of a Qube; check the log's units")
-
-
-def read_all(paths: list[Path], options: ReadOptions) -> list[Log]:
-    """Read the logs. Among several, the options are for those that need them."""
-    logs = []
-    for path in paths:
-        try:
-            logs.append(read_log(path, options if len(paths) == 1 else ReadOptions()))
-        except InputError:
-            if len(paths) == 1 or not any(options):
-                raise
-            logs.append(read_log(path, options))
-    return logs
 
 
 def calibrate(

@@ -6,7 +6,7 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.jit import Record, kernel
-from qube_homog.identification.fit import BLOCK, FittedLog
+from qube_homog.identification.regression import BLOCK, FittedLog
 from qube_homog.qube.dynamics import advance, model_record
 from qube_homog.qube.parameters import Parameters
 
@@ -49,6 +49,8 @@ def _predict_block(record: FittedLog, parameters: Parameters, rows: Array) -> Pr
     horizon = round(_UPRIGHT_HORIZON / data.step) if near_top else len(rows)
     predicted = np.empty((len(rows), 2))
     model = model_record(parameters)
+    if record.arm_is_still:
+        model.arm_friction = 1.0  # N m, which holds it
     for start in range(0, len(rows), horizon):
         piece = slice(start, start + horizon)
         _simulate(model, states[start].copy(), torques[piece], data.step, predicted[piece])

@@ -1,6 +1,5 @@
-"""A log in the model's units and signs, and the table that it is read from."""
+"""A log in the model's units and signs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,26 +9,6 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog.qube.parameters import Board
-
-MOST_BYTES = 1_000_000_000
-MOST_ROWS = 7_500_000
-
-
-def require_few_rows(path: Path, rows: float) -> None:
-    if rows > MOST_ROWS:
-        raise InputError(
-            f"{path} has about {rows / 1e6:.1f} million samples, and the limit is "
-            f"{MOST_ROWS / 1e6:g} million (two hours at 1 kHz). Cut it shorter."
-        )
-
-
-class Table(NamedTuple):
-    """A file's columns. `load` returns the chosen ones, and adds to `notes` what it skipped."""
-
-    names: list[str]  # empty where the file has none
-    numeric: list[int]
-    load: Callable[[list[int]], Array]
-    notes: list[str]
 
 
 class ReadOptions(NamedTuple):
@@ -54,6 +33,7 @@ class Log:
     host_time: Array | None = None
     compute_time: Array | None = None
     board: Board | None = None
+    lead: float = 0.0  # s of angles before the first sample, while another signal was not logged
     inferred: list[str] = field(default_factory=list)
 
     @property

@@ -3,13 +3,12 @@
 from pathlib import Path
 
 from qube_homog._base.errors import InputError
-from qube_homog._base.files import require_file
-from qube_homog.logs.log import MOST_BYTES
-from qube_homog.logs.text_table import read_text_table
+from qube_homog.logs.formats.text import read_text
 from qube_homog.runtime import folder
 from qube_homog.runtime.data import Columns, RunData
 from qube_homog.runtime.loop import COLUMNS
 
+KILLED = "the run was killed or is still under way, so its log stops short"
 _ALWAYS = list(COLUMNS)[:8]
 
 
@@ -22,6 +21,8 @@ def run_folder(path: Path) -> Path:
             f"{run} holds a comparison, not one run. Name one of its trials, such as {trial}."
         )
     if not (run / folder.SAMPLES).exists():
+        if (run / folder.RECORD).exists():
+            raise InputError(f"{run} ended or was killed before it logged anything. Run again.")
         cause = "is not a qube-homog run" if run.exists() else "does not exist"
         raise InputError(f"{run} {cause}. Give a folder that holds {folder.SAMPLES}.")
     return run
@@ -31,17 +32,20 @@ def read_columns(run: Path) -> Columns:
     return read_samples(run / folder.SAMPLES)
 
 
+def require_samples(path: Path) -> None:
+    if path.is_file():
+        with path.open("rb") as stream:
+            if stream.read(4096).count(b"\n") < 3:
+                run = path.parent if path.name == folder.SAMPLES else path
+                raise InputError(f"{run} ended or was killed before it logged anything. Run again.")
+
+
 def read_samples(path: Path) -> Columns:
-    run = path.parent if path.name == folder.SAMPLES else path
-    require_file(path, MOST_BYTES)
-    with path.open("rb") as stream:
-        head = stream.read(4096)
-    if head.count(b"\n") < 2:
-        raise InputError(f"{run} ended or was killed before it logged a sample. Run again.")
-    table = read_text_table(path)
+    require_samples(path)
+    table = read_text(path)
     if table.names[: len(_ALWAYS)] != _ALWAYS:
-        raise InputError(f"{run} is not a qube-homog run. For other logs, use qube-homog analyze.")
-    return dict(zip(table.names, table.load(list(range(len(table.names)))).T, strict=True))
+        raise InputError(f"{path} is not a qube-homog run. For other logs, use qube-homog analyze.")
+    return dict(zip(table.names, table.load(list(range(len(table.names)))), strict=True))
 
 
 def read_run(path: Path) -> RunData:

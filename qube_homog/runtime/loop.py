@@ -47,6 +47,7 @@ _SHARED = ("i8", (1,))
 LOOP = record_type(
     clock=CLOCK,
     paced="?",  # the device keeps real time, and cannot be made to wait
+    is_untimed="?",  # reading the clock would take a fifth of a search's time
     stop_request=_SHARED,  # a Cause, from another thread
     abandoned=_SHARED,  # the supervisor has given up on a call that blocks
     heartbeat=_SHARED,
@@ -74,6 +75,11 @@ def new_loop(real_time: bool, period: float) -> Record:
 
 
 @inlined
+def _now(loop: Record) -> float:
+    return 0.0 if loop.is_untimed else now(loop.clock)
+
+
+@inlined
 def _is_stale(loop: Record, period: float, arrival: float, waited: float, draining: bool) -> bool:
     """Tell whether a card that queues its samples has a newer one waiting."""
     loop.due = min(loop.due + period * (1 + _CLOCK_DRIFT), arrival) if loop.ticks else arrival
@@ -88,9 +94,9 @@ def _next_sample(loop: Record, port: Record, period: float) -> tuple[Cause, int,
     """Wait for the newest sample. Return any fault, the periods since the last, and its arrival."""
     steps = 0
     while True:
-        asked = now(loop.clock) if port.queues_samples else 0.0
+        asked = _now(loop) if port.queues_samples else 0.0
         result = read_sample(port)
-        arrival = now(loop.clock)
+        arrival = _now(loop)
         steps += 1
         if result <= 0:
             loop.error_code = result
@@ -185,7 +191,7 @@ def run_loop(
         volts = tick(constants, settings, memory, arm_count, pendulum_count, status, steps)
         if load_shared(loop.abandoned):  # a user's function hung, and the card is closed by now
             return
-        compute_time = now(loop.clock) - arrival
+        compute_time = _now(loop) - arrival
         fault = _actuate(loop, port, volts, memory.time)
         memory.cause = memory.cause or fault.value
 

@@ -22,20 +22,20 @@ from qube_homog.qube.parameters import Calibration
 # Each coordinate's least, first and greatest value. The search runs on their logarithms.
 Ranges = dict[str, tuple[float, float, float]]
 _SHARED: Ranges = {
-    "slow_frequency": (1.5, 4.42, 12.0),  # the closed loop is two second-order factors
-    "slow_damping": (0.4, 0.885, 2.0),
-    "fast_frequency": (10.0, 25.0, 80.0),
-    "fast_damping": (0.5, 1.14, 3.0),
-    "input_noise": (2e-4, 0.00164, 0.05),
-    "pendulum_noise": (5e-3, 0.0844, 0.5),
-    "disturbance_drift": (0.02, 0.135, 3.0),
+    "slow_frequency": (1.5, 5.4, 12.0),  # the closed loop is two second-order factors
+    "slow_damping": (0.4, 0.84, 2.0),
+    "fast_frequency": (10.0, 21.5, 80.0),
+    "fast_damping": (0.5, 1.3, 3.0),
+    "input_noise": (1e-4, 0.0014, 0.05),
+    "pendulum_noise": (5e-3, 0.11, 0.5),
+    "disturbance_drift": (0.02, 0.18, 3.0),
     "zero_drift": (3e-4, 9e-4, 5e-3),
-    "friction_share": (0.3, 0.9, 1.1),  # more would make a freer arm chatter
+    "friction_share": (0.3, 0.92, 1.1),  # more would make a freer arm chatter
 }
 _HOMOGENEOUS: Ranges = {
-    "negated_mu": (0.3, 0.815, 0.99),
-    "disturbance_bound": (0.3, 2.31, 12.0),
-    "extra_bandwidth": (0.1, 0.42, 2.0),  # floor^μ − 1
+    "negated_mu": (0.3, 0.85, 0.99),
+    "disturbance_bound": (0.3, 2.2, 12.0),
+    "extra_bandwidth": (0.1, 0.34, 2.0),  # floor^μ − 1
 }
 SHAPED_REFERENCE: Ranges = {"largest_jump": (0.03, 0.35, 0.6), "catch_up_speed": (0.3, 2.0, 30.0)}
 
@@ -88,9 +88,7 @@ class Space:
 
         top = -2 * np.linalg.eigvals(loop).real.max()
         X = ellipsoid(
-            top * value["shape"]
-            if "shape" in value
-            else minimize_scalar(
+            minimize_scalar(
                 lambda beta: ellipsoid(beta).trace(),
                 bounds=(0.01 * top, 0.999 * top),
                 options={"xatol": 1e-2},
@@ -108,7 +106,7 @@ class Space:
             G0=G0,
             mu=value["mu"],
             norm_floor=value["norm_floor"],
-            norm_ceiling=value.get("norm_ceiling", 1.0),
+            norm_ceiling=1.0,
         )
 
     def controller(self, point: Array) -> QubeController:
@@ -134,5 +132,5 @@ class Space:
             mu=value["mu"],
             D=value["disturbance_bound"] * self._plant[1],
             norm_floor=value["norm_floor"],
-            norm_ceiling=value.get("norm_ceiling", 1.0),
+            norm_ceiling=1.0,
         )

@@ -21,6 +21,7 @@ LEAST_DELAY_MARGIN = 5e-3
 LARGEST_STEP_PEAK = 2.5  # V
 _PENDULUM_BUDGET = 0.9  # of the vendor's RMS
 _OFFSET_SOUGHT = 0.006  # rad, under a wrong pendulum zero
+_ARM_SOUGHT = 2.6  # mrad at rest
 _PROVEN_ARM_SOUGHT = 0.06  # rad
 _SPARE = 0.96  # each limit is sought by this much, since other plants will judge it
 _WAIT, _SPAN = 2.5, 2.5  # s, from the catch
@@ -97,7 +98,7 @@ def benchmark(nominal: Parameters, constants: Record, seed: int, index: int) -> 
 
 
 class Score(NamedTuple):
-    """The cost, and its parts as geometric means over the plants."""
+    """The cost, and its parts as means over the plants."""
 
     cost: float
     mean: float = math.inf  # of the arm's RMS in mrad, and the three settling times
@@ -160,7 +161,7 @@ def score(space: Space, point: Array, benchmarks: list[Benchmark], demands: Dema
         name: value for name, value in space.values(point).items() if name in SHAPED_REFERENCE
     }
 
-    aims, ratios, peaks, penalty = [], [], [], 0.0
+    aims, own, vendors, peaks, penalty = [], [], [], [], 0.0
     for each in benchmarks:
         moment = each.moment.copy()
         for name, value in shaping.items():
@@ -168,29 +169,31 @@ def score(space: Space, point: Array, benchmarks: list[Benchmark], demands: Dema
         rest = moment.rest(
             constants, controller.feedback, _WAIT + bool(each.case.zero_error) * _SPAN, _SPAN
         )
-        ratio = np.log(np.clip(np.divide(rest[:3], each.vendor[:3]), 0.03, 10))
         if not moment.is_up:
             penalty += 0.5
         elif each.is_extreme:
-            penalty += 0.15 * max(ratio[2] - 0.3, 0)
+            penalty += 0.15 * min(max(math.log(rest.voltage / each.vendor.voltage) - 0.3, 0), 2)
         elif each.case.zero_error:
             penalty += 10 * min(max(rest.offset - _OFFSET_SOUGHT, 0), 0.05)
         if not (each.is_extreme or each.case.zero_error):
             times, peak = _speeds(moment, each.case.sign, constants)
             aims.append(np.log(np.clip([1e3 * rest.theta, *times], [1, 0.2, 0.2, 0.2], 100)))
-            ratios.append(ratio)
+            own.append(np.minimum(rest[:3], 10 * np.array(each.vendor[:3])))
+            vendors.append(each.vendor[:3])
             peaks.append(peak)
             if (each.pulse or each.tap) and not moment.survives(constants, each.pulse, each.tap):
                 penalty += 0.06
 
-    theta, alpha, voltage = np.mean(ratios, axis=0)
+    theta, alpha, voltage = np.log(np.mean(own, axis=0) / np.mean(vendors, axis=0))
     cost = (
         np.mean(aims)
         + penalty * len(GROUP) / len(benchmarks)
-        + 2 * max(alpha - math.log(_SPARE * _PENDULUM_BUDGET), 0)
-        + 2 * max(voltage - math.log(_SPARE * demands.voltage_budget), 0)
+        + 2 * max(alpha - math.log(_PENDULUM_BUDGET), 0)
+        + 2 * max(voltage - math.log(demands.voltage_budget), 0)
         + 3 * max(np.mean(peaks) / (_SPARE * demands.step_peak) - 1, 0)
         + 3 * max(1 - _SPARE * margin / LEAST_DELAY_MARGIN, 0)
-        + _proof_penalty(controller, demands.period)
     )
+    if controller.feedback == Feedback.HOMOGENEOUS:  # the rival is spared what only we promise
+        cost += _proof_penalty(controller, demands.period)
+        cost += 0.5 * max(np.mean(aims, axis=0)[0] - math.log(_ARM_SOUGHT), 0)
     return Score(float(cost), math.exp(np.mean(aims)), math.exp(theta), math.exp(voltage), margin)

@@ -82,6 +82,7 @@ class Moment:
                 new_loop(False, period),
             ]
         )
+        moment._loop["is_untimed"] = True
         ahead = moment.copy()
         ahead._run_until(constants, _LONGEST_SWING_UP)
         if ahead.memory["first_catch"]:

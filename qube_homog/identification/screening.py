@@ -1,0 +1,106 @@
+"""Leaving out what a hand or a stop did to a log, and refusing a log that stays unexplained."""
+
+import numpy as np
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.errors import InputError
+from qube_homog.identification.regression import CLEARANCE, Estimate, FittedLog, converge
+from qube_homog.qube.parameters import Parameters
+
+_LARGEST_RESIDUAL = 0.3
+_LARGEST_BURST = 4.0  # times the expected error
+_HANDLING_TIME = 1.5  # s at either end of a log in which a hand may touch
+_MOST_PASSES, _LEAST_LEFT = 12, 0.6
+
+
+def _residual(records: list[FittedLog], estimate: Estimate, joint: str) -> float:
+    squares = np.zeros(2)
+    for each, (misfit, regression) in zip(records, estimate.misfits[joint], strict=True):
+        rows = each.untouched & getattr(each.equations, f"{joint}_rows")
+        # Under a steady drive the pendulum's torque alone can be small, so the motor's counts too.
+        drive = regression.terms.get("torque_per_volt", 0.0) * estimate.values["torque_per_volt"]
+        squares += (misfit[rows] ** 2).sum(), (regression.target**2 + drive**2)[rows].sum()
+    return float(np.sqrt(squares[0] / squares[1])) if squares[1] else 0.0
+
+
+def _bursts(each: FittedLog, index: int, estimate: Estimate) -> Array:
+    """Return each row's local residual, as a multiple of the expected error."""
+    sizes = [
+        each.equations.level(misfit * each.valid, 0.1) / regression.error
+        for misfit, regression in (estimate.misfits[joint][index] for joint in ("pendulum", "arm"))
+    ]
+    sizes = sizes[: 1 if each.arm_is_still else 2]
+    # A limit cycle across one count is not noise that averages out, so it is allowed more.
+    return np.asarray(np.max(sizes, axis=0) / (1 + each.quiet))
+
+
+def require_explained(records: list[FittedLog], estimate: Estimate) -> dict[str, float]:
+    residuals = {joint: _residual(records, estimate, joint) for joint in ("pendulum", "arm")}
+    bursts = [_bursts(each, k, estimate) * each.untouched for k, each in enumerate(records)]
+    worst = int(np.argmax([burst.max() for burst in bursts]))
+    if max(residuals.values()) > _LARGEST_RESIDUAL or bursts[worst].max() > _LARGEST_BURST:
+        record = records[worst]
+        when = record.equations.row_time[bursts[worst].argmax()]
+        unlogged = "" if record.log.voltage is not None else ", and log the voltage if it is driven"
+        raise InputError(
+            f"The model cannot explain {record.log.path}: the residual is "
+            f"{100 * residuals['pendulum']:.0f} % for the "
+            f"pendulum and {100 * residuals['arm']:.0f} % "
+            f"for the arm, and {bursts[worst].max():.0f} times "
+            f"the usual at {when:.2f} s. Log "
+            f"larger motion with no hand on the Qube and the arm off its stops{unlogged}, "
+            "or choose a calm part with --start and --end."
+        )
+    return residuals
+
+
+def trim_handling(records: list[FittedLog], prior: Parameters, kept: set[str]) -> list[str]:
+    """Leave out the ends of a log where the pendulum was lifted, let go or caught by hand."""
+    notes = []
+    for each in records:  # a first fit without the ends, which a hand would bias
+        long_enough = each.age[-1] > 4 * _HANDLING_TIME
+        inner = (each.age > _HANDLING_TIME) & (each.age < each.age[-1] - _HANDLING_TIME)
+        each.untouched &= inner | ~long_enough
+    estimate = converge(records, prior, kept)
+    for index, each in enumerate(records):
+        touched = each.age[_bursts(each, index, estimate) > _LARGEST_BURST / 2]
+        first = touched[touched < _HANDLING_TIME].max(initial=-np.inf) + CLEARANCE
+        last = touched[touched > each.age[-1] - _HANDLING_TIME].min(initial=np.inf) - CLEARANCE
+        each.untouched = each.valid & (each.age > first) & (each.age < last)
+        for end, length in (("first", first), ("last", each.age[-1] - last)):
+            if length > 0:
+                notes.append(
+                    f"{each.log.path.name}: the {end} {length:.1f} "
+                    "s look handled, and were left out."
+                )
+    return notes
+
+
+def drop_interference(records: list[FittedLog], prior: Parameters, kept: set[str]) -> list[str]:
+    """Leave out moments in which a hand or a stop acted, if most of each log remains."""
+    whole = [each.untouched for each in records]
+    for _ in range(_MOST_PASSES):
+        estimate = converge(records, prior, kept)
+        bursts = [_bursts(each, k, estimate) for k, each in enumerate(records)]
+        worst = max((b * r.untouched).max() for b, r in zip(bursts, records, strict=True))
+        if worst <= _LARGEST_BURST:
+            break
+        # The worst go first, since they bias the fit and make sound rows look disturbed too.
+        for each, burst in zip(records, bursts, strict=True):
+            core = each.untouched & (burst > max(_LARGEST_BURST, worst / 2))
+            near = each.equations.widen(core.astype(float), CLEARANCE / 2) > 1e-3
+            each.untouched = each.untouched & ~near
+    notes = []
+    for each, before in zip(records, whole, strict=True):
+        moving = before & each.equations.pendulum_rows
+        if (moving & each.untouched).sum() < _LEAST_LEFT * moving.sum():
+            each.untouched = before  # it is disturbed throughout, and will be refused
+        edges = np.flatnonzero(np.diff(before & ~each.untouched, prepend=False, append=False))
+        spans = each.equations.row_time[edges.reshape(-1, 2) - [0, 1]]
+        if len(spans):
+            listed = ", ".join(f"{first:.1f} to {last:.1f} s" for first, last in spans[:12])
+            notes.append(
+                f"{each.log.name}: a hand or a stop seems to have acted, so the fit leaves out "
+                f"{listed}{', and more' * (len(spans) > 12)} ({np.diff(spans).sum():.1f} s in all)."
+            )
+    return notes
