@@ -21,6 +21,7 @@ if _typing.TYPE_CHECKING:
     from qube_homog.api.comparing import compare
     from qube_homog.api.logs import analyze, calibrate
     from qube_homog.api.running import Run, load_run, run
+    from qube_homog.api.simulating import simulate
     from qube_homog.api.tuning import tune
     from qube_homog.design.invariance import is_invariant
     from qube_homog.design.result import Design
@@ -31,6 +32,7 @@ if _typing.TYPE_CHECKING:
         least_trace_design,
         upgrade_gain,
     )
+    from qube_homog.design.variations import prescribed_time, sliding_mode_design, with_observer
     from qube_homog.homogeneity.dilation import (
         dilation_bounds,
         homogeneous_norm,
@@ -62,11 +64,15 @@ __all__ = [
     "load_design",
     "load_run",
     "mock_hil",
+    "prescribed_time",
     "qube_model",
     "run",
     "save_design",
+    "simulate",
+    "sliding_mode_design",
     "tune",
     "upgrade_gain",
+    "with_observer",
 ]
 
 # Searched in order, and only on first use, so that `qube-homog --help` imports no numerics.
@@ -77,6 +83,8 @@ _HOMES = (
     "design.structure",
     "design.invariance",
     "design.synthesis",
+    "design.variations",
+    "api.simulating",
     "qube.design_file",
     "qube.defaults",
     "api.running",

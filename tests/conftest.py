@@ -9,15 +9,23 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 from matplotlib.figure import Figure
 
 from qube_homog.cli import main
-from qube_homog.experiments.rig import contender
-from qube_homog.qube.defaults import runnable_design
+from qube_homog.qube.controllers import make_controller
+from qube_homog.qube.defaults import shipped_design
+from qube_homog.runtime.plan import tick_constants
 from tests.support import COMMAND, ROOT, Result, compile_library
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores already
@@ -67,7 +75,7 @@ def cli(monkeypatch, capsys):
 
 @pytest.fixture(scope="session")
 def default():
-    return runnable_design(None, None)
+    return shipped_design()
 
 
 @pytest.fixture(scope="session")
@@ -76,8 +84,13 @@ def parameters(default):
 
 
 @pytest.fixture(scope="session")
-def homogeneous(default):
-    return contender("homogeneous", *default)
+def homogeneous():
+    return make_controller()
+
+
+@pytest.fixture(scope="session")
+def constants(homogeneous):
+    return tick_constants(homogeneous)
 
 
 @pytest.fixture(scope="session")

@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from qube_homog._base.arrays import as_positive
 from qube_homog._base.documents import to_json
 from qube_homog._base.errors import optional
-from qube_homog._base.files import write_file
+from qube_homog._base.files import require_writable, write_file
 from qube_homog.presentation import status
 from qube_homog.runtime.folder import choose_folder
 
@@ -36,9 +37,20 @@ def reproduce(out: Path | None) -> dict[str, Any]:
     return {**result, "folder": folder, "notices": notices}
 
 
+def animate(
+    folders: list[Path], out: Path, start: float | None, end: float | None, speed: float
+) -> dict[str, Any]:
+    from qube_homog.logs.own import read_run
+    from qube_homog.presentation.animation import animate
+
+    require_writable(out)
+    animate([read_run(each) for each in folders], out, start, end, as_positive("--speed", speed))
+    return {"file": out}
+
+
 def bench(full: bool, loop_rate: float) -> dict[str, Any]:
     from qube_homog.experiments.benchmark.bench import bench
-    from qube_homog.presentation.export import c_law
+    from qube_homog.presentation.c_export import c_law
 
     with status.progress_bar("Measuring") as progress:
         return bench(full, loop_rate, c_law, progress)

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 from qube_homog._base.errors import InputError, optional
 from qube_homog.api.results import PathLike, raise_if_cut_short, text_of
+from qube_homog.control.state import Task
+from qube_homog.experiments.containment import containment
 from qube_homog.experiments.rig import Rig, data_of
 from qube_homog.logs.own import read_run
 from qube_homog.mock.faults import FaultKind
@@ -35,7 +37,7 @@ class Run(RunData):
         The log's columns as arrays. `time` counts from the first sample.
     estimated_state, true_state
         (θ, α, θ′, α′) in each row, as the law saw it and, on the mock, as it was.
-    balanced, ended, events, steady, notices
+    balanced, ended, events, steady, loop_bounds, notices
         How it went.
     record, folder
         The content of run.json, and where it was written, if anywhere.
@@ -71,16 +73,18 @@ def run_session(
     """Run, and draw into any folder. Also return the signal that came meanwhile, or 0."""
     with SignalTrap() as trap:
         session.run(folder, trap, watchers)
+        if session.settings.task == Task.BALANCE:
+            with optional("Judging the run by its bounds", session.notices):
+                session.record["loop_bounds"] = containment(session)
         result = Run._of(data_of(session, folder))
         if folder:
-            notices, before = result.record["notices"], len(result.notices)
+            notices = result.record["notices"]
             with optional("The plot", notices):
                 from qube_homog.presentation.run_figure import draw_run
 
                 draw_run(result).saved(folder / PLOT, also_pdf=True)
-            if len(notices) > before:
-                with optional("Noting that in run.json", notices):
-                    finish_record(folder, result.record)
+            with optional("Finishing run.json", notices):
+                finish_record(folder, result.record)
     return result, trap.number
 
 

@@ -44,7 +44,7 @@ def tune(
     calibration: CalibrationLike = None,
     *,
     voltage_budget: float = 0.9,
-    generations: int = 80,
+    generations: int = 72,
     seed: int = 0,
     loop_rate: float = 1000.0,
     out: PathLike | None = None,

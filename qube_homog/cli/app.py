@@ -26,6 +26,7 @@ for command in (
     device_commands.compare,
     offline_commands.analyze,
     offline_commands.scope,
+    offline_commands.animate,
     offline_commands.design,
     offline_commands.export,
     offline_commands.reproduce,

@@ -8,6 +8,7 @@ from typer import Argument, Option
 from qube_homog._base.files import require_writable, unused
 from qube_homog.cli import options as o
 from qube_homog.cli import output
+from qube_homog.presentation import design_report
 from qube_homog.presentation import offline_reports as reports
 from qube_homog.presentation.text import files
 
@@ -35,7 +36,7 @@ def design(
     solved, sample_period = design_from_file(spec, calibration)
     result = {**describe_design(solved, sample_period), "file": out}
     save_design(solved, out)
-    output.show(result, as_json, reports.design)
+    output.show(result, as_json, design_report.design)
 
 
 def tune(
@@ -46,7 +47,7 @@ def tune(
     ] = 0.9,
     generations: Annotated[
         int, Option(min=1, max=1000, metavar="N", help="Length of the search.")
-    ] = 80,
+    ] = 72,
     seed: o.Seed = 0,
     loop_rate: o.LoopRate = 1000,
     out: o.OutDesign = None,
@@ -121,10 +122,33 @@ def scope(run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")]) -
     ReplayScope(run).run()
 
 
+def animate(
+    runs: Annotated[list[Path], Argument(metavar="RUN...", help="Up to four run folders.")],
+    start: Annotated[
+        float | None, Option(metavar="S", help="Without one, the start of the swing-up.")
+    ] = None,
+    end: Annotated[
+        float | None, Option(metavar="S", help="Without one, 15 s of film later.")
+    ] = None,
+    speed: Annotated[float, Option(metavar="FACTOR", help="Below 1 is slow motion.")] = 1.0,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A .gif, or with ffmpeg an .mp4. Without one, animation.gif."),
+    ] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Make a film of runs, with the Qube beside its traces."""
+    from qube_homog.api import commands
+
+    result = commands.animate(runs, out or unused(Path("animation.gif")), start, end, speed)
+    output.show(result, as_json, files)
+
+
 def export(
     design_file: Annotated[Path, Argument(metavar="DESIGN", help="A design file.")],
     file_format: Annotated[
-        o.ExportFormat, Option("--format", help="The law as C99, or the matrices for MATLAB.")
+        o.ExportFormat,
+        Option("--format", help="The controller as C99, or its matrices for MATLAB."),
     ],
     out: Annotated[Path, Option(metavar="FILE", help="Where to write it.")],
     as_json: o.Json = False,

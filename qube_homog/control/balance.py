@@ -12,7 +12,7 @@ from qube_homog.qube.dynamics import clip
 from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 
 LARGEST_REFERENCE = 1.0
-_SLIDING_SPEED = 0.03  # rad/s
+SLIDING_SPEED = 0.02  # rad/s
 
 
 @inlined
@@ -74,7 +74,7 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
 
     if constants.use_kalman and feedback != Feedback.VENDOR:
         propagate(constants.kalman.ahead, constants.kalman.in_flight, memory, x)
-        memory.friction_offset = constants.friction_voltage * clip(x[2] / _SLIDING_SPEED, 1.0)
+        memory.friction_offset = constants.friction_voltage * clip(x[2] / SLIDING_SPEED, 1.0)
         volts += memory.friction_offset - memory.estimate[4]
     else:
         x[0], x[1] = memory.theta, memory.alpha

@@ -20,7 +20,7 @@ QUICK_BANDWIDTH = 150.0  # rad/s; swing-up and the guards need less lag than the
 _SHOCK_BANDWIDTH = 300.0
 
 # A catch or a knock must not be mistaken for an error in the pendulum's zero.
-_ZERO_LEARNS_AFTER = 0.3
+ZERO_LEARNS_AFTER = 0.3005  # s; between two samples, so that rounding decides nothing
 
 
 def sampling_record(period: float) -> Record:
@@ -90,7 +90,7 @@ def restart_kalman(memory: Record) -> None:
     """Start from the measurement, and keep what is known about the pendulum's zero."""
     z = memory.estimate
     z[0], z[1] = memory.theta, memory.alpha - z[5]
-    memory.zero_learns_from = memory.time + _ZERO_LEARNS_AFTER
+    memory.zero_learns_from = memory.time + ZERO_LEARNS_AFTER
     z[2], z[3], z[4] = memory.quick_speed[0], memory.quick_speed[1], 0.0
 
 
@@ -109,7 +109,7 @@ def update_kalman(constants: Record, memory: Record, steps: int) -> None:
         usual = clip(surprise, USUAL_SURPRISE)
         memory.surprise[joint] = surprise
         if usual != surprise:
-            memory.zero_learns_from = memory.time + _ZERO_LEARNS_AFTER
+            memory.zero_learns_from = memory.time + ZERO_LEARNS_AFTER
         for i in range(6 if learns_zero else 5):
             z[i] += kalman.correction[i, joint] * usual
         z[joint] += shock_gains[0] * (surprise - usual)

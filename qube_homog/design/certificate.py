@@ -96,6 +96,9 @@ class Certificate:
         The intervals of μ for this ellipsoid.
     attractive
         Whether every trajectory is guaranteed to approach the ellipsoid.
+    decay_rate_outside, fixed_time
+        With `mu_outside`: its ρ, and a time within which every start in `norm_range` settles. That
+        is infinite if a clamp makes the law linear at either end.
     notes
         What is not guaranteed, and why.
     """
@@ -112,6 +115,8 @@ class Certificate:
     notes: tuple[str, ...]
     output_bounds: Array | None = None
     norm_range: tuple[float, float] = (0.0, math.inf)
+    decay_rate_outside: float | None = None
+    fixed_time: float = math.inf
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -123,7 +128,7 @@ class Proof:
     """Checks a claim step by step, and raises CheckError at the first step that fails."""
 
     @precise()
-    def __init__(self, exact: Exact) -> None:
+    def __init__(self, exact: Exact, controller: Controller | None = None) -> None:
         self.exact, self.claim = exact, exact.claim
         claim, X = exact.claim, exact.X
         self._checks = [check.required() for check in self._identities()]
@@ -143,7 +148,7 @@ class Proof:
 
         names = ("X", "K", "K0", "G0", "mu", "norm_floor", "norm_ceiling")
         for compensated in (False, True):
-            self.controller = Controller(
+            self.controller = controller or Controller(
                 **{name: getattr(claim, name) for name in names}, compensated=compensated
             )
             if (error := law_error(exact, self.controller)) < _COMPENSATED_FROM:

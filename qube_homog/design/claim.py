@@ -15,12 +15,23 @@ CHECKED_NORMS = (0.01, 100.0)
 """Between these, or the clamps, a design must keep its promises in spite of rounding."""
 
 
-def require_degree(mu: float, controllability_index: int) -> None:
+def require_degree(mu: float, controllability_index: int, name: str = "mu") -> None:
     if not -1 <= mu <= 1 / controllability_index:
         raise DesignError(
-            f"mu = {mu} is not admissible. Choose it in the interval "
+            f"{name} = {mu} is not admissible. Choose it in the interval "
             f"[-1, {1 / controllability_index:.4g}] for this plant."
         )
+
+
+def require_degrees(mu: float, mu_outside: float | None, ceiling: float | None) -> None:
+    if mu_outside is None:
+        return
+    if not mu <= 0 < mu_outside:
+        raise InputError(
+            f"Two degrees need mu <= 0 < mu_outside, and these are {mu} and {mu_outside}."
+        )
+    if ceiling == 1:
+        raise InputError("mu_outside cannot act under norm_ceiling = 1. Raise the ceiling.")
 
 
 def require_clamps(floor: float | None, ceiling: float | None) -> None:

@@ -17,6 +17,7 @@ from qube_homog._base.exact import (
     Rational,
     balls,
     both_ways,
+    fraction,
     is_positive,
     precise,
     rational,
@@ -85,15 +86,15 @@ def improve(problem: Problem, centre: Solution, beta: float) -> tuple[Frame, Arr
     is_free = problem.gain is None and useful.any()
     unit = max(beta, problem.max_pole_radius or 0.0)
     input_units = unit * directions[useful].T / strengths[useful]
-    change = input_units @ cp.Variable((useful.sum(), n)) if is_free else np.zeros((m, n))
+    change: Any = input_units @ cp.Variable((useful.sum(), n)) if is_free else np.zeros((m, n))
 
     dynamics = frame.map(closed_loop_of(system, base))
     closed_loop = dynamics @ X + B @ change
     entry = frame.columns(system.disturbance) / beta
     decay = -_both_ways(closed_loop) / beta - X - entry @ entry.T - thickening(problem, frame)
     constraints = [X >> _THINNEST * np.eye(n), _evened(decay, _both_ways(dynamics) / beta) >> 0]
-    if problem.mu:
-        generator = np.eye(n) + problem.mu * frame.map(problem.G0)
+    for mu in problem.degrees:
+        generator = np.eye(n) + mu * frame.map(problem.G0)
         growth = _both_ways(generator @ X) - problem.monotonicity_margin * X
         constraints.append(_evened(growth, _both_ways(generator)) >> 0)
     if problem.max_pole_radius and is_free:
@@ -138,10 +139,10 @@ def rounder(problem: Problem, frame: Frame, closed_loop: Rational) -> tuple[Fram
     """
     n = len(problem.G0)
     identity = rational(np.eye(n))
-    generator = identity + rational(np.eye(n) * problem.mu) * rational(problem.G0)
-    generator -= rational(np.eye(n) * problem.monotonicity_margin / 2)
+    base = identity - rational(np.eye(n) * problem.monotonicity_margin / 2)
+    generators = [base + rational(np.eye(n) * mu) * rational(problem.G0) for mu in problem.degrees]
     slowest = -np.linalg.eigvals(frame.map(closed_loop)).real.max()
-    flows = [-closed_loop * rational(np.eye(n) / slowest), generator]
+    flows = [-closed_loop * rational(np.eye(n) / slowest), *generators]
     X, room = cp.Variable((n, n), symmetric=True), cp.Variable()
     whitened = [frame.map(flow) for flow in flows]
     weights = [_evening(_both_ways(each)) for each in whitened]
@@ -152,7 +153,7 @@ def rounder(problem: Problem, frame: Frame, closed_loop: Rational) -> tuple[Fram
     if not _solved(cp.Maximize(room), [*inequalities, X >> 0, cp.trace(X) == n]):
         return None, False
 
-    # If Z1, Z2 ⪰ 0 make the sum of Zᵀflow + flowᵀZ negative definite, no X has both flows grow it.
+    # If some Z ⪰ 0 make the sum of Zᵀflow + flowᵀZ negative definite, no X has all flows grow it.
     if room.value < 0:
         back, total = rational(rounded(frame.inverse)), 0 * identity
         for flow, w, inequality in zip(flows, weights, inequalities, strict=True):
@@ -164,3 +165,34 @@ def rounder(problem: Problem, frame: Frame, closed_loop: Rational) -> tuple[Fram
     values, axes = np.linalg.eigh(symmetric(X.value))
     floor = 1e-9 if room.value > 1e-7 else 1e-4
     return frame.then(symmetric(axes * values.clip(floor) @ axes.T)), False
+
+
+def common_lyapunov(
+    loops: list[tuple[Array, Array, Array]], keep: float, limits: Array, metric: Array
+) -> Array | None:
+    """Return a P with V⁺ < keep·V for V = ξᵀPξ, under each ξ⁺ = Fξ + Gw with |w| ≤ ‖Wξ‖.
+
+    `loops` holds each (F, G, W). The ellipsoid V ≤ 1 reaches as far along the first axis as
+    |limits·ξ| ≤ 1 allows, and `metric` is a guess of its shape. The answer is checked exactly.
+    """
+    n, back = len(metric), np.linalg.inv(metric)
+    P, weights = cp.Variable((n, n), symmetric=True), cp.Variable(len(loops), nonneg=True)
+    constraints = [cp.bmat([[np.eye(1), row], [row.T, P]]) >> 0 for row in (limits @ back)[:, None]]
+    first, last = np.eye(n, n + 1), np.eye(1, n + 1, n)
+    for k, (F, G, W) in enumerate(loops):
+        step, bound = metric @ np.hstack([F @ back, G]), W @ back @ first
+        # A tenth more decay than is claimed leaves room for the solver's tolerance.
+        change = (step.T @ P @ step - keep**1.1 * first.T @ P @ first) / (1 - keep)
+        surplus = weights[k] * (last.T @ last - (1 + 1e-4) * bound.T @ bound) - change
+        constraints.append(_both_ways(surplus) >> 1e-6 * np.eye(n + 1))
+    if not _solved(cp.Minimize(metric[:, 0] @ P @ metric[:, 0]), constraints):
+        return None
+    found = symmetric(metric.T @ P.value @ metric)
+    exact, state, push = rational(found), rational(first), rational(last)
+    for weight, (F, G, W) in zip(weights.value * (1 - keep), loops, strict=True):
+        step, bound = rational(np.hstack([F, G])), rational(W) * state
+        surplus = fraction(weight) * (push.transpose() * push - bound.transpose() * bound)
+        surplus += fraction(keep) * state.transpose() * exact * state
+        if not (weight >= 0 and is_positive(surplus - step.transpose() * exact * step)):
+            return None
+    return found if is_positive(exact) else None

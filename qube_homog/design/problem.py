@@ -29,6 +29,12 @@ class Problem:
     max_pole_radius: float | None = None
     max_input: float | None = None
     input_levels: tuple[float, ...] = (1.0,)  # the norms at which max_input is imposed
+    mu_outside: float | None = None
+
+    @property
+    def degrees(self) -> list[float]:
+        """Those other than 0, each of which needs a monotone dilation."""
+        return [each for each in (self.mu, self.mu_outside) if each]
 
 
 class Solution(NamedTuple):
@@ -42,7 +48,8 @@ class Solution(NamedTuple):
 
 def monotonicity(problem: Problem, frame: Frame) -> float:
     """Return the greatest ε with G_d X + X G_dᵀ ⪰ εX."""
-    return float(2 + 2 * np.linalg.eigvalsh(problem.mu * symmetric(frame.map(problem.G0)))[0])
+    rates = np.linalg.eigvalsh(symmetric(frame.map(problem.G0)))
+    return float(2 + 2 * np.outer(problem.degrees or [0.0], rates).min())
 
 
 @precise()

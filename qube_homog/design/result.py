@@ -9,27 +9,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qube_homog._base.arrays import Array, as_positive, as_states, rounded_text
-from qube_homog._base.errors import InputError
-from qube_homog.design.certificate import Certificate, Proof
-from qube_homog.design.claim import Claim, Exact
+from qube_homog._base.errors import InputError, MissingDependencyError
+from qube_homog.design.additions import Sampling
+from qube_homog.design.certificate import Certificate
+from qube_homog.design.guarantees import WholeClaim, certify
 from qube_homog.design.sampling import delay_margin, zero_order_hold
-from qube_homog.design.settling import Rates, settling_time
+from qube_homog.design.settling import settling_time
+from qube_homog.design.stepping import Dynamics, SampledController
 from qube_homog.homogeneity.law import Controller
 
 
 def frozen_gains(controller: Controller, count: int) -> list[Array]:
+    """Return gains from the law's fastest end on, or none if they grow without bound."""
     law = controller.law
-    if law.mu == 0:
+    if law.mu == law.mu_outside == 0:
         return [law.linear_gain]
-    fast, slow = (law.log_floor, law.log_ceiling)[:: 1 if law.mu < 0 else -1]
-    if math.isinf(fast):
+    ends = [(law.log_floor, law.mu < 0), (law.log_ceiling, law.mu_outside > 0)]
+    if any(grows and math.isinf(end) for end, grows in ends):
         return []
-    norms = np.exp(np.linspace(fast, 0.0 if math.isinf(slow) else slow, count))
-    return [controller.frozen_gain(norm) for norm in norms]
+    low, high = (0.0 if math.isinf(end) else end for end, _ in ends)
+    levels = np.linspace(*((low, high) if law.mu < 0 else (high, low)), count)
+    return [controller.frozen_gain(math.exp(level)) for level in levels]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Design(Claim):
+class Design(WholeClaim):
     """The feedback u = K0 x + r^(1+μ) K d(−ln r) x and its invariant ellipsoid xᵀX⁻¹x ≤ 1.
 
     r is the canonical norm for P = X⁻¹ and d(s) = exp(s G_d), clamped between the floor and the
@@ -49,10 +53,17 @@ class Design(Claim):
         Limits that the design was asked to keep, if any.
     C, E
         The output z = Cx + Eu whose ellipsoid was made least, if any.
+    mu_outside
+        The degree beyond the ellipsoid, if it differs.
+    integral_weight
+        With integral action u gains v, where v′ = −integral_weight · Bᵀ∇W for the law's Lyapunov
+        function W. On the ellipsoid that is along `integral_gain`.
+    surface, observer, sampling
+        A sliding surface, an observer, and a method with its period, each if it has one.
     qube
         Calibration and estimator, in a design for the Qube.
     controller
-        The law, callable on one state or a batch.
+        The static law, callable on one state or a batch.
     certificate
         Residuals, margins and guarantees.
     """
@@ -63,12 +74,54 @@ class Design(Claim):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        proof = Proof(Exact(self))
+        controller, certificate, sides = certify(self)
         # Only plain numbers are kept, so that a design can be copied and pickled.
-        vars(self).update(
-            controller=proof.controller,
-            certificate=proof.certificate(),
-            _rates=Rates(proof.rate(0.0), proof.linear_rate, proof.fastest, proof.rounding),
+        vars(self).update(controller=controller, certificate=certificate, _sides=sides)
+        if self.sampling:
+            self.sampled()  # refuses a method that does not apply
+
+    @property
+    def integral_gain(self) -> Array | None:
+        """The K̂_i of v′ = r^(1+2μ) K̂_i z / (zᵀPG_d z), with z = d(−ln r)x."""
+        return None if self.integral_weight is None else -self.integral_weight @ self.B.T @ self.P
+
+    def sampled(
+        self,
+        period: float | None = None,
+        method: str | None = None,
+        saturation: float | None = None,
+    ) -> SampledController:
+        """Return the whole controller, with any integrator and observer, to call once a `period`.
+
+        `method` is "explicit", "semi-implicit" or "consistent"; the last needs an unclamped direct
+        design. Both default to the design's own `sampling`. `saturation` limits each input, and
+        stops the integrator there.
+        """
+        own = self.sampling or Sampling("explicit", math.nan)
+        chosen = Sampling(method or own.method, own.period if period is None else period)
+        return SampledController(self, self.controller, chosen, saturation)
+
+    def to_control(self, saturation: float | None = None) -> Any:
+        """Return the continuous controller as a python-control nonlinear system.
+
+        Its inputs are x, or y under an observer, and its outputs are u, limited by any
+        `saturation`. Close the loop with `sign=+1`.
+        """
+        try:
+            import control
+        except ImportError:
+            raise MissingDependencyError(
+                "This needs python-control. Install it with: python -m pip install control"
+            ) from None
+        own = Dynamics(self, self.controller, saturation)
+        count, name = own.estimated + own.integrated, "y" if self.observer else "x"
+        return control.nlsys(
+            (lambda _t, w, y, _parameters: own.derivative(w, y)) if count else None,
+            lambda _t, w, y, _parameters: own.output(w, y),
+            inputs=[f"{name}[{k}]" for k in range(len(own.measured))],
+            outputs=[f"u[{k}]" for k in range(own.B.shape[1])],
+            states=count or None,
+            dt=0,
         )
 
     def frozen_gains(self, count: int = 7) -> list[Array]:
@@ -78,17 +131,27 @@ class Design(Claim):
     @property
     def is_linear(self) -> bool:
         """Whether the law is one gain everywhere: at μ = 0, or with both clamps at 1."""
-        return self.mu == 0 or self.norm_floor == self.norm_ceiling == 1
+        return self.mu == 0 == (self.mu_outside or 0) or self.norm_floor == self.norm_ceiling == 1
 
     def __repr__(self) -> str:
-        n, m = self.B.shape
+        n, m = self.plant[1].shape
+        extras = {"mu_outside": self.mu_outside, "sampling": self.sampling and self.sampling.method}
+        parts = [f", {name}={value}" for name, value in extras.items() if value]
+        parts += [
+            f", with {name}"
+            for name in ("integral_weight", "surface", "observer")
+            if getattr(self, name) is not None
+        ]
         bounds = ", ".join(
             rounded_text(each, upward=True) for each in self.certificate.state_bounds
         )
-        gain = np.array2string(self.linear_gain, precision=4, suppress_small=True, prefix=" " * 7)
+        gain = np.array2string(
+            self.controller.law.linear_gain, precision=4, suppress_small=True, prefix=" " * 7
+        )
         return (
             f"Design(n={n}, m={m}, mu={self.mu:g}, norm_floor={self.norm_floor}, "
-            f"norm_ceiling={self.norm_ceiling})\n  gain {gain}\n  bound on each state: {bounds}"
+            f"norm_ceiling={self.norm_ceiling}{''.join(parts)})\n  gain {gain}\n"
+            f"  bound on each {'sigma' if self.surface else 'state'}: {bounds}"
         )
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
@@ -102,9 +165,10 @@ class Design(Claim):
 
         It is a check and not a proof: the real gain varies. The state is taken as exact, and held
         for `sample_period`. The result is 0 if a frozen loop is unstable, or if no clamp bounds the
-        gain. On the side where the gain falls, a missing clamp is taken as 1.
+        gain. On the side where the gain falls, a missing clamp is taken as 1. An integrator and an
+        observer are left out.
         """
-        F, G = zero_order_hold(self.A, self.B, as_positive("sample_period", sample_period))
+        F, G = zero_order_hold(*self.plant[:2], as_positive("sample_period", sample_period))
         margins = [delay_margin(F, G, gain, sample_period) for gain in self.frozen_gains()]
         return min(margins, default=0.0)
 
@@ -115,7 +179,11 @@ class Design(Claim):
         convergence is exponential, and the time to 0 is infinite. Rounding ends the guarantee below
         `certificate.norm_range`, so a `level` of 0 stands for that range's lower end.
         """
-        state = as_states(x, len(self.A)).reshape(len(self.A))
+        n = len(self.plant[0])
+        start, sides = float(self.controller.norm(as_states(x, n).reshape(n))), vars(self)["_sides"]
         if not level >= 0:
             raise InputError(f"level must be at least 0, but it is {level}.")
-        return settling_time(self, vars(self)["_rates"], float(self.controller.norm(state)), level)
+        if len(sides) < 2:
+            return settling_time(*sides[0], start, level) if sides else math.inf
+        inside = settling_time(*sides[0], min(start, 1.0), level)
+        return inside + settling_time(*sides[1], start, max(level, 1.0))

@@ -82,16 +82,19 @@ def first_that_passes(attempts: Iterator[Callable[[], Design]], cure: str) -> De
     )
 
 
-def chains_for(system: System, mu: float) -> list[Chains]:
+def chains_for(system: System, mu: float, mu_outside: float | None = None) -> list[Chains]:
     found = stabilisable_chains(system.A, system.B)
     require_degree(mu, int(found[0].levels.max(initial=0)) + 1)
-    if mu and not found[0].reached:
+    require_degree(mu_outside or 0.0, int(found[0].levels.max(initial=0)) + 1, "mu_outside")
+    if (mu or mu_outside) and not found[0].reached:
         raise InputError("No input reaches the plant, so a degree cannot act. Give mu = 0.")
     return found
 
 
 def _law(problem: Problem, gain: Array) -> dict[str, Any]:
-    return {"K": gain - problem.K0, "K0": problem.K0, "G0": problem.G0, "mu": problem.mu}
+    return {"K": gain - problem.K0, "K0": problem.K0, "G0": problem.G0, "mu": problem.mu} | (
+        {"mu_outside": problem.mu_outside} if problem.mu_outside else {}
+    )
 
 
 def _feasible_degrees(problem: Problem, gain: Array, index: int, deadline: float) -> str:
@@ -100,7 +103,7 @@ def _feasible_degrees(problem: Problem, gain: Array, index: int, deadline: float
     def end(limit: float) -> float:
         inside, outside, trial = 0.0, limit, limit
         while abs(outside - inside) > max(4e-3 * abs(inside), 1e-4):
-            changed = dataclasses.replace(problem, mu=trial)
+            changed = dataclasses.replace(problem, mu=trial, mu_outside=None)
             works = search.monotone_start(changed, gain, deadline)[0]
             inside, outside = (trial, outside) if works else (inside, trial)
             trial = (inside + outside) / 2
@@ -118,7 +121,7 @@ def upgraded(
 
     def readings() -> Iterator[Chains]:
         yield from found
-        if problem.mu and system.B.shape[1] > 1:  # other chains may suit this loop better
+        if problem.degrees and system.B.shape[1] > 1:  # other chains may suit this loop better
             frame = roomy_frame(closed_loop_of(system, gain))
             yield from stabilisable_chains(system.A, system.B, frame)
 
@@ -155,8 +158,10 @@ def upgraded(
         else "gave no design for this gain: the solver found no monotone invariant ellipsoid, "
         "which does not prove that there is none"
     )
+    both = f" with mu_outside = {problem.mu_outside}" if problem.mu_outside else ""
     raise DesignError(
-        f"mu = {problem.mu} {verdict}. Choose mu in the interval {span}, or change the gain."
+        f"mu = {problem.mu}{both} {verdict}. Choose {'both well with' if both else 'mu '}in the "
+        f"interval {span}, or change the gain."
     )
 
 
@@ -171,7 +176,7 @@ def _require_holdable(problem: Problem) -> None:
         v = type(rational(system.A))([column])
         push, pull = v * rational(system.D), v * rational(system.B)
         needed = (push * rational(system.Q).inv() * push.transpose())[0, 0]
-        if needed > (pull * pull.transpose())[0, 0] * rational([[limit]])[0, 0] ** 2:
+        if needed > (pull * pull.transpose())[0, 0] * rational([[limit or 0.0]])[0, 0] ** 2:
             raise DesignError(
                 "The request is infeasible: a constant disturbance pushes harder than any input "
                 f"within max_input = {limit:g} can push back. Raise max_input, or shrink D."
@@ -199,9 +204,9 @@ def _starts(problem: Problem, chains: Chains) -> Iterator[Solution | None]:
 
 def _least(problem: Problem, chains: Chains, deadline: float) -> Solution | None:
     """Return the best gain and ellipsoid that the search finds."""
-    best = None
+    best: Solution | None = None
     if (gain := riccati_gain(problem)) is not None:
-        unlimited = dataclasses.replace(problem, mu=0.0, max_input=None)
+        unlimited = dataclasses.replace(problem, mu=0.0, mu_outside=None, max_input=None)
         best = search.least_for_gain(unlimited, gain, deadline)[0]
         if best and search.merit(problem, best) <= math.log(best.cost):
             return best  # no limit binds, so this is the optimum itself
@@ -249,7 +254,10 @@ def optimised(problem: Problem, found: list[Chains], settings: dict[str, Any]) -
             law = _law(changed, solution.gain) | settings
             if limit and len(changed.input_levels) < 6:
                 proof = stored(
-                    system, solution.frame, law, lambda **all: Proof(Exact(Claim(**all)))
+                    system,
+                    solution.frame,
+                    law,
+                    lambda mu_outside=None, **rest: Proof(Exact(Claim(**rest))),
                 )
                 peak, level = peaks.input_peak(proof.exact, proof.controller.law, proof.slip)
                 if peak >= limit:

@@ -132,7 +132,7 @@ def _chains(A: Array, B: Array, frame: Frame, blocks: list[list[Balls]]) -> Chai
     reached = [unit for block in blocks for unit in block]
     axes = _each_row(balls(np.eye(n)))
     rest = [unit for unit, _ in _extend(reached, axes, 0.0, n - len(reached))]
-    poles = np.zeros(0)
+    poles: Array = np.zeros(0)
     if rest:
         poles = np.linalg.eigvals(rounded(_stacked(rest) * dynamics * _stacked(rest).transpose()))
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qube_homog._base.arrays import Array, as_matrix, as_positive, as_real
+from qube_homog._base.arrays import Array, as_matrix, as_positive, as_real, symmetric
 from qube_homog._base.errors import DesignError, InputError
-from qube_homog.design import solving
+from qube_homog._base.exact import Frame
+from qube_homog.design import integral, solving
 from qube_homog.design.certificate import RATE_CHECK, Check, CheckError
-from qube_homog.design.claim import require_clamps
+from qube_homog.design.claim import require_clamps, require_degrees
 from qube_homog.design.lyapunov import gramian_design
 from qube_homog.design.problem import Problem
 from qube_homog.design.result import Design
@@ -23,7 +24,10 @@ MONOTONICITY_MARGIN = 0.02
 _RATE_TOLERANCE = 0.01
 
 
-def _clamps(floor: float | None, ceiling: float | None) -> dict[str, Any]:
+def _clamps(
+    floor: float | None, ceiling: float | None, mu: float = 0.0, mu_outside: float | None = None
+) -> dict[str, Any]:
+    require_degrees(mu, mu_outside, ceiling)
     require_clamps(floor, ceiling)
     return {"norm_floor": floor, "norm_ceiling": ceiling}
 
@@ -35,10 +39,11 @@ def _problem(
     state_weights: ArrayLike | None,
     C: ArrayLike | None = None,
     E: ArrayLike | None = None,
+    mu_outside: float | None = None,
 ) -> tuple[Problem, list[Chains], dict[str, Any]]:
     """Return the problem, the plant's chains, and the output as the design is to record it."""
     n, m = system.B.shape
-    found = solving.chains_for(system, mu)
+    found = solving.chains_for(system, mu, mu_outside)
     if not system.D.any():
         raise InputError("The plant has no input, so the disturbance needs a D of its own.")
     from_state, from_input = make_output(system, C, E)
@@ -54,7 +59,7 @@ def _problem(
     if margin >= 2:
         raise InputError(f"monotonicity_margin is {margin:g}. No dilation has 2; choose it below.")
     problem = Problem(system, found[0].G0, found[0].K0, mu, from_state, from_input, margin, 0.0)
-    return problem, found, output
+    return dataclasses.replace(problem, mu_outside=mu_outside), found, output
 
 
 def _total_gain(system: System, gain: Any) -> Array:
@@ -79,6 +84,21 @@ def _total_gain(system: System, gain: Any) -> Array:
     return total
 
 
+def _with_degrees(
+    system: System, frame: Frame, law: dict[str, Any], mu_outside: float | None
+) -> Design:
+    """Return the design for an ellipsoid of a fixed shape, if that suits its degrees."""
+    rates = np.linalg.eigvalsh(symmetric(frame.map(law["G0"])))
+    if (np.outer([law["mu"], mu_outside or 0.0], rates) <= -1).any():
+        low, high = -1 / max(rates[-1], 1.0), -1 / rates[0]
+        raise solving.RefusalError(
+            f"This ellipsoid is monotone only for degrees between {low:.4g} and {high:.4g}. "
+            "Choose them inside, or upgrade a gain without integral action."
+        )
+    design: Design = solving.stored(system, frame, law | {"mu_outside": mu_outside})
+    return design
+
+
 def direct_design(
     plant: Plant,
     *,
@@ -88,6 +108,8 @@ def direct_design(
     Q: ArrayLike | None = None,
     norm_floor: float | None = None,
     norm_ceiling: float | None = None,
+    mu_outside: float | None = None,
+    integral_rate: float | None = None,
 ) -> Design:
     """Design a law whose norm obeys r′ = −ρ r^(1+μ), without a solver.
 
@@ -100,7 +122,9 @@ def direct_design(
     ----------
     rho
         The decay rate, above 0.
-    plant, mu, D, Q, norm_floor, norm_ceiling
+    integral_rate
+        Add integral action, which trades energy with the state at this rate, in rad/s.
+    plant, mu, D, Q, norm_floor, norm_ceiling, mu_outside
         As in `upgrade_gain`.
 
     Raises
@@ -108,7 +132,7 @@ def direct_design(
     InputError
         If an argument is malformed, or (as DesignError) the request cannot be met.
     """
-    system, clamps = make_system(plant, D, Q), _clamps(norm_floor, norm_ceiling)
+    system, clamps = make_system(plant, D, Q), _clamps(norm_floor, norm_ceiling, mu, mu_outside)
     as_positive("rho", rho)
     if not system.B.any():
         raise InputError(
@@ -118,14 +142,21 @@ def direct_design(
     def attempt(chains: Chains) -> Design:
         frame, K = gramian_design(system, chains, mu, rho)
         law = {"K": K, "K0": chains.K0, "G0": chains.G0, "mu": mu}
-        design: Design = solving.stored(system, frame, law | clamps)
+        design = _with_degrees(system, frame, law | clamps, mu_outside)
         shortfall = 1 - design.certificate.decay_rate / rho
         if chains.reached == len(system.A) and shortfall > _RATE_TOLERANCE:
             raise CheckError(Check(RATE_CHECK, -shortfall, True))
         return design
 
-    attempts = (functools.partial(attempt, each) for each in solving.chains_for(system, mu))
-    return solving.first_that_passes(attempts, "Bring rho nearer to the plant's own rates")
+    attempts = (
+        functools.partial(attempt, each) for each in solving.chains_for(system, mu, mu_outside)
+    )
+    design = solving.first_that_passes(attempts, "Bring rho nearer to the plant's own rates")
+    if integral_rate is None:
+        return design
+    return dataclasses.replace(
+        design, integral_weight=integral.weight_for_rate(system, design.X, integral_rate)
+    )
 
 
 def upgrade_gain(
@@ -141,6 +172,8 @@ def upgrade_gain(
     monotonicity_margin: float = MONOTONICITY_MARGIN,
     C: ArrayLike | None = None,
     E: ArrayLike | None = None,
+    mu_outside: float | None = None,
+    integral_gain: ArrayLike | None = None,
 ) -> Design:
     """Upgrade a linear gain to the homogeneous law that equals it on its least invariant ellipsoid.
 
@@ -165,15 +198,39 @@ def upgrade_gain(
         The ε in G_d X + X G_dᵀ ⪰ εX. A larger one makes the norm smoother and X larger.
     C, E
         Make the ellipsoid of the output z = Cx + Eu least, in place of the state's.
+    mu_outside
+        A degree above 0 for beyond the ellipsoid. With μ < 0 the loop then settles in a fixed time.
+    integral_gain
+        Upgrade the PI law u = gain·x + v, v′ = integral_gain·x. The ellipsoid is then chosen to
+        suit it and is not the least, and the design's own `integral_gain` differs a little.
 
     Raises
     ------
     InputError
         If an argument is malformed, or (as DesignError) the gain is unstable or `mu` inadmissible.
     """
-    system, clamps = make_system(plant, D, Q), _clamps(norm_floor, norm_ceiling)
-    problem, found, output = _problem(system, mu, monotonicity_margin, state_weights, C, E)
-    return solving.upgraded(problem, _total_gain(system, gain), found, clamps | output)
+    system, clamps = make_system(plant, D, Q), _clamps(norm_floor, norm_ceiling, mu, mu_outside)
+    problem, found, output = _problem(
+        system, mu, monotonicity_margin, state_weights, C, E, mu_outside
+    )
+    total = _total_gain(system, gain)
+    if integral_gain is None:
+        return solving.upgraded(problem, total, found, clamps | output)
+    if (
+        state_weights is not None
+        or C is not None
+        or E is not None
+        or monotonicity_margin != MONOTONICITY_MARGIN
+    ):
+        raise InputError("integral_gain fixes the ellipsoid. Leave out what would shape it.")
+    given = as_matrix("integral_gain", integral_gain, *total.shape)
+    frame = Frame.of(integral.ellipsoid_for_gains(system, total, given))
+    law = {"K": total - problem.K0, "K0": problem.K0, "G0": problem.G0, "mu": mu}
+    attempt = functools.partial(_with_degrees, system, frame, law | clamps, mu_outside)
+    design = solving.first_that_passes(iter([attempt]), "Bring mu nearer to 0")
+    return dataclasses.replace(
+        design, integral_weight=integral.weight_for_gain(system, design.X, given)
+    )
 
 
 def _limited(problem: Problem, max_pole_radius: float | None, max_input: float | None) -> Problem:
@@ -196,6 +253,7 @@ def least_trace_design(
     monotonicity_margin: float = MONOTONICITY_MARGIN,
     C: ArrayLike | None = None,
     E: ArrayLike | None = None,
+    mu_outside: float | None = None,
 ) -> Design:
     """Find the gain with the least invariant ellipsoid: minimise tr X over X, Y = KX and β.
 
@@ -209,7 +267,7 @@ def least_trace_design(
         since the gains would go to infinity.
     max_input
         Bound on the length of u everywhere inside the ellipsoid.
-    plant, mu, D, Q, norm_floor, norm_ceiling, state_weights, monotonicity_margin, C, E
+    plant, mu, mu_outside, D, Q, norm_floor, norm_ceiling, state_weights, monotonicity_margin, C, E
         As in `upgrade_gain`.
 
     Raises
@@ -217,8 +275,10 @@ def least_trace_design(
     InputError
         If an argument is malformed, or (as DesignError) the request is infeasible.
     """
-    system, clamps = make_system(plant, D, Q), _clamps(norm_floor, norm_ceiling)
-    problem, found, output = _problem(system, mu, monotonicity_margin, state_weights, C, E)
+    system, clamps = make_system(plant, D, Q), _clamps(norm_floor, norm_ceiling, mu, mu_outside)
+    problem, found, output = _problem(
+        system, mu, monotonicity_margin, state_weights, C, E, mu_outside
+    )
     if not system.B.any():
         if max_pole_radius is not None or max_input is not None:
             raise InputError(

@@ -5,6 +5,7 @@ s = ln r and q = exp(μ s), d(−s) multiplies each coordinate by exp(−s) q^le
 matrix exponential.
 """
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -33,6 +34,7 @@ class Law(NamedTuple):
     K0: Array
     linear_gain: Array  # K0 + K
     mu: float
+    mu_outside: float  # beyond the ellipsoid
     log_floor: float
     log_ceiling: float
     slowest_rate: float
@@ -58,11 +60,13 @@ def law_type(states: int, inputs: int) -> np.dtype[np.void]:
 
 
 @inlined
-def _solve_log_norm(law: Record, y: Array, scaled: Array, log_scale: float, s: float) -> float:
+def _solve_log_norm(
+    law: Record, mu: float, y: Array, scaled: Array, log_scale: float, s: float
+) -> float:
     """Find the root of ln ‖root (y q^levels)‖ + log_scale − s by Newton's method in a bracket."""
     n, low, high, last_step = len(y), -math.inf, math.inf, math.inf
     for _ in range(MOST_STEPS):
-        q, power = math.exp(law.mu * s), 1.0
+        q, power = math.exp(mu * s), 1.0
         for j in range(n):
             if j and law.levels[j] != law.levels[j - 1]:
                 power *= q
@@ -79,8 +83,8 @@ def _solve_log_norm(law: Record, y: Array, scaled: Array, log_scale: float, s: f
             slope += z * dz
             bend += dz * dz + z * ddz
         mean_level = slope / value
-        rate = 1 - law.mu * mean_level
-        bending = law.mu * law.mu * (0.5 * bend / value - mean_level * mean_level)
+        rate = 1 - mu * mean_level
+        bending = mu * mu * (0.5 * bend / value - mean_level * mean_level)
         excess = 0.5 * math.log(value) + (log_scale - s)
         # Halley's correction to Newton's step, where it is small, saves about two steps in five.
         correction = excess * bending
@@ -119,6 +123,17 @@ def _compensated_row(law: Record, i: int, x: Array) -> float:
 
 
 @inlined
+def _is_outside(law: Record, y: Array, scale: float) -> bool:
+    square = 0.0
+    for i in range(len(y)):
+        z = 0.0
+        for j in range(i, len(y)):
+            z += law.root[i, j] * y[j]
+        square += z * z
+    return math.sqrt(square) * scale > 1
+
+
+@inlined
 def evaluate(law: Record, x: Array, guess: float, y: Array, scaled: Array, u: Array) -> float:
     """Write the control for `x` into `u`, and return ln ‖x‖_d before the clamp.
 
@@ -140,15 +155,20 @@ def evaluate(law: Record, x: Array, guess: float, y: Array, scaled: Array, u: Ar
         if not 0 < size < math.inf:
             for k in range(len(u)):
                 u[k] = 0.0 if size == 0 else math.nan
+                for i in range(n):  # on a sliding surface y is 0, and x is not
+                    u[k] += law.K0[k, i] * x[i]
             return -math.inf if size == 0 else math.nan
         scale, log_scale = size, math.log(size)
         for i in range(n):
             y[i] /= scale
 
-    s = _solve_log_norm(law, y, scaled, log_scale, guess if math.isfinite(guess) else 0.0)
+    mu = law.mu
+    if law.mu_outside != mu and _is_outside(law, y, scale):
+        mu = law.mu_outside
+    s = _solve_log_norm(law, mu, y, scaled, log_scale, guess if math.isfinite(guess) else 0.0)
 
     # K0 and K may be huge and nearly opposite, so near r = 1 the law is their sum and a change.
-    exponent = law.mu * min(max(s, law.log_floor), law.log_ceiling)
+    exponent = mu * min(max(s, law.log_floor), law.log_ceiling)
     is_near = exponent > -0.5
     first = math.expm1(exponent) if is_near else math.exp(exponent)
     q, carry = (1 + first, first) if is_near else (first, 0.0)
@@ -185,12 +205,14 @@ class Controller:
         mu: float,
         norm_floor: float | None,
         norm_ceiling: float | None,
+        mu_outside: float | None = None,
         compensated: bool = False,
     ) -> None:
         frame = Frame.of(X)
-        if mu == 0:  # the law is linear, and needs no dilation that could cost it digits
+        degrees = (mu, mu if mu_outside is None else mu_outside)
+        if not any(degrees):  # the law is linear, and needs no dilation that could cost it digits
             K, K0, G0 = np.zeros_like(K), K0 + K, np.zeros_like(G0)
-        structure = dilation_structure(G0, mu)
+        structure = dilation_structure(G0, mu or degrees[1])
         levels = levels_of(structure)
         to_modal, rest = modal_coordinates(structure, levels, frame)
         basis = (rational(to_modal) + rational(rest)).inv()
@@ -204,12 +226,43 @@ class Controller:
             K0=np.array(K0),
             linear_gain=K0 + K,
             mu=float(mu),
+            mu_outside=float(degrees[1]),
             log_floor=math.log(norm_floor) if norm_floor else -math.inf,
             log_ceiling=math.log(norm_ceiling) if norm_ceiling else math.inf,
-            slowest_rate=float(1 + np.linalg.eigvalsh(mu * symmetric(frame.map(G0)))[0]),
+            slowest_rate=float(
+                1 + np.outer(degrees, np.linalg.eigvalsh(symmetric(frame.map(G0)))).min()
+            ),
         )
         for matrix in self.law[:7]:
             np.asarray(matrix).flags.writeable = False
+
+    def _with(self, **changes: Any) -> "Controller":
+        changed = copy.copy(self)
+        changed.law = self.law._replace(**changes)
+        for matrix in changed.law[:7]:
+            np.asarray(matrix).flags.writeable = False
+        return changed
+
+    def with_floor(self, floor: float) -> "Controller":
+        """Return this law, linear at least below a norm."""
+        return self._with(log_floor=max(self.law.log_floor, math.log(floor)))
+
+    def through(self, C: Array, gain: Array) -> "Controller":
+        """Return the law gain·x + u(Cx). Its modal coordinates beyond those of Cx are always 0."""
+        law, more = self.law, C.shape[1] - len(C)
+        whole = law.exact_to_modal * rational(C)
+        nearest, below = rounded(whole), ((0, more), (0, 0))
+        root = np.eye(C.shape[1])
+        root[: len(C), : len(C)] = law.root
+        return self._with(
+            to_modal=np.pad(nearest, below),
+            to_modal_rest=np.pad(rounded(whole - rational(nearest)), below),
+            levels=np.pad(law.levels, (0, more), "edge"),
+            root=root,
+            modal_gain=np.pad(law.modal_gain, below[::-1]),
+            K0=gain + law.K0 @ C,
+            linear_gain=gain + law.linear_gain @ C,
+        )
 
     def _evaluate(self, x: ArrayLike) -> tuple[Array, Array]:
         m, n = self.law.K0.shape
@@ -228,8 +281,36 @@ class Controller:
         norms: Array = np.exp(self._evaluate(x)[1])
         return norms if norms.ndim else float(norms)
 
+    def clamped(self, norm: float) -> float:
+        return min(max(norm, math.exp(self.law.log_floor)), math.exp(self.law.log_ceiling))
+
+    def _degree(self, norm: float) -> float:
+        return self.law.mu_outside if norm > 1 else self.law.mu
+
     def frozen_gain(self, norm: float) -> Array:
         """Return the linear gain K0 + r^(1+μ) K d(−ln r) that acts where r equals `norm`."""
         law = self.law
-        stretch = np.expm1(math.log(norm) * law.mu * (1.0 + law.levels))
+        stretch = np.expm1(math.log(norm) * self._degree(norm) * (1.0 + law.levels))
         return np.asarray(law.linear_gain + (law.modal_gain * stretch) @ law.to_modal)
+
+    def level_metric(self, norm: float) -> Array:
+        """Return the W for which the homogeneous norm is at most `norm` exactly if ‖Wx‖ ≤ 1."""
+        law = self.law
+        return np.asarray(law.root * norm ** (self._degree(norm) * law.levels - 1) @ law.to_modal)
+
+    def energy_gradient(self, x: Array) -> Array:
+        """Return the gradient of a Lyapunov function of the clamped law.
+
+        That is r^(2+2μ)/(2 + 2μ) between the clamps, and beyond a clamp c, where the law is linear,
+        c^(2+2μ) ‖d(−ln c)x‖²_P / 2 and a constant.
+        """
+        law, norm = self.law, float(self.norm(x))
+        level = self.clamped(norm)
+        if not level > 1e-100:
+            return np.zeros(len(x))
+        mu, metric = self._degree(level), self.level_metric(level)
+        z, rate = metric @ x, 1.0
+        if level == norm:
+            weights = (1 - mu * law.levels) * level ** (mu * law.levels - 1)
+            rate = z @ law.root @ (weights * (law.to_modal @ x))
+        return np.asarray(level ** (2 + 2 * mu) * z @ metric / rate)

@@ -1,21 +1,20 @@
-"""Handing a design or a log to C and to MATLAB."""
+"""Handing a design or a log to another program."""
 
 import io
 import math
 from pathlib import Path
-from string import Template
 from typing import Any
 
-import numpy as np
 import scipy.io
 
 from qube_homog._base.files import write_file
-from qube_homog._base.version import __version__
 from qube_homog.design.result import Design
-from qube_homog.homogeneity import law
 from qube_homog.logs.log import Log, wrapped
+from qube_homog.presentation.c_export import c_law, c_regulator
+from qube_homog.qube.design_file import design_document
+from qube_homog.qube.estimator import MEASURED, kalman_filter
 
-VERSION = 1
+VERSION = 2
 _MATRICES = (
     "A",
     "B",
@@ -34,28 +33,6 @@ _MATRICES = (
 )
 
 
-def _literal(value: Any) -> str:
-    if np.ndim(value) == 2:
-        return "{\n    " + ",\n    ".join(map(_literal, value)) + "\n}"
-    if np.ndim(value) == 1:
-        return "{" + ", ".join(map(_literal, value.tolist())) + "}"
-    return f"({'-' if value < 0 else ''}HUGE_VAL)" if math.isinf(value) else repr(value)
-
-
-def c_law(design: Design) -> str:
-    constants = {name: _literal(value) for name, value in design.controller.law._asdict().items()}
-    return Template(Path(__file__).with_name("law.c.in").read_text("utf-8")).substitute(
-        constants,
-        release=__version__,
-        version=VERSION,
-        states=design.B.shape[0],
-        inputs=design.B.shape[1],
-        most_steps=law.MOST_STEPS,
-        step_tolerance=law.STEP_TOLERANCE,
-        safe_size=law.SAFE_SIZE,
-    )
-
-
 def _write_mat(path: Path, kind: str, variables: dict[str, Any]) -> None:
     content = io.BytesIO()
     labelled = {"format": f"qube-homog {kind}", "format_version": float(VERSION), **variables}
@@ -63,16 +40,38 @@ def _write_mat(path: Path, kind: str, variables: dict[str, Any]) -> None:
     write_file(path, content.getvalue())
 
 
+def _additions(design: Design) -> dict[str, Any]:
+    """Return a variable for each part that the design has beside its static law."""
+    document = design_document(design).model_dump(exclude_none=True)
+    names = ("C", "E", "mu_outside", "integral_weight", "surface", "observer", "sampling")
+    variables = {name: document[name] for name in names if name in document}
+    if setup := design.qube:
+        period, model = 1 / setup.loop_rate, setup.calibration.parameters
+        variables |= {"sample_period": period, "estimator": setup.estimator.kind}
+        if setup.estimator.kind == "kalman":
+            kalman = kalman_filter(model, period, setup.estimator)._asdict() | {
+                "measured": MEASURED
+            }
+            variables |= {f"kalman_{name}": matrix for name, matrix in kalman.items()}
+            friction = model.arm_friction / model.torque_per_volt
+            variables["friction_voltage"] = setup.estimator.friction_share * friction
+    return variables
+
+
 def export_design(design: Design, file_format: str, path: Path) -> None:
     if file_format == "c":
-        write_file(path, c_law(design))
+        write_file(path, c_law(design) + (c_regulator(design) if design.qube else ""))
     else:
         # As 0 and Inf, an absent clamp needs no special case in max(floor, min(ceiling, r)).
         clamps = {
             "norm_floor": design.norm_floor or 0.0,
             "norm_ceiling": design.norm_ceiling or math.inf,
         }
-        _write_mat(path, "design", {name: getattr(design, name) for name in _MATRICES} | clamps)
+        _write_mat(
+            path,
+            "design",
+            {name: getattr(design, name) for name in _MATRICES} | clamps | _additions(design),
+        )
 
 
 def export_log(log: Log, path: Path) -> None:

@@ -1,85 +1,8 @@
 """The results of the commands that touch no device, as text."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
-from qube_homog.presentation.text import Result, files, spread_text, table
-
-
-def _numbers(value: Any, form: str = ".5g") -> str:
-    """Return a number, a row or a matrix, with rounding noise shown as 0."""
-    import numpy as np
-
-    if value is None or isinstance(value, str):
-        return value or "none"
-    rows = np.atleast_2d(value)
-    rows = np.where(np.abs(rows) < 1e-11 * np.abs(rows).max(), 0, rows)
-    return "\n".join(" ".join(format(x, form) for x in row) for row in rows)
-
-
-def _bounds(values: Any, upward: bool = True) -> str:
-    import numpy as np
-
-    from qube_homog._base.arrays import rounded_text
-
-    texts = (rounded_text(value, upward) for value in np.atleast_1d(values))
-    return " ".join(texts).replace("nan", "none is proved")
-
-
-def design(result: Result) -> Iterator[str]:
-    certificate, margins = result["certificate"], result["delay_margin"]
-    poles = [f"{re:.4g}{im:+.4g}j" if im else f"{re:.4g}" for re, im in certificate["poles"]]
-    low, high = certificate["norm_range"]
-    outputs = []
-    if result["output_trace"] is not None:
-        outputs = [
-            ("Bound on each output", _bounds(certificate["output_bounds"])),
-            ("Trace for the output", f"{result['output_trace']:.5g}"),
-        ]
-    rows = [
-        ("mu", f"{result['mu']:g}"),
-        (
-            "Norm floor, ceiling",
-            f"{_numbers(result['norm_floor'])}, {_numbers(result['norm_ceiling'])}",
-        ),
-        ("Gain K0 + K", _numbers(result["linear_gain"])),
-        ("Poles", " ".join(poles)),
-        ("Trace of X, beta", f"{result['trace']:.5g}, {result['beta']:.4g}"),
-        ("Decay rate rho", _bounds(certificate["decay_rate"], upward=False)),
-        ("Proved for norms", f"{_bounds(low)} to {_bounds(high, upward=False)}"),
-        ("Bound on each state", _bounds(certificate["state_bounds"])),
-        ("Bound on the input", _bounds(certificate["input_bound"])),
-        *outputs,
-        ("Ellipsoid", "invariant and attractive" if certificate["attractive"] else "invariant"),
-        *(
-            (f"mu for {name}", str(span))
-            for name, span in certificate["degrees"].items()
-            if span and name != "disturbance"
-        ),
-    ]
-    yield table(None, rows)
-    checks = [
-        (c["name"], "margin" if c["is_margin"] else "residual", f"{c['value']:.2g}")
-        for c in certificate["checks"]
-    ]
-    yield table(None, checks, "Rechecked in exact arithmetic, all passed:")
-    if margins:
-        title = (
-            f"Delay margin at {1 / margins['sample_period']:g} Hz "
-            "over the frozen gains (a check, not a proof):"
-        )
-        found = [
-            (
-                name.replace("_", " "),
-                f"{1e3 * value:.1f} ms" if value else "none: unstable, or no clamp bounds the gain",
-            )
-            for name, value in margins.items()
-            if name != "sample_period" and value is not None
-        ]
-        yield table(None, found, title)
-    for note in certificate["notes"]:
-        yield (f"Note: {note}")
-    yield from files(result)
+from qube_homog.presentation.text import Result, files, numbers, spread_text, table
 
 
 def tuning(result: Result) -> Iterator[str]:
@@ -89,7 +12,7 @@ def tuning(result: Result) -> Iterator[str]:
         f"rival's (95 % interval {ratio['ratio_low']:.2f} to {ratio['ratio_high']:.2f})."
     )
     yield (
-        f"Gain {_numbers(result['gain'], '.4g')}, mu {result['mu']:g}, disturbance bound "
+        f"Gain {numbers(result['gain'], '.4g')}, mu {result['mu']:g}, disturbance bound "
         f"{result['disturbance_bound']:.3g} V, "
         f"clamp {result['norm_floor']:g} to {result['norm_ceiling']:g}"
     )
@@ -135,7 +58,7 @@ def analysis(result: Result) -> Iterator[str]:
         yield from files(result)
         return
     rows = [
-        (label, *(_numbers(result[f"{name}_{kind}"], ".4g") for kind in ("peak", "l2", "rms")))
+        (label, *(numbers(result[f"{name}_{kind}"], ".4g") for kind in ("peak", "l2", "rms")))
         for name, label in (
             ("theta", "arm error, rad"),
             ("alpha", "pendulum, rad"),
@@ -192,7 +115,7 @@ def reproduction(result: Result) -> Iterator[str]:
     rows, details = [], list[str]()
     for row in result["rows"]:
         is_matrix = not isinstance(row["printed"], str | float | int) and row["printed"] is not None
-        cells = [_numbers(row["printed"]), _numbers(row["computed"], ".4g" if is_matrix else ".5g")]
+        cells = [numbers(row["printed"]), numbers(row["computed"], ".4g" if is_matrix else ".5g")]
         if row["reason"] or is_matrix:
             details.append(f"\n({len(details) + 1}) {row['quantity']}. {row['reason']}".rstrip())
         if is_matrix:

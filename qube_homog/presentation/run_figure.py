@@ -1,10 +1,12 @@
 """A run: the whole of it beside its end."""
 
+from typing import Any
+
 import numpy as np
 
 from qube_homog.control.state import Mode
 from qube_homog.presentation import figures
-from qube_homog.runtime.data import RunData
+from qube_homog.runtime.data import Columns, RunData
 
 _CLOSE_UP = 4.0  # s
 
@@ -20,14 +22,53 @@ def title_of(run: RunData) -> str:
     return f"{tasks.get(settings['task'], 'Check')}, {where}"
 
 
+def _draw_sets(sheet: Any, run: RunData, whole: Columns, last: Columns) -> None:
+    """Draw the way from the last catch in the ellipsoid's shadow, and the end in the proven set."""
+    design, bounds = run.record["design"], run.record.get("loop_bounds") or {}
+    wide, close = sheet.subplots(1, 2)
+    first = np.flatnonzero(whole["mode"] != Mode.BALANCE).max(initial=-1) + 1
+    zero = run.events.get("estimated_zero_error", 0.0)
+    is_its_law = run.record["settings"]["controller"].startswith(("homogeneous", "paper"))
+    title = "from the catch"
+    if is_its_law and not (design.get("surface") or design.get("integral_weight")):
+        wide.plot(*figures.ellipse(np.array(design["X"])), "k:")
+        title += "; dotted: ellipsoid"
+    wide.plot(
+        (whole["theta"] - whole["reference"])[first:],
+        whole["alpha"][first:] - zero,
+        color=figures.BLUE,
+        linewidth=0.6,
+    )
+    wide.set(title=title, xlabel="arm's error (rad)", ylabel="α (rad)")
+    close.plot(
+        1e3 * (last["theta"] - last["reference"]),
+        1e3 * (last["alpha"] - zero),
+        color=figures.BLUE,
+        linewidth=0.6,
+    )
+    title = f"last {_CLOSE_UP:g} s"
+    if bounds.get("outline"):
+        for axes, scale in ((wide, 1), (close, 1e3)):
+            corners = scale * np.array(bounds["outline"]).T
+            axes.fill(*corners, facecolor=figures.PALE, edgecolor="black", linewidth=0.6)
+        verdicts = {True: "inside the proven set", False: "outside the proven bounds"}
+        title = verdicts.get(bounds["inside"], f"{title}; grey: proven set")
+    close.set(title=title, xlabel="arm's error (mrad)", ylabel="α (mrad)")
+
+
 def draw_run(run: RunData) -> figures.Sheet:
     whole, tail = run._overview()
     recent = tail["time"] > tail["time"].max(initial=0) - _CLOSE_UP
     last = {name: column[recent] for name, column in tail.items()}
     # Milliradians suit only a pendulum that is balancing.
     is_steady = recent.any() and bool((last["mode"] == Mode.BALANCE).all())
-    with figures.figure(5.4, title_of(run)) as sheet:
-        grid = sheet.subplots(4, 2, sharex="col", width_ratios=(3, 2))
+    has_plane = is_steady and bool(run.record.get("design"))
+    with figures.figure(5.2 + 1.9 * has_plane, title_of(run)) as sheet:
+        top: Any = sheet
+        if has_plane:
+            top, bottom = sheet.subfigures(2, 1, height_ratios=(5, 2))
+            _draw_sets(bottom, run, whole, last)
+        grid = top.subplots(4, 2, sharex="col", width_ratios=(3, 2))
         for axes, data, scale in (
             (grid[:, 0], whole, 1),
             (grid[:, 1], last, 1e3 if is_steady else 1),

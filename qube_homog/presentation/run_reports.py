@@ -20,6 +20,22 @@ _PARAMETER_UNITS = {
 }
 
 
+def _bounds_text(bounds: Result, plant: Result | None) -> str:
+    from qube_homog._base.arrays import rounded_text
+
+    if bounds["reason"]:
+        return f"none: {bounds['reason']}"
+    arm, pendulum, volts = (
+        rounded_text(scale * bounds[name], True, 3)
+        for name, scale in (("theta", 1e3), ("alpha", 1e3), ("voltage", 1))
+    )
+    verdict = {True: "stayed inside", False: "LEFT them"}.get(bounds["inside"])
+    model = " for the model" if not plant or not plant["is_model"] else ""
+    return f"arm {arm} mrad, pendulum {pendulum} mrad, {volts} V{model}; " + (
+        verdict or f"not judged, as {bounds['not_judged']}"
+    )
+
+
 def run(result: Result) -> Iterator[str]:
     events, steady, timing = result["events"] or {}, result["steady"], result["timing"] or {}
     where = "the mock" if result["backend"] == "mock" else f"the {result['backend']} backend"
@@ -51,6 +67,8 @@ def run(result: Result) -> Iterator[str]:
             f"pendulum {1e3 * steady['alpha_rms']:.2f} mrad, voltage {steady['voltage_rms']:.3f} V"
         )
         rows.append((f"RMS, {start:.1f}-{end:.1f} s", text))
+    if steady and result["loop_bounds"]:
+        rows.append(("Proven bounds", _bounds_text(result["loop_bounds"], result["plant"])))
     if timing.get("ticks"):
         rows.append(("Tick", spread_text(timing["compute_us"])))
     if timing.get("real_time") and timing["ticks"] > 1:

@@ -69,3 +69,14 @@ def spread_text(microseconds: dict[str, float]) -> str:
 def files(result: Result) -> list[str]:
     written = [str(result[key]) for key in ("file", "plot", "folder") if result.get(key)]
     return [f"Wrote {', '.join(written)}"] if written else []
+
+
+def numbers(value: Any, form: str = ".5g") -> str:
+    """Return a number, a row or a matrix, with rounding noise shown as 0."""
+    import numpy as np
+
+    if value is None or isinstance(value, str):
+        return value or "none"
+    rows = np.atleast_2d(value)
+    rows = np.where(np.abs(rows) < 1e-11 * np.abs(rows).max(), 0, rows)
+    return "\n".join(" ".join(format(x, form) for x in row) for row in rows)

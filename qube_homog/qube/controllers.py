@@ -33,6 +33,7 @@ from qube_homog.qube.parameters import (
     qube_model,
 )
 from qube_homog.qube.setup import QubeSetup
+from qube_homog.qube.stepped import Stepped, needs_stepping
 
 ControllerLike = str | os.PathLike[str] | Design | ArrayLike | Callable[..., Any]
 DesignLike = str | os.PathLike[str] | Design | None
@@ -52,6 +53,7 @@ class QubeController:
     design: Design | None = None  # where the law is from; tuning tries laws without one
     gain: tuple[float, ...] | None = None
     function: Callable[..., Any] | None = None
+    steps_design: bool = False  # it is its design, and not another controller on that model
     loop_rate: float = FASTEST_LOOP  # for which it was designed
 
     @property
@@ -62,6 +64,17 @@ class QubeController:
     def estimator_in_force(self) -> EstimatorSettings:
         """Under `vendor` the Kalman filter only stands by, for a switch from the scope."""
         return FILTER if self.feedback == Feedback.VENDOR else self.estimator
+
+    @property
+    def is_stepped(self) -> bool:
+        """Whether its design has more than a static law, and so runs as a Python function."""
+        return self.steps_design and self.design is not None and needs_stepping(self.design)
+
+    def at_period(self, period: float) -> "QubeController":
+        if not (self.is_stepped and self.design):
+            return self
+        function = Stepped(self.design, period)
+        return dataclasses.replace(self, feedback=Feedback.FUNCTION, function=function)
 
     def delay_margin(self, period: float = PERIOD, gains: int = 3) -> float:
         """Return the least margin over the gains that the law reaches, or NaN for a function."""
@@ -79,8 +92,8 @@ def _of_design(design: DesignLike, calibration: CalibrationLike) -> QubeControll
         design, calibration = default_design(calibration), None
     elif not isinstance(design, Design):
         design = load_design(design)
-    if design.B.shape != (4, 1):
-        n, m = design.B.shape
+    if design.plant[1].shape != (4, 1):
+        n, m = design.plant[1].shape
         raise DesignError(
             f"{source} is for a plant with n = {n} and m = {m}, and the Qube has 4 and 1. "
             "Design from a specification without [plant]."
@@ -90,7 +103,7 @@ def _of_design(design: DesignLike, calibration: CalibrationLike) -> QubeControll
     )
     model = as_calibration(calibration, setup.calibration)
     A, B = model.parameters.linear_model()
-    if np.linalg.eigvals(A + B @ design.linear_gain).real.max() >= 0:
+    if np.linalg.eigvals(A + B @ design.controller.law.linear_gain).real.max() >= 0:
         raise DesignError(
             f"{source} has a gain that is unstable on this calibration. Design for it with "
             "qube-homog design --calibration FILE."
@@ -98,8 +111,17 @@ def _of_design(design: DesignLike, calibration: CalibrationLike) -> QubeControll
     name, feedback = (
         ("linear", Feedback.LINEAR) if design.is_linear else ("homogeneous", Feedback.HOMOGENEOUS)
     )
+    parts = {
+        "fixed-time": design.mu_outside,
+        "sliding": design.surface,
+        "integral": design.integral_weight is not None,
+        "observer": design.observer,
+        "semi-implicit": design.sampling and design.sampling.method == "semi-implicit",
+    }
+    name = "-".join([name, *(word for word, has in parts.items() if has)])
+    estimator = FILTER if design.observer else setup.estimator
     return QubeController(
-        name, feedback, design.controller, model, setup.estimator, design, loop_rate=setup.loop_rate
+        name, feedback, design.controller, model, estimator, design, loop_rate=setup.loop_rate
     )
 
 
@@ -129,7 +151,7 @@ def _with_kind(estimator: EstimatorSettings, kind: str) -> EstimatorSettings:
 
 # How each built-in controller differs from the design's own.
 BUILT_IN: dict[str, Callable[[QubeController], dict[str, Any]]] = {
-    "homogeneous": lambda base: {"name": base.name},
+    "homogeneous": lambda base: {"name": base.name, "steps_design": True},
     "linear": lambda _: {"feedback": Feedback.LINEAR},
     "tuned-linear": _tuned_linear,
     "vendor": lambda _: {"feedback": Feedback.VENDOR, "gain": VENDOR_GAIN},
@@ -182,6 +204,8 @@ def _with_estimator(controller: QubeController, kind: str | None) -> QubeControl
                 "gets the speed filter. Leave out the estimator."
             )
         kind = "filter"
+    if kind and controller.is_stepped and controller.design and controller.design.observer:
+        raise InputError("This design has an observer of its own. Leave out the estimator.")
     if kind in (None, controller.estimator_in_force.kind):
         return controller
     # Each of these two is the other with the other estimator, and is named for what it then is.
@@ -221,7 +245,7 @@ def make_controller(
         name, given = given.rpartition(":")[2], _from_file(given)
     changes: dict[str, Any] = {}
     if isinstance(given, Design):
-        base = _of_design(given, calibration)
+        base, changes = _of_design(given, calibration), {"steps_design": True}
     else:
         base = _of_design(design, calibration)
         if isinstance(given, str):

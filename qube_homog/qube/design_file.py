@@ -2,16 +2,48 @@
 
 import os
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from qube_homog._base.arrays import as_matrix
-from qube_homog._base.documents import Number, Positive, Rows, Schema, read_document, to_json
+from qube_homog._base.documents import Number, Positive, Rows, Schema, plain, read_document, to_json
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog._base.files import write_file
+from qube_homog.design.additions import Observer, Sampling, Surface
 from qube_homog.design.result import Design
 from qube_homog.qube.setup import QubeSetup
+
+
+class _Surface(Schema):
+    A: Rows
+    B: Rows
+    D: Rows
+    C: Rows
+    K: Rows
+
+
+class _Observer(Schema):
+    C: Rows
+    L: Rows
+    L0: Rows
+    G0: Rows
+    nu: Number
+    nu_outside: Number | None = None
+    floor: Number | None = None
+    ceiling: Number | None = None
+
+
+class _Sampling(Schema):
+    method: str
+    period: Positive
+
+
+_PARTS: dict[str, Any] = {
+    "surface": (_Surface, Surface),
+    "observer": (_Observer, Observer),
+    "sampling": (_Sampling, Sampling),
+}
 
 
 class DesignFile(Schema):
@@ -36,6 +68,11 @@ class DesignFile(Schema):
     G_d: Rows
     C: Rows | None = None
     E: Rows | None = None
+    mu_outside: Number | None = None
+    integral_weight: Rows | None = None
+    surface: _Surface | None = None
+    observer: _Observer | None = None
+    sampling: _Sampling | None = None
     qube: QubeSetup | None = None
 
 
@@ -44,6 +81,9 @@ _CONTENT = [name for name in DesignFile.model_fields if name not in ("format", "
 
 def design_document(design: Design) -> DesignFile:
     values = {name: getattr(design, name) for name in _CONTENT}
+    for name, (schema, _) in _PARTS.items():
+        if part := values[name]:
+            values[name] = plain({key: getattr(part, key) for key in schema.model_fields})
     return DesignFile.model_validate(
         {name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in values.items()}
     )
@@ -70,7 +110,10 @@ def load_design(path: str | os.PathLike[str]) -> Design:
     """
     document = read_document(DesignFile, Path(path))
     try:
-        design = Design(**{name: getattr(document, name) for name in _CONTENT if name != "G_d"})
+        values = {name: getattr(document, name) for name in _CONTENT if name != "G_d"}
+        for name, (_, kind) in _PARTS.items():
+            values[name] = values[name] and kind(**dict(values[name]))
+        design = Design(**values)
         stored = as_matrix("G_d", document.G_d, *design.A.shape)
         if np.abs(stored - design.G_d).max() > 1e-9 * np.abs(design.G_d).max():
             raise DesignError("G_d is not I + mu G0. To change mu, design again.")

@@ -4,9 +4,12 @@ from typing import Any
 
 from qube_homog._base.exact import Frame
 from qube_homog.design.result import Design
+from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.design_file import design_document
 from qube_homog.qube.estimator import loop_delay_margin
+from qube_homog.qube.loop_bounds import Settled, loop_bounds
 from qube_homog.qube.parameters import PERIOD
+from qube_homog.qube.way_in import way_in
 
 
 def _output_trace(design: Design) -> float | None:
@@ -15,13 +18,22 @@ def _output_trace(design: Design) -> float | None:
     return float((Frame.of(design.X).rows(design.C + design.E @ design.linear_gain) ** 2).sum())
 
 
+def _loop_bounds(design: Design, period: float) -> dict[str, Any]:
+    if period < PERIOD:
+        reason = f"the loop does not run faster than {1 / PERIOD:g} Hz"
+        return {**dict.fromkeys(("theta", "alpha", "voltage")), "reason": reason}
+    controller = make_controller(design)
+    bounds = loop_bounds(controller, period, with_uncertainty=True)
+    return bounds if bounds["reason"] else bounds | {"way_in": way_in(Settled(controller, period))}
+
+
 def describe_design(design: Design, sample_period: float | None = None) -> dict[str, Any]:
     certificate, setup = design.certificate, design.qube
     period = sample_period or (1 / setup.loop_rate if setup else None)
     margins: dict[str, float | None] = {}
     if period:
         margins = {"sample_period": period, "exact_state": design.delay_margin(period)}
-    if setup and period:
+    if setup and period and not design.observer:
         margins["through_estimator"] = (
             loop_delay_margin(
                 design.frozen_gains(), setup.calibration.parameters, setup.estimator, period
@@ -31,7 +43,10 @@ def describe_design(design: Design, sample_period: float | None = None) -> dict[
         )
     return {
         **design_document(design).model_dump(),
-        "linear_gain": design.linear_gain,
+        "linear_gain": design.controller.law.linear_gain,
+        "integral_gain": design.integral_gain,
+        "remaining_poles": design.surface
+        and [[p.real, p.imag] for p in design.surface.remaining_poles],
         "trace": float(design.X.trace()),
         "output_trace": _output_trace(design),
         "certificate": {
@@ -41,4 +56,5 @@ def describe_design(design: Design, sample_period: float | None = None) -> dict[
             "degrees": certificate.degrees._asdict(),
         },
         "delay_margin": margins,
+        **({"loop_bounds": _loop_bounds(design, period)} if setup and period else {}),
     }

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog.homogeneity.law import Controller
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.estimator import (
     LARGEST_DISTURBANCE,
@@ -35,16 +34,10 @@ class DoesNotCloseError(Exception):
     """The argument fails, for the reason given."""
 
 
-def level_metric(law: Controller, norm: float) -> Array:
-    """Return the W for which the homogeneous norm is at most `norm` exactly if ‖Wx‖ ≤ 1."""
-    constants = law.law
-    return np.asarray(
-        constants.root * norm ** (constants.mu * constants.levels - 1) @ constants.to_modal
-    )
-
-
 def settled_gain(controller: QubeController) -> Array:
     constants = controller.law.law
+    if controller.is_stepped:
+        raise DoesNotCloseError("the proof covers static laws that are sampled explicitly")
     if controller.feedback == Feedback.FUNCTION:
         raise DoesNotCloseError("the controller is a function, of which nothing is known")
     if controller.feedback != Feedback.HOMOGENEOUS:
@@ -139,7 +132,7 @@ class Settled:
 
     def reach(self, norm: float, enough: float = 0.0) -> float:
         """Return how far the estimate can get towards the level set of a norm, where 1 is on it."""
-        rows = level_metric(self.controller.law, norm) @ self.loop.signals["estimate"]
+        rows = self.controller.law.level_metric(norm) @ self.loop.signals["estimate"]
         box = MARGIN * float(np.linalg.norm(self.responses.peaks(rows) @ self.sizes))
         return box if box < enough else min(box, MARGIN * self.responses.longest(rows, self.sizes))
 

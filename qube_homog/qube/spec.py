@@ -1,5 +1,6 @@
 """The specification file of `qube-homog design`."""
 
+import dataclasses
 import math
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -9,7 +10,8 @@ from pydantic import Field, model_validator
 from qube_homog._base.arrays import as_matrix
 from qube_homog._base.documents import Number, Positive, Rows, Schema, read_document
 from qube_homog._base.errors import InputError
-from qube_homog.design import synthesis
+from qube_homog.design import synthesis, variations
+from qube_homog.design.additions import Sampling
 from qube_homog.design.result import Design
 from qube_homog.qube.defaults import (
     default_design,
@@ -55,13 +57,17 @@ class _Gain(Schema):
     max_input: Positive | None = None
     globally_bounded: bool = False
     state_weights: list[Positive] | None = None
+    integral: Rows | None = None
+    integral_rate: Positive | None = None
+    surface: Rows | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _accept_one_row(cls, table: Any) -> Any:
-        row = table.get("linear") if isinstance(table, dict) else None
-        is_flat = isinstance(row, list) and row and not isinstance(row[0], list)
-        return {**table, "linear": [row]} if is_flat else table
+        for name in ("linear", "integral", "surface") if isinstance(table, dict) else ():
+            if isinstance(row := table.get(name), list) and row and not isinstance(row[0], list):
+                table = {**table, name: [row]}
+        return table
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
@@ -71,9 +77,28 @@ class _Gain(Schema):
             raise ValueError("max_input needs a gain that is free: leave out linear and rho")
         if self.globally_bounded and not (self.max_input and self.max_pole_radius):
             raise ValueError("globally_bounded needs max_input and max_pole_radius")
+        if self.integral is not None and self.linear is None:
+            raise ValueError("integral needs linear; with rho, give integral_rate")
+        if (self.integral_rate or self.surface is not None) and not self.rho:
+            raise ValueError("integral_rate and surface need rho")
         if self.rho and self.state_weights:
             raise ValueError("rho optimises nothing, so leave out state_weights")
         return self
+
+
+class _Observer(Schema):
+    C: Rows
+    nu: Number
+    gain: Rows | None = None
+    rho: Positive | None = None
+    nu_outside: Number | None = None
+    floor: Number | None = None
+    ceiling: Number | None = None
+
+
+class _Settle(Schema):
+    time: Positive
+    x0: list[Number] | None = None
 
 
 class Specification(Schema):
@@ -81,17 +106,21 @@ class Specification(Schema):
 
     version: Literal[1, 2] = 2
     mu: Number | None = None
+    mu_outside: Number | None = None
     norm_floor: Number | None = None
     norm_ceiling: Annotated[float, Field(allow_inf_nan=True)] | None = None
     sample_period: Positive | None = None
+    sampling: str | None = None
     plant: _Plant | None = None
     disturbance: _Disturbance = _Disturbance()
     output: _Output = _Output()
     gain: _Gain | None = None
+    observer: _Observer | None = None
+    settle: _Settle | None = None
     estimator: EstimatorSettings | None = None
 
 
-def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: Any) -> Design:
+def _law(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: Any) -> Design:
     given = {
         **defaults,
         **spec.model_dump(exclude_none=True),
@@ -114,21 +143,59 @@ def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: A
     if output and (gain.rho or gain.globally_bounded):
         raise InputError("[output] goes with neither rho nor globally_bounded. Leave one out.")
     if gain.globally_bounded:
-        if spec.mu not in (None, -1) or spec.norm_ceiling not in (None, math.inf):
+        if (
+            spec.mu not in (None, -1)
+            or spec.mu_outside
+            or spec.norm_ceiling not in (None, math.inf)
+        ):
             raise InputError("globally_bounded needs mu = -1 and no norm_ceiling.")
         return synthesis.bounded_design(plant, **limits, **common)
+    common["norm_ceiling"] = None if ceiling == math.inf else ceiling
+    if gain.surface is not None:
+        if spec.mu_outside is not None:
+            raise InputError("A sliding surface has one degree. Leave out mu_outside.")
+        return variations.sliding_mode_design(
+            plant,
+            gain.surface,
+            mu=spec.mu,
+            rho=gain.rho or 0,
+            integral_rate=gain.integral_rate,
+            **common,
+        )
     if plant[1] is None:
         given.setdefault("mu", 0.0)
     if "mu" not in given:
         raise InputError("the key 'mu' is missing. Add it above the first table, as in mu = -0.5.")
-    common |= {"mu": given["mu"], "norm_ceiling": None if ceiling == math.inf else ceiling}
+    common |= {"mu": given["mu"], "mu_outside": spec.mu_outside}
     if gain.linear is not None:
         return synthesis.upgrade_gain(
-            plant, gain.linear, state_weights=gain.state_weights, **common, **output
+            plant,
+            gain.linear,
+            state_weights=gain.state_weights,
+            integral_gain=gain.integral,
+            **common,
+            **output,
         )
     if gain.rho:
-        return synthesis.direct_design(plant, rho=gain.rho, **common)
+        return synthesis.direct_design(
+            plant, rho=gain.rho, integral_rate=gain.integral_rate, **common
+        )
     return synthesis.least_trace_design(plant, **limits, **common, **output)
+
+
+def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: Any) -> Design:
+    design = _law(spec, plant, gain, defaults)
+    if spec.settle:
+        design = variations.prescribed_time(design, **dict(spec.settle))
+    if spec.observer:
+        design = variations.with_observer(design, **dict(spec.observer))
+    if spec.sampling:
+        if not (spec.sample_period or spec.plant is None):
+            raise InputError("sampling needs a sample_period. Add it.")
+        design = dataclasses.replace(
+            design, sampling=Sampling(spec.sampling, spec.sample_period or PERIOD)
+        )
+    return design
 
 
 def _for_qube(spec: Specification, calibration: Calibration) -> Design:
@@ -139,7 +206,10 @@ def _for_qube(spec: Specification, calibration: Calibration) -> Design:
         rival = default_rival(calibration.parameters)
         defaults |= {name: getattr(tuned, name) for name in ("mu", "norm_floor", "norm_ceiling")}
         defaults["input_bound"] = disturbance_bound(tuned)
+    if spec.observer and spec.estimator:
+        raise InputError("[observer] takes the place of [estimator]. Leave one out.")
     changes = spec.estimator.model_dump(exclude_unset=True) if spec.estimator else {}
+    changes |= {"kind": "filter"} if spec.observer else {}
     if changes.get("kind") == "filter" and len(changes) > 1:
         raise InputError("kind = 'filter' has no other settings. Leave them out of [estimator].")
     estimator = shipped_design()[1].estimator.model_copy(update=changes)

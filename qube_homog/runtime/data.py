@@ -107,6 +107,12 @@ class RunData:
         return self.record.get("steady")
 
     @property
+    def loop_bounds(self) -> dict[str, Any] | None:
+        """The loop's proven bounds, and whether the run's end stayed `inside` them."""
+        bounds = self.record.get("loop_bounds")
+        return bounds and {name: value for name, value in bounds.items() if name != "outline"}
+
+    @property
     def notices(self) -> list[str]:
         return list(self.record.get("notices", []))
 
@@ -126,5 +132,6 @@ class RunData:
             "simulated": self.record.get("simulated", settings["backend"] == "mock"),
             "plant": self.record.get("plant"),
             **{key: self.record.get(key) for key in ("ended", "events", "steady", "timing")},
+            "loop_bounds": self.loop_bounds,
             "notices": self.notices,
         }

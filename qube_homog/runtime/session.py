@@ -55,6 +55,7 @@ class Session:
         settings: Settings,
         faults: Sequence[Fault] = (),
     ) -> None:
+        controller = controller.at_period(period)
         self.device, self.controller, self.period = device, controller, period
         self.settings = settings = dataclasses.replace(settings, controller=controller.feedback)
         self.live_settings = settings.record()

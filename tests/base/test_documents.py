@@ -1,7 +1,13 @@
 import json
+from pathlib import Path
 
 import pytest
+import tomli_w
+from hypothesis import given
+from hypothesis import strategies as st
 
+from qube_homog import load_design
+from qube_homog._base.documents import read_table
 from qube_homog._base.errors import InputError
 from qube_homog._base.files import shipped, write_file
 from qube_homog.qube.parameters import load_calibration
@@ -66,3 +72,37 @@ def test_a_failed_write_leaves_nothing_behind(tmp_path):
     with pytest.raises(InputError, match="Cannot write"):
         write_file(tmp_path / "taken", "text")
     assert [path.name for path in tmp_path.iterdir()] == ["taken"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"\\' * 500_000,
+        "a." * 200_000 + "a = 1",
+        "{" + "/*" * 500_000,
+        "```\n" * 400_000 + "x",
+        "[" * 500_000,
+    ],
+    ids=["quotes", "dots", "comments", "fences", "brackets"],
+)
+def test_what_would_take_quadratic_time_is_refused(content):
+    Path("file").write_text(content)
+    with pytest.raises(InputError) as refusal:
+        load_design("file")
+    assert len(str(refusal.value)) < 500
+
+
+def test_a_file_in_a_markdown_fence_reads_like_a_clean_one():
+    Path("file").write_text('Here it is:\n```json\n{"mu": -0.5}\n```\nThat is all.\n')
+    assert read_table(Path("file")) == {"mu": -0.5}
+
+
+@given(
+    st.dictionaries(
+        st.text(max_size=8), st.text(max_size=8) | st.floats(allow_nan=False, allow_infinity=False)
+    )
+)
+def test_any_table_reads_back_from_both_formats(table):
+    for content in (json.dumps(table, ensure_ascii=False), tomli_w.dumps(table) + "\n"):
+        Path("file").write_text(content, "utf-8")
+        assert read_table(Path("file")) == table

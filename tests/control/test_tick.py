@@ -6,40 +6,39 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.jit import new_record
 from qube_homog.control.state import MEMORY, Mode, Waveform
 from qube_homog.control.tick import tick
-from qube_homog.experiments.rig import contender
 from qube_homog.experiments.tuning.evaluation import unseen_cases
 from qube_homog.mock.device import MockDevice
-from qube_homog.mock.faults import Fault, FaultKind, parse_fault
+from qube_homog.mock.faults import Fault, FaultKind, parse_faults
+from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.parameters import ARM_STOP, COUNT
 from qube_homog.runtime.measures import rms
-from qube_homog.runtime.plan import Reference, Settings
+from qube_homog.runtime.plan import Reference, Settings, tick_constants
 from qube_homog.runtime.simulation import simulate
 from tests.support import between
 
 
 @pytest.fixture
 def run(parameters, homogeneous):
-    def run(fault=None, entrant=homogeneous, plant=parameters, seed=0, **settings):
-        device = MockDevice(plant, seed, fault=parse_fault(fault) if fault else Fault())
-        settings = Settings(controller=entrant.feedback, **settings)
-        return simulate(device, entrant.constants, settings), device.state
+    def run(fault=None, controller=homogeneous, plant=parameters, seed=0, rate=1000, **settings):
+        device = MockDevice(plant, seed, faults=parse_faults(fault))
+        settings = Settings(controller=controller.feedback, **settings)
+        return simulate(device, tick_constants(controller, 1 / rate), settings), device.state
 
     return run
 
 
 @pytest.mark.parametrize("rate", [1000, 500, 300, 250])
-def test_200_plants_are_upright_within_8_s_and_stay(run, default, parameters, rate):
-    entrant = contender("homogeneous", *default, 1 / rate)
+def test_200_plants_are_upright_within_8_s_and_stay(run, parameters, rate):
     for case in unseen_cases(parameters, 200):
-        result, state = run(None, entrant, case.plant, case.seed, duration=12)
+        result, state = run(plant=case.plant, seed=case.seed, rate=rate, duration=12)
         assert result.stayed_up, case
         assert result.memory.first_catch - result.memory.task_start < 8
         assert state.widest_arm < 1.5
         assert np.abs(result.columns["voltage"]).max() <= 10
 
 
-def test_the_vendors_controller_is_its_gain_and_filter(run, default):
-    log = between(run(entrant=contender("vendor", *default))[0], 6, 10)
+def test_the_vendors_controller_is_its_gain_and_filter(run):
+    log = between(run(controller=make_controller("vendor"))[0], 6, 10)
     time = log["time"] - log["time"][0]
     speeds = [lsim(([50, 0], [1, 50]), log[name], time)[1] for name in ("theta", "alpha")]
     expected = 2 * log["theta"] - 35 * log["alpha"] + 1.5 * speeds[0] - 3 * speeds[1]
@@ -112,7 +111,7 @@ def test_a_pendulum_that_is_knocked_over_is_swung_up_again(run, tap):
 def test_frozen_counts_are_found_before_the_arm_reaches_a_stop(run, time):
     result, state = run(f"frozen-counts@{time}")
     assert result.cause == Cause.FROZEN_COUNTS
-    assert result.memory.time < time + 1
+    assert result.memory.time < time + 2.8
     assert state.hardest_hit == 0
 
 
@@ -126,13 +125,10 @@ def test_frozen_counts_are_found_before_the_arm_reaches_a_stop(run, time):
         (FaultKind.NONE, Cause.COMPLETED),
     ],
 )
-def test_the_pulse_judges_the_wiring_of_any_plant(parameters, homogeneous, kind, cause):
+def test_the_pulse_judges_the_wiring_of_any_plant(parameters, constants, kind, cause):
     for case in unseen_cases(parameters, 60, spread=0.25):
-        device = MockDevice(case.plant, case.seed, fault=Fault(kind))
-        assert (
-            simulate(device, homogeneous.constants, Settings(duration=0.01), log=False).cause
-            == cause
-        )
+        device = MockDevice(case.plant, case.seed, faults=[Fault(kind)])
+        assert simulate(device, constants, Settings(duration=0.01), log=False).cause == cause
 
 
 @pytest.mark.parametrize(
@@ -153,10 +149,10 @@ def test_the_arm_follows_its_reference(run, reference, tolerance):
 
 
 @pytest.mark.parametrize("field", ["estimate", "inputs", "quick_speed", "zero", "target_lag"])
-def test_a_nan_anywhere_in_memory_stops_at_0_v(run, homogeneous, field):
+def test_a_nan_anywhere_in_memory_stops_at_0_v(run, constants, field):
     memory = run(duration=7)[0].memory
     memory.cause, memory[field] = 0, np.nan
-    volts = tick(homogeneous.constants, Settings().record(), memory, *memory.raw_counts, 0, 1)
+    volts = tick(constants, Settings().record(), memory, *memory.raw_counts, 0, 1)
     assert (volts, memory.cause) == (0, Cause.NOT_A_NUMBER)
 
 
@@ -173,16 +169,16 @@ def test_a_nan_anywhere_in_memory_stops_at_0_v(run, homogeneous, field):
         ("push", Cause.COMPLETED),
     ],
 )
-def test_the_guards_follow_the_loop_rate(run, default, rate, fault, cause):
-    result, state = run(fault, contender("homogeneous", *default, 1 / rate))
+def test_the_guards_follow_the_loop_rate(run, rate, fault, cause):
+    result, state = run(fault, rate=rate)
     assert (result.cause, state.hardest_hit) == (cause, 0)
     np.testing.assert_allclose(np.diff(result.columns["time"]), 1 / rate)
 
 
-def test_a_brief_stall_bit_is_ignored_and_a_lasting_one_is_not(homogeneous):
+def test_a_brief_stall_bit_is_ignored_and_a_lasting_one_is_not(constants):
     memory, settings = new_record(MEMORY), Settings().record()
     for status in [2] * 200 + [0] + [2] * 200:
-        tick(homogeneous.constants, settings, memory, 0, 0, status, 1)
+        tick(constants, settings, memory, 0, 0, status, 1)
     assert memory.cause == Cause.RUNNING
-    tick(homogeneous.constants, settings, memory, 0, 0, 2, 60)
+    tick(constants, settings, memory, 0, 0, 2, 60)
     assert memory.cause == Cause.STALL

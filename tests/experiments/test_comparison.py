@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import signal
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import qube_homog as qh
 from qube_homog.experiments.comparison import series
 from qube_homog.experiments.comparison.statistics import CONTROLLERS, paired_change
 from tests.support import read_record, read_samples
@@ -16,26 +18,22 @@ def test_the_change_of_the_papers_own_tables():
     linear = [0.21333, 0.20377, 0.21414, 0.2379, 0.24353]
     homogeneous = [0.18762, 0.18695, 0.16906, 0.17481, 0.16912]
     result = paired_change(dict(enumerate(linear)), dict(enumerate(homogeneous)))
-    interval = stats.ttest_rel(homogeneous, linear).confidence_interval()
-    assert result["change"] == pytest.approx(-20.22, abs=0.02)
-    assert result["change_interval"] == pytest.approx(
-        50 * (interval.high - interval.low) / np.mean(linear)
-    )
+    interval = stats.ttest_rel(np.log(homogeneous), np.log(linear)).confidence_interval()
+    assert result["change"] == pytest.approx(-20.2, abs=0.2)
+    assert [result["ratio_low"], result["ratio_high"]] == pytest.approx(np.exp(interval))
     assert result["verdict"] == "lower"
     assert paired_change({1: 1, 2: 2}, {1: 1.5, 2: 1.4})["verdict"] == "tie"
 
 
 @pytest.mark.renders
 def test_trials_are_interleaved_paired_and_measured_from_their_logs(cli):
-    assert (
-        "what each step changes" in cli("compare", "--trials", 2, "--seed", 7, "--out", "out").out
-    )
+    assert "own model" in cli("compare", "--trials", 2, "--seed", 7, "--out", "out").out
     trials = list(csv.DictReader(Path("out/trials.csv").read_text().splitlines()))
     assert [t["controller"] for t in trials] == [*CONTROLLERS, *CONTROLLERS[1:], CONTROLLERS[0]]
     assert {read_record(f"out/rest-{name}-2")["settings"]["seed"] for name in CONTROLLERS} == {8}
     theta = read_samples("out/rest-vendor-1")["theta"][-10000:]
     assert float(trials[0]["theta_l2"]) == pytest.approx(np.sqrt(1e-3 * theta @ theta), rel=1e-4)
-    assert Path("out/tables.tex").read_text().count(r"\begin{table}") == 5
+    assert Path("out/tables.tex").read_text().count(r"\label{") == 1
     assert Path("out/rest.pdf").exists()
     cli("compare", "--out", "out").assert_refused("already holds")
 
@@ -63,3 +61,43 @@ def test_an_interrupted_series_keeps_its_finished_trials(cli, monkeypatch):
     assert cli("compare", "--out", "out").code == 130
     assert len(json.loads(Path("out/compare.json").read_text())["trials"]) == 3
     assert Path("out/rest.png").exists()
+
+
+def test_no_interval_reaches_below_minus_100_percent():
+    result = paired_change({1: 1.0, 2: 5.0, 3: 0.2}, {1: 0.01, 2: 0.9, 3: 0.05})
+    assert result["ratio_low"] > 0
+    assert result["change"] - result["change_interval"] > -100
+
+
+def test_a_controller_that_always_falls_is_no_tie_and_stays_in_the_plot():
+    result = qh.compare({"vendor": "vendor", "limp": [0, 0, 0, 0]}, trials=2)
+    entry = result.scenarios["rest"]["controllers"]["limp"]
+    assert (entry["falls"], entry["theta_l2"]["verdict"]) == (2, "fell more")
+    assert np.isnan(result.values()["limp"]).all()
+    assert "fell in 2 of 2" in [
+        text.get_text() for axes in result.plot().axes for text in axes.texts
+    ]
+
+
+def test_the_papers_experiment_stands_beside_the_papers_tables(cli):
+    result = cli("compare", "--paper", "--out", "out")
+    record = read_record("out/rest-paper-1")
+    assert (record["design"]["mu"], record["settings"]["estimator"]["kind"]) == (-0.7, "filter")
+    np.testing.assert_allclose(
+        np.add(record["design"]["K"], record["design"]["K0"]), [[2, -35, 1.5, -3]]
+    )
+    assert "0.2133" in result.out
+    assert max(map(len, result.out.splitlines())) <= 80
+    assert not re.search(r"\w…", result.out)
+
+
+def test_a_spread_gives_each_trial_a_plant_that_the_estimator_does_not_know(cli):
+    assert (
+        "within 10 %"
+        in cli(
+            "compare", "--controller", "linear", "--spread", 0.1, "--trials", 2, "--out", "out"
+        ).out
+    )
+    plants = [read_record(f"out/rest-linear-{k}")["plant"] for k in (1, 2)]
+    assert plants[0]["parameters"] != plants[1]["parameters"]
+    assert not plants[0]["is_model"]

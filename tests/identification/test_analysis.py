@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+import qube_homog as qh
 from qube_homog.qube.parameters import COUNT
 from tests.support import read_samples
 
@@ -59,3 +60,36 @@ def test_the_real_zero_error_and_limit_cycle(cli, recordings):
     assert quiet["limit_cycle"]["theta_peak_to_peak"] == pytest.approx(11 * COUNT, abs=COUNT)
     assert quiet["limit_cycle"]["period"] == pytest.approx(0.67, abs=0.03)
     assert quiet["voltage_rms"] == pytest.approx(0.167, abs=0.005)
+
+
+@pytest.mark.parametrize("header", ["t,theta,alpha,Vm", "t,theta,alpha,unused"])
+def test_a_pendulum_that_creeps_over_the_top_is_not_balancing(cli, header):
+    with qh.mock_hil() as qube:
+        qube.state = [0, 0.004, 0, 0]
+        rows = [(qube.wait(2e-3), qube.time, *qube.state[:2], 0)[1:] for _ in range(2500)]
+    rows = np.array(rows)
+    creep = np.c_[
+        np.arange(-400, 0) / 500, np.zeros(400), np.linspace(0, 0.004, 400), np.zeros(400)
+    ]
+    np.savetxt("log.csv", np.vstack([creep, rows]), delimiter=",", header=header, comments="")
+    cli("analyze", "log.csv").assert_refused("no balancing stretch", "near upright from")
+
+
+def test_analyze_names_the_cause(cli):
+    cli("compare", "--controller", "vendor", "--trials", 1, "--out", "series")
+    cli("analyze", "series").assert_refused("holds a comparison", "rest-vendor-1")
+    run = Path("series/rest-vendor-1")
+    cli("analyze", run, "--start", 9, "--end", 8).assert_refused("not before --end")
+    record, log = run / "run.json", run / "samples.csv"
+    record.write_text(record.read_text().replace('"completed"', '"unfinished"'))
+    for length in (2500, 500, 1):
+        log.write_text("".join(log.read_text().splitlines(True)[:length]))
+        cli("analyze", run).assert_refused("killed")
+
+
+def test_escape_characters_do_not_reach_the_terminal(cli):
+    Path("log.csv").write_text("t,\x1b[2Jtitle,b\n" + "".join(f"{k},0,0\n" for k in range(50)))
+    Path("spec.toml").write_text('"\\u001b]0;x" = 1\n')
+    for result in (cli("analyze", "log.csv"), cli("design", "spec.toml")):
+        result.assert_refused("\\x1b")
+        assert "\x1b" not in result.err

@@ -1,8 +1,10 @@
+import re
 import runpy
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from qube_homog._base.documents import write_document
 from qube_homog._base.errors import InputError
@@ -12,8 +14,8 @@ from qube_homog.experiments.tuning.evaluation import unseen_cases
 from qube_homog.identification.fit import fit_logs
 from qube_homog.logs.log import Log
 from qube_homog.mock.device import MockDevice
-from qube_homog.mock.faults import Fault, parse_fault
-from qube_homog.qube.parameters import Calibration, load_calibration
+from qube_homog.mock.faults import parse_faults
+from qube_homog.qube.parameters import COUNT, Calibration, load_calibration
 from qube_homog.runtime.plan import Settings
 from qube_homog.runtime.simulation import simulate
 from tests.support import ROOT, between, read_samples
@@ -26,8 +28,8 @@ SWING_UP_OPTIONS = (
 )
 
 
-def experiment(plant, constants, fault=Fault(), span=(0, 99), driven=True):  # noqa: B008
-    device = MockDevice(plant, fault=fault)
+def experiment(plant, constants, fault=None, span=(0, 99), driven=True):
+    device = MockDevice(plant, faults=parse_faults(fault))
     run = simulate(device, constants, Settings(task=Task.EXCITE, duration=EXPERIMENT_LENGTH))
     rows = between(run, *span)
     assert device.state.widest_arm < 1.3
@@ -40,13 +42,13 @@ def experiment(plant, constants, fault=Fault(), span=(0, 99), driven=True):  # n
     )
 
 
-def test_the_experiment_recovers_the_mock(parameters, homogeneous):
+def test_the_experiment_recovers_the_mock(parameters, constants):
     tolerances = dict.fromkeys(
         ("arm_inertia", "pendulum_inertia", "coupling", "torque_per_volt"), 0.03
     )
     tolerances |= dict.fromkeys(("arm_friction", "arm_damping", "cable_stiffness"), 0.2)
     for case in unseen_cases(parameters, 8, spread=0.25):
-        fit = fit_logs([experiment(case.plant, homogeneous.constants)], parameters)
+        fit = fit_logs([experiment(case.plant, constants)], parameters)
         for name, tolerance in tolerances.items():
             assert fit.values[name] == pytest.approx(getattr(case.plant, name), rel=tolerance)
         assert fit.values["delay"] == pytest.approx(case.plant.delay, abs=1e-4)
@@ -56,30 +58,60 @@ def test_the_experiment_recovers_the_mock(parameters, homogeneous):
         )
 
 
-def test_held_out_blocks_do_not_enter_the_fit(parameters, homogeneous):
-    log = experiment(parameters, homogeneous.constants)
+def test_held_out_blocks_do_not_enter_the_fit(parameters, constants):
+    log = experiment(parameters, constants)
     before = fit_logs([log], parameters).values
     age = (log.time - log.time[0]) % 5
     log.voltage[(age > 2.05) & (age < 2.95)] *= 1.1
     assert fit_logs([log], parameters).values == pytest.approx(before, rel=1e-6)
 
 
-def test_a_free_decay_cannot_tell_the_motor(parameters, homogeneous):
+def test_a_free_decay_cannot_tell_the_motor(parameters, constants):
     prior = parameters.model_copy(update={"torque_per_volt": 0.007})
-    fit = fit_logs(
-        [experiment(parameters, homogeneous.constants, span=(43.1, 52.9), driven=False)], prior
-    )
+    fit = fit_logs([experiment(parameters, constants, span=(43.1, 52.9), driven=False)], prior)
     assert {"torque_per_volt", "delay"}.isdisjoint(fit.uncertainty)
     assert fit.values["torque_per_volt"] == 0.007
     assert fit.values["arm_inertia"] == pytest.approx(parameters.arm_inertia, rel=0.05)
 
 
-@pytest.mark.parametrize("options", [{"fault": parse_fault("push=3@48")}, {"driven": False}])
-def test_a_push_or_an_unlogged_voltage_is_refused_with_the_residual(
-    parameters, homogeneous, options
+@pytest.mark.parametrize(
+    "options", [{"fault": [f"push=3@{t}" for t in range(3, 66, 4)]}, {"driven": False}]
+)
+def test_a_log_that_is_disturbed_throughout_is_refused_with_the_residual(
+    parameters, constants, options
 ):
+    log = experiment(parameters, constants, **options)
+    if "fault" in options:  # and between the pushes a hand drags on the arm
+        log.voltage[:] += 1.5 * np.sin(9 * log.time)
     with pytest.raises(InputError, match=r"cannot explain.*residual is \d+ %"):
-        fit_logs([experiment(parameters, homogeneous.constants, **options)], parameters)
+        fit_logs([log], parameters)
+
+
+def test_a_push_is_left_out_and_named(parameters, constants):
+    prior = parameters.model_copy(update={"arm_inertia": 4e-4})
+    fit = fit_logs([experiment(parameters, constants, "push=3@48")], prior)
+    assert fit.values["arm_inertia"] == pytest.approx(parameters.arm_inertia, rel=0.02)
+    assert re.search(r"leaves out 47\.\d to 48\.\d s", " ".join(fit.notes))
+
+
+def test_a_swing_with_the_arm_held_gives_the_pendulum_and_keeps_the_rest(parameters):
+    def swing(_, x):
+        return x[1], 144 * np.sin(x[0]) - 0.06 * x[1]
+
+    time = np.arange(6000) / 500
+    alpha = solve_ivp(swing, (0, 12), [2.0, 0], t_eval=time, rtol=1e-9).y[0]
+    fit = fit_logs([Log(Path("log"), time, 0 * time, COUNT * np.rint(alpha / COUNT))], parameters)
+    assert fit.values["pendulum_frequency"] == pytest.approx(12, rel=1e-3)
+    assert {"arm_inertia", "coupling", "arm_friction"}.isdisjoint(fit.uncertainty)
+    assert fit.values["coupling"] == parameters.coupling
+
+
+def test_start_and_end_choose_the_part_that_is_fitted(cli):
+    cli("run", "--duration", 6, "--out", "run")
+    assert cli("calibrate", "run", "--start", 1.2, "--end", 5).code == 0
+    cli("calibrate", "run", "--start", 6.5).assert_refused("too little motion")
+    cli("calibrate", "run", "--start", 5, "--end", 2).assert_refused("not before --end")
+    cli("calibrate", "--backend", "mock", "--start", 0).assert_refused("--start is for logs")
 
 
 @pytest.mark.renders

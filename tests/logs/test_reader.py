@@ -1,51 +1,16 @@
+import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.io
+from scipy.ndimage import uniform_filter1d
 
+import qube_homog as qh
 from qube_homog._base.errors import InputError
-from qube_homog.logs import log as limits
-from qube_homog.logs.log import ReadOptions, wrapped
-from qube_homog.logs.reader import read_log
-from qube_homog.mock.device import MockDevice
+from qube_homog.logs import table as limits
+from qube_homog.logs.log import wrapped
 from qube_homog.qube.parameters import COUNT
-from qube_homog.runtime.plan import Settings
-from qube_homog.runtime.simulation import simulate
-from tests.support import between
-
-HEADER = "time,theta,alpha,voltage"
-
-
-@pytest.fixture(scope="module")
-def truth(parameters, homogeneous):
-    """A swing-up and a catch at 500 Hz, as the columns t, θ, α, V."""
-    run = between(
-        simulate(MockDevice(parameters), homogeneous.constants, Settings(duration=5)), 0, 5
-    )
-    return np.column_stack([run[name][::2] for name in HEADER.split(",")])
-
-
-def text(rows, header=HEADER, delimiter=",", form=".12g"):
-    lines = [delimiter.join(format(value, form) for value in row) for row in rows]
-    return "\n".join([header.replace(",", delimiter)] * bool(header) + lines) + "\n"
-
-
-def read(content, name="log.csv", **options):
-    path = Path(name)
-    if isinstance(content, dict):
-        scipy.io.savemat(path, content)
-    else:
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_log(path, ReadOptions(**options))
-
-
-def assert_same(log, truth, mirrored=False, tolerance=1e-6):
-    sign = -1 if mirrored else 1
-    np.testing.assert_allclose(log.time - log.time[0], truth[:, 0] - truth[0, 0], atol=1e-6)
-    np.testing.assert_allclose(sign * log.theta, truth[:, 1], atol=tolerance)
-    np.testing.assert_allclose(wrapped(sign * log.alpha - truth[:, 2]), 0, atol=tolerance)
-    np.testing.assert_allclose(sign * log.voltage, truth[:, 3], atol=tolerance)
+from tests.logs.support import HEADER, assert_same, read, text
 
 
 def hanging_counts(rows):
@@ -100,6 +65,19 @@ FORMS = {
     "cut in a field": lambda r: text(r) + "6.2,0.0",
     "cut in the last number": lambda r: text(r, form=".9e") + "6.2,0,0,1.5",
     "no last line end": lambda r: text(r, form=".9e").rstrip(),
+    "unknown names": lambda r: text(r, "t,a,b,c"),
+    "common names": lambda r: text(r, "Time (s),motor_pos,pendulum_pos,Motor voltage (V)"),
+    "names swapped": lambda r: text(r, "t,alpha,theta,u"),
+    "paths as names": lambda r: text(r, "time,Model/theta:1,Model/alpha_meas:1,Model/Vm:1"),
+    "quoted line breaks": lambda r: text(
+        r, '"time\n(s)","theta\n(rad)","alpha\n(rad)",u,remark'
+    ).replace("\n2.5,", ',"caught,\nat last"\n2.5,'),
+    "a clock for each signal": lambda r: text(r[:, [0, 1, 0, 2, 0, 3]], "t,theta,t,alpha,t,u"),
+    "a line for each signal": lambda r: text(r.T, ""),
+    "cosines and sines": lambda r: text(
+        np.c_[r[:, 0], np.cos(r[:, 1]), np.sin(r[:, 1]), np.sin(r[:, 2]), np.cos(r[:, 2]), r[:, 3]],
+        "",
+    ),
     "no header": lambda r: text(r[:, [0, 3, 2, 1]], ""),
 }
 
@@ -154,12 +132,11 @@ def test_mat_files(truth, layout):
     [
         (lambda r: text(r[:, 1:], "theta,alpha,u"), "--rate", {"rate": 500}),
         (lambda r: text(np.c_[np.arange(len(r)), r[:, 1:]]), "--rate", {"rate": 500}),
-        (lambda r: text(r, "t,a,b,u"), "--columns theta=", {"columns": "theta=a,alpha=3"}),
         (lambda r: text(r, "t,theta [turns],alpha,u"), "--units", {"units": "rad"}),
         (lambda r: text(r * [1, 1, 1, 1e3]), "--units mV", {"units": "mV"}),
         (
             lambda r: text(np.c_[r, r[:, 1] * 2], HEADER + ",Theta"),
-            "both named",
+            "which columns are the arm",
             {"columns": "theta=2"},
         ),
         (
@@ -204,3 +181,85 @@ def test_a_log_past_the_limit_is_refused_from_its_head(truth, monkeypatch):
     monkeypatch.setattr(limits, "MOST_ROWS", 1000)
     with pytest.raises(InputError, match="the limit is"):
         read(text(np.vstack([truth] * 4)))
+
+
+def test_all_that_is_missing_is_asked_for_at_once_with_a_command_that_works(cli, truth):
+    rows = np.c_[truth[:, 1:], 2 * truth[:, 1]] * [1, 1, 1e3, 1]
+    Path("my log.csv").write_text(text(rows, "theta,alpha,u,Theta"))
+    refusal = cli("analyze", "my log.csv")
+    refusal.assert_refused("which columns", "the voltage's unit", "samples a second")
+    command = shlex.split(refusal.err.splitlines()[-1])
+    assert command[command.index("--rate") + 1] == "500"
+    assert cli(*command[1:]).code == 0
+
+
+def test_streams_at_two_rates_in_one_table(truth):
+    lines = [f"{t},,{theta},{alpha}" for t, theta, alpha, _ in truth]
+    lines += [f"{t},{volts},," for t, _, _, volts in truth[::3]]
+    log = read(
+        "\n".join(["t,Vm,theta,alpha", *sorted(lines, key=lambda x: float(x.split(",")[0]))]) + "\n"
+    )
+    held = np.repeat(truth[::3, 3], 3)[: len(truth)]
+    assert_same(log, np.c_[truth[:, :3], held])
+
+
+def test_smoothed_degrees_are_not_taken_for_counts(truth):
+    rows = truth[truth[:, 0] > truth[-1, 0] - 1.9] * [1, 180 / np.pi, 180 / np.pi, 1]
+    rows[:, 1:3] = uniform_filter1d(rows[:, 1:3], 7, axis=0) * 1.0003
+    try:
+        assert "theta: in deg" in read(text(rows, "t,theta,alpha,u")).inferred
+    except InputError as error:
+        assert "--units" in str(error)  # noqa: PT017 (asking is as right as inferring)
+
+
+def test_a_reference_in_another_unit_than_the_arm():
+    run = qh.run(reference="square:0.4:3")
+    rows = np.c_[run.time, run.theta / COUNT, run.alpha / COUNT, run.voltage, run.reference][
+        6000::2
+    ]
+    log = read(text(rows, "t,theta,alpha,Vm,theta_ref"))
+    assert np.abs(log.reference).max() == pytest.approx(0.4)
+    assert "reference: in rad, since the arm follows it so" in log.inferred
+
+
+def test_our_own_names_in_a_strangers_file_are_no_proof_of_an_upright_zero(truth):
+    hanging = truth * [1, 1, 0, 1] + [0, 0, 1, 0] * (0.05 * np.sin(3 * truth[:, 0] ** 2))[:, None]
+    with pytest.raises(InputError, match="--alpha-zero"):
+        read(dict(zip(HEADER.split(","), hanging.T, strict=True)), "log.mat")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "expected"),
+    [
+        ("degrees_smoothed.csv", {}, (0.7129, 0.01046)),
+        ("voltage_dropped.mat", {}, (0.3157, 0.007932, 0.3755)),
+        ("reference_unit.csv", {}, (0.1466,)),
+        ("leftover_scope.mat", {"rate": 500}, (0.3177, 0.007818)),
+        ("matrix_names.mat", {"columns": "reference=theta_log.2"}, (0.263,)),
+        *(
+            (name, {}, (0.3119, 0.00802, 0.3719))
+            for name in (
+                "with_object.mat",
+                "matrix_names.mat",
+                "two_streams.csv",
+                "log.lvm",
+                "common_names.csv",
+            )
+        ),
+    ],
+)
+def test_the_logs_that_imitate_real_faults(faulty_logs, name, options, expected):
+    result = qh.analyze(faulty_logs / name, **options)
+    found = (result.theta_rms, result.alpha_rms, result.voltage_rms)
+    assert found[: len(expected)] == pytest.approx(expected, rel=2e-3)
+
+
+def test_the_logs_among_them_that_hold_no_balancing(faulty_logs, parameters):
+    with pytest.raises(InputError, match="no balancing stretch"):
+        qh.analyze(faulty_logs / "slow_pass.csv")
+    joined, held = (
+        qh.calibrate(faulty_logs / name) for name in ("one_file_a_signal", "arm_held.csv")
+    )
+    assert [joined.pendulum_frequency, held.pendulum_frequency] == pytest.approx([11, 11], abs=0.01)
+    assert joined.arm_inertia == pytest.approx(2.78e-4, rel=0.005)
+    assert (held.arm_inertia, held.parameters.arm_inertia) == (None, parameters.arm_inertia)

@@ -1,18 +1,27 @@
 import ctypes
+import dataclasses
+import shutil
+import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
 from scipy.linalg import expm
+from scipy.signal import lfilter
 
 import qube_homog as qh
-from tests.support import STRICT_C, compile_library, random_plant
+from qube_homog.control.state import Mode
+from qube_homog.logs.log import wrapped
+from qube_homog.mock.device import MockDevice
+from qube_homog.qube.parameters import COUNT, INPUT_HISTORY
+from tests.support import STRICT_C, chain, compile_library, random_plant
 
 
-def exported(cli, tmp_path, design):
+def exported(cli, tmp_path, design, *more):
     qh.save_design(design, "design.json")
     assert cli("export", "design.json", "--format", "c", "--out", "law.c").code == 0
-    flags = [*STRICT_C, "-Wmissing-prototypes", "-Wfloat-equal"]
+    flags = [*STRICT_C, "-Wmissing-prototypes", "-Wfloat-equal", *more]
     return ctypes.CDLL(str(compile_library(tmp_path / "law.c", tmp_path / "law.so", flags)))
 
 
@@ -42,3 +51,121 @@ def test_the_mat_file_is_enough_to_evaluate_the_law(cli, default):
     r = max(m["norm_floor"], min(m["norm_ceiling"], qh.homogeneous_norm(x, m["G_d"], m["P"])))
     u = m["K0"] @ x + r ** (1 + m["mu"]) * m["K"] @ expm(-np.log(r) * m["G_d"]) @ x
     assert u == pytest.approx(default[0].controller(x)[0])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: qh.direct_design(chain(3), mu=-0.4, rho=1, mu_outside=0.05),
+        lambda: qh.sliding_mode_design(chain(3), [2, 3, 1], rho=1),
+        lambda: dataclasses.replace(
+            qh.direct_design(chain(3), mu=-0.4, rho=1), sampling=("semi-implicit", 0.01)
+        ),
+    ],
+)
+def test_every_static_law_is_exported(cli, tmp_path, make):
+    design = make()
+    control = exported(cli, tmp_path, design).qube_homog_control
+    control.restype, ours = ctypes.c_double, design.sampled(0.01)
+    states = np.random.default_rng(0).normal(size=(200, 3)) * np.logspace(-5, 4, 200)[:, None]
+    states[:2] = [0, 0, 0], [1, 0, -2]
+    for x in states:
+        assert control(x.ctypes) == pytest.approx(ours(x)[0], rel=1e-8, abs=1e-12)
+
+
+def test_a_law_with_a_state_is_refused_by_name(cli):
+    qh.save_design(qh.direct_design(chain(2), mu=-0.3, rho=1, integral_rate=1), "pi.json")
+    cli("export", "pi.json", "--format", "c", "--out", "law.c").assert_refused("integral action")
+    assert cli("export", "pi.json", "--format", "mat", "--out", "pi.mat").code == 0
+    assert "integral_weight" in scipy.io.loadmat("pi.mat")
+
+
+class Regulator:
+    def __init__(self, library, real=ctypes.c_double):
+        self.library, self.state = library, np.zeros(64, real)
+        library.qube_homog_reset.argtypes = [ctypes.c_void_p, real, real]
+        library.qube_homog_step.argtypes = [ctypes.c_void_p, real, real, real]
+        library.qube_homog_step.restype = real
+
+    def start(self, theta, alpha):
+        self.library.qube_homog_reset(self.state.ctypes, theta, alpha)
+
+    def step(self, theta, alpha, reference):
+        return self.library.qube_homog_step(self.state.ctypes, theta, alpha, reference)
+
+
+@pytest.mark.parametrize("spec", ["", "sample_period = 0.002", "[estimator]\nkind = 'filter'"])
+def test_the_regulator_matches_the_tick_to_a_nanovolt(cli, tmp_path, spec):
+    Path("spec.toml").write_text(spec + "\n")
+    cli("design", "spec.toml", "--out", "qube.json")
+    design = qh.load_design("qube.json")
+    regulator = Regulator(exported(cli, tmp_path, design))
+    options = {"reference": "square:0.5:4", "fault": ["push=3@8", "zero-error"], "spread": 0.1}
+    run = qh.run(design, loop_rate=design.qube.loop_rate, **options)
+    assert (run.events["falls"], run.events["probes"]) == (0, 0)
+    first = np.argmax(run.mode == Mode.BALANCE)
+    regulator.start(run.theta[first], run.alpha[first])
+    # The tick knows the speeds and the last inputs from its swing-up.
+    if design.qube.estimator.kind == "kalman":
+        keep = np.exp(-150 / design.qube.loop_rate)
+        angles = np.c_[run.theta, np.unwrap(run.alpha)][first // 2 : first + 1]
+        steps = np.diff(angles, axis=0) * design.qube.loop_rate
+        regulator.state[2:4] = lfilter([1 - keep], [1, -keep], steps, axis=0)[-1]
+    else:
+        regulator.state[2:4] = run.estimated_state[first, 2:]
+    regulator.state[6 : 6 + INPUT_HISTORY] = run.voltage[first - 1 :: -1][:INPUT_HISTORY]
+    rows = np.c_[run.theta, run.alpha, run.reference][first:-1]
+    found = [regulator.step(*row) for row in rows]
+    np.testing.assert_allclose(found, run.voltage[first:-1], rtol=0, atol=1e-9)
+    assert regulator.step(np.nan, 0, 0) == regulator.step(0, 0.01, 0) == 0
+
+
+def test_the_regulator_balances_the_mock_in_32_bit_floats(cli, tmp_path, default, parameters):
+    regulator = Regulator(
+        exported(cli, tmp_path, default[0], "-DQUBE_HOMOG_FLOAT", "-Wdouble-promotion"),
+        ctypes.c_float,
+    )
+    device = MockDevice(parameters)
+    device.open()
+    device.start()
+    device.card.watchdog_stop()
+    device.state.x[1], volts, errors = 0.15, 0.0, []
+    for k in range(8000):
+        counts = device.exchange(-volts)
+        angles = -counts[0] * COUNT, wrapped(counts[1] * COUNT + np.pi)
+        if k == 0:
+            regulator.start(*angles)
+        volts = regulator.step(*angles, 0.4 * (k > 2000))
+        errors.append(device.state.x[0] - 0.4)
+    assert np.abs(errors[5000:]).max() < 0.015
+
+
+@pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="needs arm-none-eabi-gcc")
+def test_it_builds_for_a_cortex_m4_with_no_double_and_no_global(cli, default):
+    qh.save_design(default[0], "design.json")
+    cli("export", "design.json", "--format", "c", "--out", "law.c")
+    flags = "-mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard -O2 -DQUBE_HOMOG_FLOAT -c"
+    subprocess.run(["arm-none-eabi-gcc", *STRICT_C, *flags.split(), "law.c"], check=True)
+    symbols = subprocess.check_output(["arm-none-eabi-nm", "law.o"], text=True).splitlines()
+    kinds = {line.split()[-1]: line.split()[-2] for line in symbols}
+    assert {name for name, kind in kinds.items() if kind == "U"} <= {
+        "expf",
+        "expm1f",
+        "logf",
+        "sqrtf",
+        "memset",
+        "memcpy",
+        "memmove",
+    }
+    assert set(kinds.values()) <= set("TtrU")
+
+
+def test_the_mat_file_is_enough_to_run_the_estimator(cli, default):
+    qh.save_design(default[0], "design.json")
+    cli("export", "design.json", "--format", "mat", "--out", "design.mat")
+    m = scipy.io.loadmat("design.mat", squeeze_me=True)
+    np.testing.assert_allclose(
+        m["kalman_transition"][:4, :4], expm(m["A"] * m["sample_period"]), atol=1e-12
+    )
+    error = (np.eye(6) - m["kalman_correction"] @ m["kalman_measured"]) @ m["kalman_transition"]
+    assert np.abs(np.linalg.eigvals(error)).max() < 1

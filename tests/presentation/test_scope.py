@@ -8,10 +8,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from qube_homog.control.state import Feedback, Mode
+from qube_homog.api.running import run_session
+from qube_homog.control.state import Mode
 from qube_homog.experiments.rig import Rig
-from qube_homog.experiments.run import Experiment, run_and_plot
 from qube_homog.presentation.scope import link
+from qube_homog.qube.feedback import SWITCHABLE
 from qube_homog.runtime.plan import Settings
 from tests.support import compile_library, fine_timer, posix_only, read_samples
 
@@ -19,8 +20,8 @@ window = pytest.importorskip("qube_homog.presentation.scope.window", exc_type=Im
 
 
 @pytest.fixture
-def live(default, homogeneous):
-    return Experiment(Rig(real_time=True), *default).prepare(homogeneous, Settings(duration=30), 0)
+def live(homogeneous):
+    return Rig(real_time=True).session(homogeneous, Settings(duration=30))
 
 
 def test_the_controls_send_commands_and_a_half_written_line_is_waited_for(cli):
@@ -50,9 +51,9 @@ def test_a_run_is_replayed(cli):
     for position, mode, is_up in ((500, "settle", False), (12000, "balance", True)):
         scope.position.setValue(position)
         scope.refresh()
-        heights = scope.pendulum.getData()[1]
+        drawn = [each for each in scope.qube.childItems() if each.isVisible()]
         assert mode in scope.status.text()
-        assert (heights[1] > heights[0]) == is_up
+        assert (max(each.boundingRect().bottom() for each in drawn) > 0.08) == is_up
     assert not scope.window.grab().isNull()
 
 
@@ -76,13 +77,14 @@ def test_commands_reach_a_balancing_run(live):
             time.sleep(0.4)
         link.obey(session, "stop")
 
-    result, log = run_and_plot(live, Path("run"), [operate]), read_samples("run")
+    result, log = run_session(live, Path("run"), [operate])[0].summary(), read_samples("run")
     assert (result["ended"]["cause"], result["ended"]["exit_code"], result["events"]["falls"]) == (
         "stop_button",
         0,
         0,
     )
-    assert set(log["controller"]) == set(Feedback)
+    assert set(log["controller"]) == set(SWITCHABLE)
+    assert result["controller"] == "homogeneous, then vendor, then linear"
     assert log["theta"][-1] == pytest.approx(0.3, abs=0.1)
 
 
@@ -118,6 +120,6 @@ def test_a_frozen_and_then_killed_scope_leaves_the_run_alone(live, monkeypatch):
             time.sleep(0.4)
         link.obey(session, "stop")
 
-    result = run_and_plot(live, Path("run"), [link.scope_watcher(Path("run")), abuse])
+    result = run_session(live, Path("run"), [link.scope_watcher(Path("run")), abuse])[0].summary()
     assert result["ended"]["cause"] == "stop_button", result["ended"]
     assert "The scope closed; the run carries on." in result["notices"]

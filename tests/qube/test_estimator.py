@@ -1,19 +1,25 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
 from qube_homog._base.jit import new_record
-from qube_homog.control.state import MEMORY, Feedback, Mode
+from qube_homog.control.state import MEMORY, Mode
 from qube_homog.control.tick import tick
 from qube_homog.design.sampling import zero_order_hold
-from qube_homog.qube.defaults import default_design, loop_delay_margin
-from qube_homog.qube.estimator import EstimatorSettings
+from qube_homog.qube.controllers import make_controller
+from qube_homog.qube.defaults import default_design
+from qube_homog.qube.estimator import EstimatorSettings, loop_delay_margin
+from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import COUNT, Calibration
 from qube_homog.runtime.plan import Settings, tick_constants
 
 
 def late_voltage(design, parameters, estimator, delay, period):
     """Close the compiled tick around the linear plant, with encoders 1000 times finer."""
-    constants = tick_constants(design, parameters, estimator, period=period)
+    constants = tick_constants(
+        dataclasses.replace(make_controller(design), estimator=estimator), period
+    )
     settings = Settings(duration=100, controller=Feedback.LINEAR).record()
     memory = new_record(MEMORY, mode=Mode.BALANCE, task_start=1e-9, mode_start=-1, samples=1)
     F, G = zero_order_hold(*parameters.linear_model(), period)

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from qube_homog._base import jit
+from qube_homog.api.running import run_session
 from qube_homog.experiments.rig import Rig
-from qube_homog.experiments.run import Experiment, run_and_plot
 from qube_homog.mock.faults import FAULT_NAMES
 from qube_homog.presentation import figures
 from qube_homog.runtime import recorder, session
@@ -55,10 +55,11 @@ CARRIES_ON = {
 
 
 @pytest.fixture
-def prepare(default, homogeneous):
+def prepare(homogeneous):
     def prepare(fault=None, duration=25.0, real_time=False):
-        experiment = Experiment(Rig(fault_text=fault, real_time=real_time), *default)
-        return experiment.prepare(homogeneous, Settings(duration=duration), 0)
+        return Rig(fault=fault, real_time=real_time).session(
+            homogeneous, Settings(duration=duration)
+        )
 
     return prepare
 
@@ -155,8 +156,8 @@ def test_nothing_optional_ends_a_run(prepare, monkeypatch):
         threading.Thread(target=fail).start()
 
     monkeypatch.setattr(figures, "figure", fail)
-    result = run_and_plot(prepare(), Path("run"), [fail, fail_on_a_strangers_thread])
-    assert result["ended"]["cause"] == "completed"
+    result = run_session(prepare(), Path("run"), [fail, fail_on_a_strangers_thread])[0]
+    assert result.ended["cause"] == "completed"
     assert sum("boom" in notice for notice in read_record("run")["notices"]) == 2
 
 

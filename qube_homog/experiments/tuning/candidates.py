@@ -22,20 +22,28 @@ from qube_homog.qube.parameters import Calibration
 # Each coordinate's least, first and greatest value. The search runs on their logarithms.
 Ranges = dict[str, tuple[float, float, float]]
 _SHARED: Ranges = {
-    "slow_frequency": (1.5, 5.4, 12.0),  # the closed loop is two second-order factors
-    "slow_damping": (0.4, 0.84, 2.0),
-    "fast_frequency": (10.0, 21.5, 80.0),
+    "slow_frequency": (1.5, 5.7, 12.0),  # the closed loop is two second-order factors
+    "slow_damping": (0.4, 0.87, 2.0),
+    "fast_frequency": (10.0, 23.0, 80.0),
     "fast_damping": (0.5, 1.3, 3.0),
-    "input_noise": (1e-4, 0.0014, 0.05),
-    "pendulum_noise": (5e-3, 0.11, 0.5),
-    "disturbance_drift": (0.02, 0.18, 3.0),
-    "zero_drift": (3e-4, 9e-4, 5e-3),
-    "friction_share": (0.3, 0.92, 1.1),  # more would make a freer arm chatter
+    "input_noise": (1e-4, 0.0012, 0.05),
+    "pendulum_noise": (5e-3, 0.13, 0.5),
+    "disturbance_drift": (0.02, 0.2, 3.0),
+    "zero_drift": (2e-4, 8e-4, 5e-3),
+    "friction_share": (0.3, 1.0, 1.1),  # more would make a freer arm chatter
 }
+# This family starts gentler, since its law stiffens near the target.
+_FIRST_IF_HOMOGENEOUS = (4.3, 0.9, 19.0, 1.25, 0.002, 0.113, 0.15, 5e-4, 1.0)
 _HOMOGENEOUS: Ranges = {
-    "negated_mu": (0.3, 0.85, 0.99),
-    "disturbance_bound": (0.3, 2.2, 12.0),
-    "extra_bandwidth": (0.1, 0.34, 2.0),  # floor^μ − 1
+    **{
+        name: (least, first, greatest)
+        for (name, (least, _, greatest)), first in zip(
+            _SHARED.items(), _FIRST_IF_HOMOGENEOUS, strict=True
+        )
+    },
+    "negated_mu": (0.3, 0.93, 0.99),
+    "disturbance_bound": (0.3, 2.45, 12.0),
+    "extra_bandwidth": (0.1, 0.63, 2.0),  # floor^μ − 1
 }
 SHAPED_REFERENCE: Ranges = {"largest_jump": (0.03, 0.35, 0.6), "catch_up_speed": (0.3, 2.0, 30.0)}
 

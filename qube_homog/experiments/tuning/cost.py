@@ -27,6 +27,7 @@ _SPARE = 0.96  # each limit is sought by this much, since other plants will judg
 _WAIT, _SPAN = 2.5, 2.5  # s, from the catch
 _HORIZONS = (1.5, 1.3, 1.8)
 _UPSET_MARGIN = (1.02, 1.06)
+HIGHEST_PRICES = np.array([1.0, 2.0, 2.0])
 _ATTEMPTS = 20
 _FAILED = 100.0
 
@@ -105,6 +106,16 @@ class Score(NamedTuple):
     theta: float = math.inf  # over the vendor's
     voltage: float = math.inf
     delay_margin: float = 0.0
+    # The logarithms of the arm's, the pendulum's and the voltage's RMS, each over its limit.
+    excess: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+    def priced(self, prices: Array) -> float:
+        """Return the cost with those limits priced and not enforced.
+
+        On a few plants each RMS is noisy. A penalty that only ever adds would push the search well
+        inside the limits, and a price does not.
+        """
+        return float(self.cost + prices @ self.excess - HIGHEST_PRICES @ np.maximum(self.excess, 0))
 
 
 class Demands(NamedTuple):
@@ -172,7 +183,7 @@ def score(space: Space, point: Array, benchmarks: list[Benchmark], demands: Dema
         if not moment.is_up:
             penalty += 0.5
         elif each.is_extreme:
-            penalty += 0.15 * min(max(math.log(rest.voltage / each.vendor.voltage) - 0.3, 0), 2)
+            penalty += 0.15 * min(max(math.log(rest.voltage / each.vendor.voltage) - 0.45, 0), 2)
         elif each.case.zero_error:
             penalty += 10 * min(max(rest.offset - _OFFSET_SOUGHT, 0), 0.05)
         if not (each.is_extreme or each.case.zero_error):
@@ -185,15 +196,21 @@ def score(space: Space, point: Array, benchmarks: list[Benchmark], demands: Dema
                 penalty += 0.06
 
     theta, alpha, voltage = np.log(np.mean(own, axis=0) / np.mean(vendors, axis=0))
+    # The rival is spared what only the default is asked for: an arm within a count, and a proof.
+    is_rival = controller.feedback != Feedback.HOMOGENEOUS
+    excess = (
+        0.0 if is_rival else float(np.mean(aims, axis=0)[0] - math.log(_ARM_SOUGHT)),
+        alpha - math.log(_PENDULUM_BUDGET),
+        voltage - math.log(demands.voltage_budget),
+    )
     cost = (
         np.mean(aims)
         + penalty * len(GROUP) / len(benchmarks)
-        + 2 * max(alpha - math.log(_PENDULUM_BUDGET), 0)
-        + 2 * max(voltage - math.log(demands.voltage_budget), 0)
+        + HIGHEST_PRICES @ np.maximum(excess, 0)
         + 3 * max(np.mean(peaks) / (_SPARE * demands.step_peak) - 1, 0)
         + 3 * max(1 - _SPARE * margin / LEAST_DELAY_MARGIN, 0)
+        + (0.0 if is_rival else _proof_penalty(controller, demands.period))
     )
-    if controller.feedback == Feedback.HOMOGENEOUS:  # the rival is spared what only we promise
-        cost += _proof_penalty(controller, demands.period)
-        cost += 0.5 * max(np.mean(aims, axis=0)[0] - math.log(_ARM_SOUGHT), 0)
-    return Score(float(cost), math.exp(np.mean(aims)), math.exp(theta), math.exp(voltage), margin)
+    return Score(
+        float(cost), math.exp(np.mean(aims)), math.exp(theta), math.exp(voltage), margin, excess
+    )

@@ -9,18 +9,28 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from cmaes import CMA
+from threadpoolctl import threadpool_limits
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import DesignError
 from qube_homog.experiments.tuning.candidates import Space
-from qube_homog.experiments.tuning.cost import GROUP, Benchmark, Demands, Score, benchmark, score
+from qube_homog.experiments.tuning.cost import (
+    GROUP,
+    HIGHEST_PRICES,
+    Benchmark,
+    Demands,
+    Score,
+    benchmark,
+    score,
+)
 from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.parameters import Calibration
 from qube_homog.runtime.plan import tick_constants
 
 _POPULATION = 14
-_STARTS = (1.0, 1.25, 0.85)  # how much faster each start's poles are
+_STARTS = (1.0, 1.15, 0.87)  # how much faster each start's poles are
 _FINALISTS = 6
+_PRICE_STEP = 0.4
 _GROUPS = 12  # each generation meets the next group of plants, so that none is learnt by heart
 _SAFE_DELAY_MARGIN = 3e-3
 
@@ -47,7 +57,8 @@ class Search:
         self._make(0)  # compiles here, where Ctrl-C can interrupt it
 
     def __enter__(self) -> Self:
-        # Threads suffice, since a simulation holds no GIL.
+        # Threads suffice, since a simulation holds no GIL. Those of BLAS would only spin.
+        self._limits = threadpool_limits(1)
         self._pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _POPULATION))
         groups = min(_GROUPS, math.ceil(self._generations / 2))
         self._benchmarks = list(self._pool.map(self._make, range(groups * len(GROUP))))
@@ -55,6 +66,7 @@ class Search:
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
+        self._limits.restore_original_limits()
 
     def _scores(
         self, space: Space, points: list[Array], benchmarks: list[Benchmark]
@@ -65,13 +77,16 @@ class Search:
 
     def best_of(self, space: Space, progress: Callable[[float], None]) -> Found:
         """Give each start an eighth of the generations, and the best of them the rest."""
-        history: list[Score] = []
+        history, prices = list[Score](), np.full(3, 0.4)
 
         def advance(optimiser: CMA) -> Array:
             first = optimiser.generation * len(GROUP) % len(self._benchmarks)
             points = [optimiser.ask() for _ in range(_POPULATION)]
             scores = self._scores(space, points, self._benchmarks[first : first + len(GROUP)])
-            optimiser.tell([(point, each.cost) for point, each in zip(points, scores, strict=True)])
+            costs = [each.priced(prices) for each in scores]
+            optimiser.tell(list(zip(points, costs, strict=True)))
+            excess = np.mean([each.excess for each in scores], axis=0)
+            prices[:] = np.clip(prices + _PRICE_STEP * excess, 0, HIGHEST_PRICES)
             history.extend(scores)
             progress(len(history) / _POPULATION / self._generations)
             return np.asarray(optimiser.mean.clip(0, 1))
@@ -80,7 +95,7 @@ class Search:
         optimisers = [
             CMA(
                 space.start(speed),
-                0.06,
+                0.04,
                 bounds,
                 seed=(3 * self._seed + k) % 2**32,
                 population_size=_POPULATION,
@@ -97,7 +112,7 @@ class Search:
 
         # The mean wanders with the noise of each group, which an average over its path removes.
         lengths = {math.ceil(len(means) * k / (3 * _FINALISTS)) for k in range(1, _FINALISTS + 1)}
-        finalists = [np.mean(means[-length:], axis=0) for length in lengths]
+        finalists = [space.start(), *(np.mean(means[-length:], axis=0) for length in lengths)]
         earlier = np.mean(means[len(means) // 2 : len(means) * 3 // 4 + 1], axis=0)
         *scores, before = self._scores(space, [*finalists, earlier], self._benchmarks)
         safe = [k for k, each in enumerate(scores) if each.delay_margin >= _SAFE_DELAY_MARGIN]

@@ -1,6 +1,6 @@
 """The scope's window. Run as a module, it follows a live run and sends commands on stdout."""
 
-import math
+import itertools
 import os
 import signal
 import sys
@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from pyqtgraph.Qt import QtCore, QtWidgets
+from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from qube_homog._base.arrays import Array
 from qube_homog.control.balance import LARGEST_REFERENCE
 from qube_homog.control.state import Mode
-from qube_homog.presentation import figures
+from qube_homog.presentation import figures, geometry
 from qube_homog.presentation.scope.feeds import SPAN, LiveFeed, Recording
 from qube_homog.qube.feedback import SWITCHABLE, Feedback
 
@@ -29,8 +29,6 @@ _TRACES = {
     "norm": ("norm", figures.PURPLE),
     "period": ("period (ms)", figures.GREY),
 }
-_ARM, _PENDULUM, _TILT = 0.085, 0.129, 0.35  # m, m, and how far the view looks down
-_VIEW_ANGLE = 0.7  # from the front, the centred arm would point straight at the viewer
 
 
 class Scope:
@@ -70,12 +68,9 @@ class Scope:
         for side in ("left", "bottom"):
             drawing.hideAxis(side)
         drawing.setAspectLocked()
-        drawing.setRange(xRange=(-0.15, 0.15), yRange=(-0.17, 0.15))
-        drawing.plot(
-            [-0.05, 0.05, 0.05, -0.05, -0.05], [-0.01, -0.01, -0.12, -0.12, -0.01], pen=figures.GREY
-        )
-        self.arm = drawing.plot(pen=pg.mkPen(figures.BLUE, width=5))
-        self.pendulum = drawing.plot(pen=pg.mkPen(figures.RED, width=7))
+        drawing.setRange(xRange=geometry.EXTENT[0], yRange=geometry.EXTENT[1])
+        self.qube = QtWidgets.QGraphicsItemGroup()
+        drawing.addItem(self.qube)
 
         self.timer = QtCore.QTimer()
         self.timer.timeout.connect(self.refresh)
@@ -84,12 +79,14 @@ class Scope:
         raise NotImplementedError
 
     def _draw_pendulum(self, theta: float, alpha: float) -> None:
-        theta += _VIEW_ANGLE
-        tip = _ARM * np.array([math.sin(theta), -_TILT * math.cos(theta)])
-        sideways = -math.sin(alpha) * np.array([math.cos(theta), _TILT * math.sin(theta)])
-        end = tip + _PENDULUM * (sideways + np.array([0, math.cos(alpha)]))
-        self.arm.setData([0, tip[0]], [0, tip[1]])
-        self.pendulum.setData([tip[0], end[0]], [tip[1], end[1]])
+        faces = geometry.polygons(theta, alpha)
+        while len(self.qube.childItems()) < len(faces):
+            QtWidgets.QGraphicsPolygonItem(self.qube).setPen(pg.mkPen(None))
+        for item, face in itertools.zip_longest(self.qube.childItems(), faces):
+            item.setVisible(face is not None)
+            if face is not None:
+                item.setPolygon(QtGui.QPolygonF([QtCore.QPointF(*corner) for corner in face[0]]))
+                item.setBrush(pg.mkBrush(face[1]))
 
     def show_rows(self, rows: dict[str, Array]) -> None:
         t = rows["time"]

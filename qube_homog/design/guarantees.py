@@ -1,0 +1,168 @@
+"""The certificate of a whole design: both its degrees, and what its additions leave of that."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qube_homog._base.arrays import Array, as_positive_definite
+from qube_homog._base.errors import DesignError, InputError
+from qube_homog._base.exact import is_positive, rational
+from qube_homog.design.additions import Observer, Sampling, Surface
+from qube_homog.design.certificate import Certificate, Check, Proof
+from qube_homog.design.claim import Claim, Exact, require_degrees
+from qube_homog.design.settling import Rates
+from qube_homog.homogeneity.law import Controller
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class WholeClaim(Claim):
+    """A claim with all that a design can add to it. `Design` describes each field."""
+
+    mu_outside: float | None = None
+    integral_weight: Array | None = None
+    surface: Surface | None = None
+    observer: Observer | None = None
+    sampling: Sampling | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_degrees(self.mu, self.mu_outside, self.norm_ceiling)
+        if self.integral_weight is not None:
+            weight = as_positive_definite("integral_weight", self.integral_weight, self.B.shape[1])
+            vars(self)["integral_weight"] = weight
+            if self.mu < -0.5 and not self.norm_floor:
+                raise InputError(
+                    f"With mu = {self.mu:g} the integrator's rate is unbounded near 0. "
+                    "Choose mu >= -0.5, or give a norm_floor."
+                )
+            if self.max_input:
+                raise InputError("Nothing bounds the integrator, so max_input cannot be promised.")
+        if self.sampling:
+            vars(self)["sampling"] = Sampling(*self.sampling).checked()
+
+    @property
+    def plant(self) -> tuple[Array, Array, Array]:
+        """A, B and D of the plant that the controller acts on, which a sliding mode reduces."""
+        source = self.surface or self
+        return source.A, source.B, source.D
+
+
+class Side(NamedTuple):
+    """One degree of a law, as the claim that it makes on its side of the ellipsoid."""
+
+    claim: Claim
+    rates: Rates
+
+
+def _part(whole: WholeClaim, **changes: float | None) -> Claim:
+    return Claim(
+        **{each.name: getattr(whole, each.name) for each in dataclasses.fields(Claim)} | changes
+    )
+
+
+def _side(proof: Proof) -> Side:
+    return Side(
+        proof.claim, Rates(proof.rate(0.0), proof.linear_rate, proof.fastest, proof.rounding)
+    )
+
+
+def _static(whole: WholeClaim) -> tuple[Controller, Certificate, list[Side]]:
+    if whole.mu_outside is None:
+        proof = Proof(Exact(_part(whole)))
+        return proof.controller, proof.certificate(), [_side(proof)]
+    names = ("X", "K", "K0", "G0", "mu", "mu_outside", "norm_floor", "norm_ceiling")
+    controller = Controller(**{name: getattr(whole, name) for name in names}, compensated=True)
+    inside = Proof(Exact(_part(whole, norm_ceiling=1.0)), controller)
+    outside = Proof(
+        Exact(_part(whole, mu=whole.mu_outside, norm_floor=1.0, max_input=None)), controller
+    )
+    inner, outer = inside.certificate(), outside.certificate()
+    own = [c._replace(name=f"{c.name}, outside") for c in outer.checks if c not in inner.checks]
+    times = [
+        1 / (abs(mu) * rate) if mu and not clamp and rate > 0 else math.inf
+        for mu, rate, clamp in (
+            (whole.mu, inner.decay_rate, whole.norm_floor),
+            (whole.mu_outside, outer.decay_rate, whole.norm_ceiling),
+        )
+    ]
+    certificate = dataclasses.replace(
+        inner,
+        checks=(*inner.checks, *own),
+        attractive=outer.attractive,
+        norm_range=(inner.norm_range[0], outer.norm_range[1]),
+        notes=tuple(dict.fromkeys(inner.notes + outer.notes)),
+        decay_rate_outside=outer.decay_rate,
+        fixed_time=sum(times) * (1 + 1e-15),
+    )
+    return controller, certificate, [_side(inside), _side(outside)]
+
+
+def _with_integrator(certificate: Certificate, weight: Array) -> Certificate:
+    """Withdraw what the integrator, which acts like a disturbance, makes untrue."""
+    if not (is_positive(rational(weight)) and certificate.decay_rate > 0):
+        raise DesignError("Integral action needs a positive weight and a controllable plant.")
+    note = (
+        "With integral action, what is proved is that a constant input disturbance p is rejected: "
+        "x goes to 0 and Bv to -Bp, clamps included, while u does not saturate. The ellipsoid is "
+        "not invariant, and no bound, rate or settling time is claimed."
+    )
+    unbounded = {
+        name: None
+        if (bounds := getattr(certificate, name)) is None
+        else np.full_like(bounds, np.inf)
+        for name in ("state_bounds", "output_bounds")
+    }
+    return dataclasses.replace(
+        certificate,
+        **unbounded,  # type: ignore[arg-type]
+        input_bound=math.inf,
+        decay_rate=math.nan,
+        decay_rate_outside=None,
+        fixed_time=math.inf,
+        attractive=False,
+        notes=(note,),
+    )
+
+
+def _observer_notes(observer: Observer, A: Array) -> list[str]:
+    notes = [
+        "Of the observer it is proved that its error is homogeneous, and decays at each frozen "
+        "gain. Its convergence while the gain moves is not proved, nor is the loop through it: "
+        "the other guarantees are for the exact state."
+    ]
+    low, high = observer.usual_degrees(A)
+    if not low <= observer.nu <= high or not low <= (observer.nu_outside or 0) <= high:
+        notes.append(
+            f"The observer's degree is outside [{low:.4g}, {high:.4g}], the range that duality "
+            "suggests. Simulate it before you rely on it."
+        )
+    return notes
+
+
+def certify(whole: WholeClaim) -> tuple[Controller, Certificate, list[Side]]:
+    """Return the law, its certificate and each degree's rates, or raise DesignError."""
+    controller, certificate, sides = _static(whole)
+    checks, notes = list[Check](), list[str]()
+    if whole.integral_weight is not None:
+        certificate, sides = _with_integrator(certificate, whole.integral_weight), []
+    if surface := whole.surface:
+        checks += surface.checks(whole)
+        controller = controller.through(surface.C, surface.K)
+        certificate = dataclasses.replace(certificate, input_bound=math.inf, output_bounds=None)
+        notes.append(
+            "The ellipsoid, the bounds and the rates are those of sigma = Cx. The rest of the "
+            "state follows the stable motion on sigma = 0, and has no stated bound."
+        )
+    if whole.observer:
+        checks += whole.observer.checks(whole.plant[0])
+        notes += _observer_notes(whole.observer, whole.plant[0])
+    if whole.sampling:
+        notes.append(
+            f"The guarantees are for the continuous loop, not for {whole.sampling.method} sampling."
+        )
+    certificate = dataclasses.replace(
+        certificate, checks=(*certificate.checks, *checks), notes=(*certificate.notes, *notes)
+    )
+    return controller, certificate, sides

@@ -1,0 +1,190 @@
+"""Designs that are made from others: sliding mode, observers, and a prescribed time."""
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import expm, null_space
+
+from qube_homog._base.arrays import as_matrix, as_positive, as_states
+from qube_homog._base.errors import DesignError, InputError
+from qube_homog._base.exact import Frame
+from qube_homog.design import solving
+from qube_homog.design.additions import Observer, Surface
+from qube_homog.design.lyapunov import gramian_design
+from qube_homog.design.result import Design
+from qube_homog.design.structure import stabilisable_chains
+from qube_homog.design.synthesis import direct_design
+from qube_homog.design.system import Plant, System, make_system
+
+
+def sliding_mode_design(
+    plant: Plant,
+    C: ArrayLike,
+    *,
+    rho: float,
+    mu: float | None = None,
+    integral_rate: float | None = None,
+    D: ArrayLike | None = None,
+    Q: ArrayLike | None = None,
+    norm_floor: float | None = None,
+    norm_ceiling: float | None = None,
+) -> Design:
+    """Drive the output σ = Cx to zero in finite time, by u = K̃x + v(σ).
+
+    K̃ makes σ move by itself, and v is the direct design for that motion, on an ellipsoid twice as
+    wide as the disturbance needs. The design's A, B, D and X are those of σ; `surface` has the
+    whole plant and `remaining_poles`, and `controller` takes the whole state.
+
+    Parameters
+    ----------
+    C
+        Independent rows. Where u reaches an output only through derivatives, add those as rows.
+    mu
+        −1 unless given, or −1/2 with integral action.
+    plant, rho, integral_rate, D, Q, norm_floor, norm_ceiling
+        As in `direct_design`.
+
+    Raises
+    ------
+    InputError
+        If an argument is malformed, or (as DesignError) no K̃ exists or the rest is unstable.
+    """
+    A, B, entry, bound = make_system(plant, D, Q)
+    rows = as_matrix("C", C, columns=len(A))
+    if np.linalg.matrix_rank(rows) < len(rows):
+        raise InputError("The rows of C are not independent. Leave out those that repeat others.")
+    basis = null_space(rows)
+    leak = rows @ A @ basis @ basis.T
+    K = -np.linalg.pinv(rows @ B) @ leak
+    if np.linalg.norm(leak + rows @ B @ K) > 1e-9 * np.linalg.norm(np.abs(rows) @ np.abs(A)):
+        raise DesignError(
+            "No feedback makes sigma = Cx move by itself: the range of CA(I - pinv(C) C) must lie "
+            "in that of CB. Add the output's derivative, CA, to the rows of C."
+        )
+    if not (rows @ entry).any():
+        raise InputError(
+            "The disturbance does not reach sigma, so it cannot size the law. Give a D that does."
+        )
+    reduced = direct_design(
+        (rows @ (A + B @ K) @ np.linalg.pinv(rows), rows @ B),
+        mu=(-0.5 if integral_rate else -1.0) if mu is None else mu,
+        rho=rho,
+        D=rows @ entry,
+        Q=bound,
+        norm_floor=norm_floor,
+        norm_ceiling=norm_ceiling,
+        integral_rate=integral_rate,
+    )
+    weight = None if reduced.integral_weight is None else 4 * reduced.integral_weight
+    return dataclasses.replace(
+        reduced, X=4 * reduced.X, integral_weight=weight, surface=Surface(A, B, entry, rows, K)
+    )
+
+
+def with_observer(
+    design: Design,
+    C: ArrayLike,
+    *,
+    nu: float,
+    gain: ArrayLike | None = None,
+    rho: float | None = None,
+    nu_outside: float | None = None,
+    floor: float | None = None,
+    ceiling: float | None = None,
+) -> Design:
+    """Return the design with a homogeneous observer, for a plant of which only y = Cx is measured.
+
+    The certificate's notes say what is proved of it, which is less than of the law.
+
+    Parameters
+    ----------
+    nu, nu_outside
+        The degree while the output's error is below 1, and above. ν < 0 aims at finite time, and
+        `nu_outside` > 0 as well at fixed time.
+    gain
+        A linear observer's L to upgrade, with A + LC stable: the **negative** of the usual one.
+    rho
+        In place of `gain`, the rate of a direct design.
+    floor, ceiling
+        The clamp on the length of the output's error.
+
+    Raises
+    ------
+    InputError
+        If an argument is malformed, or (as DesignError) the plant is not observable.
+    """
+    A = design.plant[0]
+    rows = as_matrix("C", C, columns=len(A))
+    if (gain is None) == (rho is None):
+        raise InputError("Give the observer either a linear gain or a rate rho.")
+    try:
+        chains = stabilisable_chains(A.T, rows.T)[0]
+    except DesignError:
+        chains = None
+    if chains is None or chains.reached < len(A):
+        raise DesignError("(A, C) is not observable. Measure more, or leave out the unseen states.")
+    L0 = chains.K0.T
+    if gain is None:
+        dual = System(A.T, rows.T, rows.T, np.eye(len(rows)))
+        degree = min(max(-nu, -1), 1 / (chains.levels.max() + 1))  # the observer refuses others
+        L = gramian_design(dual, chains, degree, as_positive("rho", rho or 0.0))[1].T
+    else:
+        L = as_matrix("The observer's gain", gain, *rows.T.shape) - L0
+        if (slowest := np.linalg.eigvals(A + (L0 + L) @ rows).real.max()) >= 0:
+            raise DesignError(
+                f"The observer's gain is unstable: A + LC has a pole with real part "
+                f"{slowest:+.3g}. If it is for A - LC, negate it."
+            )
+    observer = Observer(rows, L, L0, -chains.G0.T, nu, nu_outside, floor, ceiling)
+    return dataclasses.replace(design, observer=observer)
+
+
+def prescribed_time(design: Design, time: float, x0: ArrayLike | None = None) -> Design:
+    """Return the design run faster or slower, so that it settles within `time` seconds.
+
+    Parameters
+    ----------
+    design
+        One with μ < 0 and no floor.
+    x0
+        The start. The ellipsoid is made to hold it, and the time holds for all that it holds.
+        A design with `mu_outside` needs none: its time then holds from every start.
+
+    Raises
+    ------
+    InputError
+        If the design does not settle in finite time, or (as DesignError) the faster one fails.
+    """
+    certificate = design.certificate
+    if design.mu >= 0 or design.norm_floor or not certificate.decay_rate > 0 or design.surface:
+        raise InputError(
+            "A prescribed time needs mu < 0, and no norm_floor, integral action or sliding surface."
+        )
+    if x0 is None and math.isinf(certificate.fixed_time):
+        raise InputError("Give the start x0, or a design with mu_outside and no norm_ceiling.")
+    now = certificate.fixed_time if x0 is None else 1 / (-design.mu * certificate.decay_rate)
+    speed = (1 + 1e-4) * now / as_positive("time", time)
+    # exp(τG0) carries the loop into the same one, exp(τ) times as fast.
+    stretch = expm(math.log(speed) * design.G0)
+    law = {name: getattr(design, name) for name in ("K0", "G0", "mu", "mu_outside", "norm_ceiling")}
+    law |= {"K": speed * design.K @ np.linalg.inv(stretch), "C": design.C, "E": design.E}
+
+    def attempt() -> Design:
+        frame = Frame.of(stretch @ design.X @ stretch.T)
+        faster: Design = solving.stored(design.system, frame, law)
+        start = np.zeros(len(design.A)) if x0 is None else as_states(x0, len(design.A))
+        reach = float(np.sum(Frame.of(faster.X).columns(start.reshape(-1, 1)) ** 2))
+        faster = dataclasses.replace(
+            faster,
+            X=faster.X * max(1.0, reach * (1 + 1e-7)),
+            observer=design.observer,
+            sampling=design.sampling,
+        )
+        proved = faster.certificate.fixed_time if x0 is None else faster.settling_time(start)
+        if not proved <= time:
+            raise ArithmeticError
+        return faster
+
+    return solving.first_that_passes(iter([attempt]), "Choose a time nearer to the design's own")

@@ -1,0 +1,99 @@
+"""A design as one C file: its law, and for the Qube the whole balancing regulator."""
+
+import math
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from qube_homog._base.errors import InputError
+from qube_homog._base.version import __version__
+from qube_homog.control import balance, estimation
+from qube_homog.design.result import Design
+from qube_homog.homogeneity import law
+from qube_homog.qube import estimator
+from qube_homog.qube.controllers import make_controller
+from qube_homog.qube.parameters import INPUT_HISTORY, VOLTAGE_LIMIT
+from qube_homog.runtime import plan
+
+VERSION = 2
+
+
+def _literal(value: Any) -> str:
+    if np.ndim(value) == 2:
+        return "{\n    " + ",\n    ".join(map(_literal, value)) + "\n}"
+    if np.ndim(value) == 1:
+        return "{" + ", ".join(map(_literal, value.tolist())) + "}"
+    text = f"{'-' if value < 0 else ''}HUGE_VAL" if math.isinf(value) else repr(float(value))
+    return f"R({text})"
+
+
+def _filled(name: str, reals: dict[str, Any], **plain: Any) -> str:
+    template = Template(Path(__file__).with_name(name).read_text("utf-8"))
+    return template.substitute({key: _literal(value) for key, value in reals.items()}, **plain)
+
+
+def _require_static(design: Design) -> None:
+    for has, what in (
+        (design.integral_weight is not None, "integral action"),
+        (design.observer, "an observer"),
+        (design.sampling and design.sampling.method == "consistent", "consistent sampling"),
+    ):
+        if has:
+            raise InputError(
+                f"The C export covers static laws, and this design has {what}, which keeps a "
+                "state. Leave that out of the specification, or export it with --format mat."
+            )
+
+
+def c_law(design: Design) -> str:
+    _require_static(design)
+    A, B, _ = design.plant
+    period = (
+        design.sampling.period if design.sampling and design.sampling.method != "explicit" else 0.0
+    )
+    return _filled(
+        "law.c.in",
+        design.controller.law._asdict() | {"step_A": period * A, "step_B": period * B},
+        release=__version__,
+        version=VERSION,
+        states=len(A),
+        inputs=B.shape[1],
+        most_steps=law.MOST_STEPS,
+        step_tolerance=law.STEP_TOLERANCE,
+        safe_size=law.SAFE_SIZE,
+        semi_implicit=int(period > 0),
+        fastest_exponent=-math.log(1e-6 * (period or 1.0)),
+    )
+
+
+def c_regulator(design: Design) -> str:
+    controller = make_controller(design)
+    period = 1 / controller.loop_rate
+    constants = plan.tick_constants(controller, period)
+    reals = {
+        **{name: constants.kalman[name] for name in estimator.Kalman._fields},
+        "shock_gains": constants.sampling.shock_gains,
+        "plain_keep": constants.sampling.plain_keep,
+        "step": period,
+        "zero_learns_within": estimator.ZERO_LEARNS_WITHIN,
+        "usual_surprise": estimator.USUAL_SURPRISE,
+        "largest_disturbance": estimator.LARGEST_DISTURBANCE,
+        "largest_zero_error": estimator.LARGEST_ZERO_ERROR,
+        "largest_reference": balance.LARGEST_REFERENCE,
+        "largest_jump": plan.LARGEST_JUMP,
+        "catch_up_step": plan.CATCH_UP_SPEED * period,
+        "friction_voltage": constants.friction_voltage,
+        "sliding_speed": balance.SLIDING_SPEED,
+        "cable_voltage": constants.model.cable_stiffness / constants.model.torque_per_volt,
+        "voltage_limit": VOLTAGE_LIMIT,
+    }
+    return _filled(
+        "regulator.c.in",
+        reals,
+        period=f"{period:g}",
+        history=INPUT_HISTORY,
+        uses_kalman=int(constants.use_kalman),
+        zero_waits=math.floor(estimation.ZERO_LEARNS_AFTER / period) + 1,
+    )

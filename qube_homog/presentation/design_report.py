@@ -1,0 +1,135 @@
+"""A design and its guarantees as text."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from qube_homog.presentation.text import Result, files, numbers, table
+
+
+def _bounds(values: Any, upward: bool = True) -> str:
+    import numpy as np
+
+    from qube_homog._base.arrays import rounded_text
+
+    texts = (rounded_text(value, upward) for value in np.atleast_1d(values))
+    return " ".join(texts).replace("nan", "none is proved")
+
+
+def _poles(pairs: list[list[float]]) -> str:
+    return " ".join(f"{re:.4g}{im:+.4g}j" if im else f"{re:.4g}" for re, im in pairs) or "none"
+
+
+def _additions(result: Result) -> Iterator[tuple[str, str]]:
+    certificate = result["certificate"]
+    if result["mu_outside"]:
+        yield "mu outside", f"{result['mu_outside']:g}"
+    if math.isfinite(certificate["fixed_time"]):
+        yield "Settles from any start in", f"{_bounds(certificate['fixed_time'])} s"
+    if result["integral_gain"] is not None:
+        yield "Integral gain", numbers(result["integral_gain"])
+    if result["surface"]:
+        yield "Poles on the surface", _poles(result["remaining_poles"])
+    if result["observer"]:
+        yield "Observer's degree nu", f"{result['observer']['nu']:g}"
+    if result["sampling"]:
+        yield "Sampling", "{method}, every {period:g} s".format(**result["sampling"])
+
+
+def _loop_bounds(bounds: Result) -> Iterator[str]:
+    if bounds["reason"]:
+        yield f"\nNo bound is proved for the sampled loop: {bounds['reason']}. It still runs."
+        return
+
+    def cells(values: Result, form: Any) -> list[str]:
+        return [form(1e3 * values["theta"]), form(1e3 * values["alpha"]), form(values["voltage"])]
+
+    rows = [["bound", *cells(bounds, _bounds)]]
+    rows += [
+        [f"  {name}", *cells(part, "{:.2f}".format)]
+        for name, part in bounds["contributions"].items()
+    ]
+    if (spread := bounds["uncertainty"]) and "theta" in spread:
+        worst = {name: spread[name][1] for name in ("theta", "alpha", "voltage")}
+        rows.append(["calibration off by 2 sigma (a check)", *cells(worst, "{:.4g}".format)])
+    title = (
+        f"Proved for the sampled loop at {bounds['loop_rate']:g} Hz once it has settled, with an "
+        f"input disturbance within {bounds['disturbance_bound']:.3f} V:"
+    )
+    yield table(("", "arm, mrad", "pendulum, mrad", "volts"), rows, title)
+    if spread and not spread["closes"]:
+        yield "With the calibration that far off, the argument does not close."
+    way = bounds["way_in"]
+    if way["proved"]:
+        yield (
+            "On the linearised plant it provably returns there from a step of the arm of up to "
+            f"{_bounds(way['along_each_state'][0], upward=False)} rad."
+        )
+    else:
+        yield f"The way into that set is not proved: {way['reason']}."
+
+
+def design(result: Result) -> Iterator[str]:
+    certificate, margins = result["certificate"], result["delay_margin"]
+    low, high = certificate["norm_range"]
+    outputs = []
+    if result["output_trace"] is not None:
+        outputs = [
+            ("Bound on each output", _bounds(certificate["output_bounds"])),
+            ("Trace for the output", f"{result['output_trace']:.5g}"),
+        ]
+    rows = [
+        ("mu", f"{result['mu']:g}"),
+        (
+            "Norm floor, ceiling",
+            f"{numbers(result['norm_floor'])}, {numbers(result['norm_ceiling'])}",
+        ),
+        ("Gain K0 + K", numbers(result["linear_gain"])),
+        ("Poles", _poles(certificate["poles"])),
+        *_additions(result),
+        ("Trace of X, beta", f"{result['trace']:.5g}, {result['beta']:.4g}"),
+        ("Decay rate rho", _bounds(certificate["decay_rate"], upward=False)),
+        ("Proved for norms", f"{_bounds(low)} to {_bounds(high, upward=False)}"),
+        (
+            f"Bound on each {'sigma' if result['surface'] else 'state'}",
+            _bounds(certificate["state_bounds"]),
+        ),
+        ("Bound on the input", _bounds(certificate["input_bound"])),
+        *outputs,
+        (
+            "Ellipsoid",
+            "not invariant"
+            if result["integral_weight"]
+            else "invariant" + " and attractive" * certificate["attractive"],
+        ),
+        *(
+            (f"mu for {name}", str(span))
+            for name, span in certificate["degrees"].items()
+            if span and name != "disturbance"
+        ),
+    ]
+    yield table(None, rows)
+    checks = [
+        (c["name"], "margin" if c["is_margin"] else "residual", f"{c['value']:.2g}")
+        for c in certificate["checks"]
+    ]
+    yield table(None, checks, "Rechecked in exact arithmetic, all passed:")
+    if margins:
+        title = (
+            f"Delay margin at {1 / margins['sample_period']:g} Hz "
+            "over the frozen gains (a check, not a proof):"
+        )
+        found = [
+            (
+                name.replace("_", " "),
+                f"{1e3 * value:.1f} ms" if value else "none: unstable, or no clamp bounds the gain",
+            )
+            for name, value in margins.items()
+            if name != "sample_period" and value is not None
+        ]
+        yield table(None, found, title)
+    if "loop_bounds" in result:
+        yield from _loop_bounds(result["loop_bounds"])
+    for note in certificate["notes"]:
+        yield (f"Note: {note}")
+    yield from files(result)

@@ -1,0 +1,137 @@
+import array
+import ctypes
+import runpy
+import sys
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+
+import qube_homog as qh
+from qube_homog.mock.device import MockDevice
+from qube_homog.qube.parameters import COUNT
+from tests.support import ROOT
+
+BOTH, FIRST = np.array([0, 1], np.uint32), np.array([0], np.uint32)
+
+
+def opened(board="qube_servo2_usb", volts=0.0):
+    from quanser.hardware import HIL
+
+    card = HIL(board, "0")
+    card.write_digital(FIRST, 1, np.array([1], np.int8))
+    card.write_analog(FIRST, 1, np.array([volts]))
+    return card
+
+
+def switch_off(card):
+    card.write_analog(FIRST, 1, np.zeros(1))
+    card.write_digital(FIRST, 1, np.zeros(1, np.int8))
+    card.close()
+
+
+def test_the_drop_in_and_our_backend_are_one_mock(mock_hil, parameters):
+    card, counts = opened(volts=1.0), np.zeros((200, 2), np.int32)
+    task = card.task_create_encoder_reader(1000, BOTH, 2)
+    card.task_start(task, 0, 1000, 200)
+    assert card.task_read_encoder(task, 200, counts) == 200
+    assert card.task_read_encoder(task, 1, counts) == 0
+    switch_off(card)
+    device = MockDevice(parameters)
+    device.open()
+    device.start()
+    device.card.watchdog_stop()
+    np.testing.assert_array_equal(counts, [device.exchange(1.0) for _ in range(200)])
+    assert mock_hil.time == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize(
+    "buffer",
+    [np.zeros(2, np.int32), array.array("i", [0, 0]), (ctypes.c_int32 * 2)(), bytearray(8)],
+)
+def test_counts_are_set_and_read_in_any_buffer(mock_hil, buffer):
+    card = opened()
+    card.set_encoder_counts(array.array("I", [0, 1]), 2, array.array("i", [7, -1024]))
+    card.read_encoder(BOTH, 2, buffer)
+    switch_off(card)
+    assert np.frombuffer(buffer, np.int32).tolist() == [7, -1024]
+
+
+@pytest.mark.mock_hil(disc=True)
+@pytest.mark.parametrize(
+    ("board", "resistance", "constant"),
+    [("qube_servo2_usb", 8.4, 0.042), ("qube_servo3_usb", 7.5, 0.0422)],
+)
+def test_the_disc_obeys_the_motors_equation(mock_hil, board, resistance, constant):
+    card, current, speed = opened(board, 3.0), np.zeros(1), np.zeros(1)
+    mock_hil.wait(2)
+    card.read_analog(FIRST, 1, current)
+    card.read_other(np.array([14000], np.uint32), 1, speed)
+    switch_off(card)
+    assert resistance * current[0] + constant * COUNT * speed[0] == pytest.approx(3, rel=1e-3)
+    assert 60 < COUNT * speed[0] < 3 / constant
+
+
+def test_the_watchdog_the_led_and_the_status_bits(mock_hil):
+    card, status = opened(volts=0.5), np.zeros(3, np.int8)
+    card.write_other(np.array([11000, 11001, 11002], np.uint32), 3, np.array([0.0, 1.0, 0.0]))
+    card.watchdog_start(0.1)
+    mock_hil.wait(0.09)
+    assert (card.watchdog_reload(), mock_hil.led) == (True, (0, 1, 0))
+    mock_hil.wait(0.11)
+    assert (card.watchdog_reload(), mock_hil.amplifier_on) == (False, False)
+    mock_hil.inject("amplifier-fault")
+    card.read_digital(np.arange(3, dtype=np.uint32), 3, status)
+    card.close()
+    assert status.tolist() == [1, 0, 0]
+
+
+def test_errors_are_the_vendors(mock_hil):
+    from quanser.hardware import HIL, HILError
+
+    card = opened()
+    for call, code in (
+        (lambda: HIL("qube_servo2_usb", "0"), -1073),
+        (lambda: card.read_encoder(np.array([2], np.uint32), 1, np.zeros(1, np.int32)), -124),
+        (lambda: card.set_card_specific_options("pwm_en=0", 99), -573),
+    ):
+        with pytest.raises(HILError) as failure:
+            call()
+        assert failure.value.error_code == code
+    with pytest.raises(TypeError):
+        card.read_encoder([0, 1], 2, [0, 0])
+    switch_off(card)
+
+
+def test_a_script_that_leaves_the_motor_on_is_told_so(cli):
+    with (
+        pytest.warns(UserWarning, match="motor on|hit a stop|not close") as told,
+        qh.mock_hil() as qube,
+    ):  # noqa: PT031
+        opened(volts=4.0)
+        qube.wait(1)
+    assert len(told) == 3
+    assert "quanser" not in sys.modules
+
+
+def test_the_command_lifts_the_pendulum_for_a_script_that_balances(cli):
+    result = cli("mock", "--lift", "--stepped", ROOT / "examples/own_script.py", "4")
+    assert result.code == 0
+    assert "the pendulum 0.0" in result.err
+    assert "left off, and no stop" in result.err
+    Path("bad.py").write_text("import sys\nprint(sys.argv[1:])\n1 / 0\n")
+    failed = cli("mock", "bad.py", "--lift")
+    assert (failed.code, failed.out) == (1, "['--lift']\n")
+
+
+@pytest.mark.parametrize("name", ["QubeSwingUp-v0", "QubeBalance-v0"])
+def test_gymnasiums_checker(name):
+    check_env(gymnasium.make(f"qube_homog.gym:{name}").unwrapped, skip_render_check=True)
+
+
+def test_one_policy_swings_up_in_the_environment_and_in_our_loop():
+    example = runpy.run_path(ROOT / "examples/gym_policy.py")
+    assert abs(example["observation"][1]) < 0.05
+    assert example["run"].balanced
