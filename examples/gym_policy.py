@@ -15,8 +15,8 @@ def policy(x: Any) -> Any:
     theta, alpha, arm_speed, speed = x
     if abs(alpha) < 0.35:
         return np.clip([np.dot([2, -35, 1.5, -3], x) / VOLTS], -1, 1)
-    shortfall = 1 - np.cos(alpha) - speed**2 / 290
-    push = np.clip(15 * shortfall, -1.6, 1.6) * np.sign(speed * np.cos(alpha) + 1e-9)
+    shortfall = 1 - np.cos(alpha) - speed**2 / 500  # it aims high, as the speed filter lags
+    push = np.clip(15 * shortfall, -3, 3) * np.sign(speed * np.cos(alpha - 0.03 * speed) + 1e-9)
     return np.clip([(push - 0.8 * theta - 0.1 * arm_speed) / VOLTS], -1, 1)
 
 

@@ -30,7 +30,7 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
     told = False
 
     def on_start(self, started: Any) -> None:
-        if not self.told and started.data["dispatcher"].__module__.startswith("qube_homog."):
+        if not self.told and str(started.data["dispatcher"].__module__).startswith("qube_homog."):
             self.told = True
             logging.getLogger(__name__).info("Compiling for this PC, which takes up to 10 s, once.")
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class Side(NamedTuple):
     rates: Rates
 
 
-def _part(whole: WholeClaim, **changes: float | None) -> Claim:
+def _part(whole: WholeClaim, **changes: Any) -> Claim:
     return Claim(
         **{each.name: getattr(whole, each.name) for each in dataclasses.fields(Claim)} | changes
     )

@@ -183,7 +183,11 @@ class Design(WholeClaim):
         start, sides = float(self.controller.norm(as_states(x, n).reshape(n))), vars(self)["_sides"]
         if not level >= 0:
             raise InputError(f"level must be at least 0, but it is {level}.")
-        if len(sides) < 2:
-            return settling_time(*sides[0], start, level) if sides else math.inf
-        inside = settling_time(*sides[0], min(start, 1.0), level)
-        return inside + settling_time(*sides[1], start, max(level, 1.0))
+        spans = [(start, level)]
+        if self.mu_outside:
+            spans = [(min(start, 1.0), level), (start, max(level, 1.0))]
+        times = [
+            settling_time(side.claim, side.rates, high, low)
+            for side, (high, low) in zip(sides, spans, strict=False)
+        ]
+        return sum(times) if times else math.inf

@@ -218,12 +218,12 @@ def _least(problem: Problem, chains: Chains, deadline: float) -> Solution | None
         if found is None:
             continue
         polished = polish(problem, found, deadline)
-        previous = best
+        is_second = best is not None
         best = min(
             filter(None, (best, found, polished)), key=lambda each: search.merit(problem, each)
         )
         is_feasible = search.merit(problem, best) <= math.log(best.cost)
-        if is_feasible and (previous or found.cost < 0.99 * start.cost):
+        if is_feasible and (is_second or found.cost < 0.99 * start.cost):
             break
     return best
 

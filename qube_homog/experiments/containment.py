@@ -52,7 +52,10 @@ def _not_judged(session: Session) -> str | None:
 def containment(session: Session) -> dict[str, Any]:
     """Return the bounds, and `inside` for the run's steady window, or why it is `not_judged`."""
     controller, record = session.controller, session.record
-    result = {**_bounds(_Keyed(controller), session.period, controller.is_stepped), "inside": None}
+    result: dict[str, Any] = {
+        **_bounds(_Keyed(controller), session.period, controller.is_stepped),
+        "inside": None,
+    }
     if result["reason"]:
         return result
     if reason := _not_judged(session):

@@ -29,7 +29,7 @@ def _runs(mask: Array) -> list[slice]:
 
 def _while_driven(log: Log, rows: slice) -> slice:
     """Return a stretch without the ends at which the motor was off for long."""
-    driven = [] if log.voltage is None else np.flatnonzero(log.voltage[rows])
+    driven = np.zeros(0, int) if log.voltage is None else np.flatnonzero(log.voltage[rows])
     if not len(driven):
         return rows
     grace = round(0.25 / log.step)

@@ -46,11 +46,11 @@ class _Stage:
             size = (7.2, 3.2) if is_alone else (3.4 * len(runs), 5.6)
             sheet = figures.Sheet(figsize=size, dpi=_DPI, layout="constrained")
             self._canvas = FigureCanvasAgg(sheet)
-            rows = [["qube0", f"{name}0"] for name in _TRACES]
+            rows: Any = [["qube0", f"{name}0"] for name in _TRACES]
             if not is_alone:
                 rows = [[f"{name}{k}" for k in range(len(runs))] for name in ("qube", *_TRACES)]
-            ratios: Any = {"width_ratios": (2, 3)} if is_alone else {"height_ratios": (4, 1, 1, 1)}
-            self._axes = sheet.subplot_mosaic(rows, **ratios)  # type: ignore[call-overload]
+            ratios: Any = {"width_ratios": (4, 5)} if is_alone else {"height_ratios": (4, 1, 1, 1)}
+            self._axes = sheet.subplot_mosaic(rows, **ratios)
             lines = [line for k in range(len(runs)) for line in self._draw(k)]
             self._coloured = self._picture()
             sheet.set_layout_engine("none")
@@ -103,7 +103,7 @@ class _Stage:
 
 def _gif(stage: _Stage, times: Array) -> bytes:
     # One palette for all frames lets each store only what has changed.
-    samples = np.vstack([stage.frame(t) for t in times[:: len(times) // 4 + 1]][::-1])
+    samples = np.vstack([np.array(stage.frame(t)) for t in times[:: len(times) // 4 + 1]][::-1])
     palette = Image.fromarray(samples).quantize(128, Image.Quantize.MAXCOVERAGE)
     palette.putpalette([255, 255, 255, *(palette.getpalette() or [])[:765]])
     frames = (stage.frame(t).quantize(palette=palette, dither=Image.Dither.NONE) for t in times)

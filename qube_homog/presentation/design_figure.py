@@ -77,7 +77,9 @@ def draw_simulation(
             norms.semilogy(
                 time, np.where(error > 0, error, np.nan), "k--", label="observer's error"
             )
-            norms.legend()
+            norms.legend(loc="lower left")
+        norms.yaxis.set_major_formatter("{x:.0e}")
+        norms.minorticks_off()
         norms.axhline(1, color=figures.GREY, linestyle=":")
         norms.set(ylabel="norm; dotted: the ellipsoid", xlabel="time (s)")
 

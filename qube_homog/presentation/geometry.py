@@ -9,7 +9,7 @@ from qube_homog._base.arrays import Array
 
 Colour = tuple[int, int, int]
 Polygon = tuple[Array, Colour]
-EXTENT = (-0.155, 0.155), (-0.185, 0.165)  # of the picture, across and up
+EXTENT = (-0.13, 0.13), (-0.16, 0.14)  # of the picture, across and up
 _CUBE, _ARM, _PENDULUM = 0.102, 0.085, 0.129
 _TOP = -0.026  # of the cube, below the arm's axis
 _BLACK, _STEEL, _RED, _BLUE = (62, 62, 68), (205, 205, 210), (200, 35, 45), (25, 95, 190)

@@ -66,7 +66,7 @@ def draw_run(run: RunData) -> figures.Sheet:
     with figures.figure(5.2 + 1.9 * has_plane, title_of(run)) as sheet:
         top: Any = sheet
         if has_plane:
-            top, bottom = sheet.subfigures(2, 1, height_ratios=(5, 2))
+            top, bottom = sheet.subfigures(2, 1, squeeze=False, height_ratios=(5, 2))[:, 0]
             _draw_sets(bottom, run, whole, last)
         grid = top.subplots(4, 2, sharex="col", width_ratios=(3, 2))
         for axes, data, scale in (

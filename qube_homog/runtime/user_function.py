@@ -100,7 +100,8 @@ class UserFunction:
 
     def _compile(self) -> Any:
         arguments = ["call.x", *(f"{name}=call.{_EXTRAS[name]}" for name in self._extras)]
-        scope = {
+        scope: dict[str, Any] = {
+            "__name__": "controller",
             "function": self._function,
             "as_volts": _as_volts,
             "record_at": record_at,

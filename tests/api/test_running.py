@@ -1,3 +1,4 @@
+import _thread
 import pickle
 import signal
 import threading
@@ -47,7 +48,7 @@ def test_runs_on_several_threads_are_the_same():
 def test_an_interrupt_is_raised_after_the_shutdown_with_the_run():
     def interrupt(x, time):
         if time > 5:
-            signal.raise_signal(signal.SIGINT)
+            _thread.interrupt_main()
         return K @ x
 
     with pytest.raises(KeyboardInterrupt) as interrupted:
@@ -167,5 +168,5 @@ def test_the_worst_case_is_not_printed_as_p99():
     for seconds in [0.01] * 995 + [0.09] * 5:
         tally(histogram, seconds)
     assert percentiles(histogram) == pytest.approx(
-        {"median": 1e4, "p99": 1e4, "worst": 9e4}, rel=0.02
+        {"median": 1e4, "p99": 1e4, "p99.9": 9e4, "worst": 9e4}, rel=0.02
     )

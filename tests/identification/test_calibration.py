@@ -74,14 +74,10 @@ def test_a_free_decay_cannot_tell_the_motor(parameters, constants):
     assert fit.values["arm_inertia"] == pytest.approx(parameters.arm_inertia, rel=0.05)
 
 
-@pytest.mark.parametrize(
-    "options", [{"fault": [f"push=3@{t}" for t in range(3, 66, 4)]}, {"driven": False}]
-)
-def test_a_log_that_is_disturbed_throughout_is_refused_with_the_residual(
-    parameters, constants, options
-):
-    log = experiment(parameters, constants, **options)
-    if "fault" in options:  # and between the pushes a hand drags on the arm
+@pytest.mark.parametrize("is_logged", [True, False])
+def test_a_log_that_is_disturbed_throughout_is_refused(parameters, constants, is_logged):
+    log = experiment(parameters, constants, driven=is_logged)
+    if is_logged:  # as if a hand dragged on the arm
         log.voltage[:] += 1.5 * np.sin(9 * log.time)
     with pytest.raises(InputError, match=r"cannot explain.*residual is \d+ %"):
         fit_logs([log], parameters)

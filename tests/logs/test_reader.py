@@ -135,7 +135,7 @@ def test_mat_files(truth, layout):
         (lambda r: text(r, "t,theta [turns],alpha,u"), "--units", {"units": "rad"}),
         (lambda r: text(r * [1, 1, 1, 1e3]), "--units mV", {"units": "mV"}),
         (
-            lambda r: text(np.c_[r, r[:, 1] * 2], HEADER + ",Theta"),
+            lambda r: text(np.c_[r, r[:, 1] + 0.1], HEADER + ",Theta"),
             "which columns are the arm",
             {"columns": "theta=2"},
         ),
@@ -184,7 +184,7 @@ def test_a_log_past_the_limit_is_refused_from_its_head(truth, monkeypatch):
 
 
 def test_all_that_is_missing_is_asked_for_at_once_with_a_command_that_works(cli, truth):
-    rows = np.c_[truth[:, 1:], 2 * truth[:, 1]] * [1, 1, 1e3, 1]
+    rows = np.c_[truth[:, 1:], truth[:, 1] + 0.1] * [1, 1, 1e3, 1]
     Path("my log.csv").write_text(text(rows, "theta,alpha,u,Theta"))
     refusal = cli("analyze", "my log.csv")
     refusal.assert_refused("which columns", "the voltage's unit", "samples a second")

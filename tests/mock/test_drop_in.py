@@ -106,12 +106,13 @@ def test_errors_are_the_vendors(mock_hil):
 
 
 def test_a_script_that_leaves_the_motor_on_is_told_so(cli):
-    with (
-        pytest.warns(UserWarning, match="motor on|hit a stop|not close") as told,
-        qh.mock_hil() as qube,
-    ):  # noqa: PT031
-        opened(volts=4.0)
-        qube.wait(1)
+    def script():
+        with qh.mock_hil() as qube:
+            opened(volts=4.0)
+            qube.wait(1)
+
+    with pytest.warns(UserWarning, match="motor on|hit a stop|not close") as told:
+        script()
     assert len(told) == 3
     assert "quanser" not in sys.modules
 

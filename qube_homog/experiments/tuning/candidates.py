@@ -22,18 +22,18 @@ from qube_homog.qube.parameters import Calibration
 # Each coordinate's least, first and greatest value. The search runs on their logarithms.
 Ranges = dict[str, tuple[float, float, float]]
 _SHARED: Ranges = {
-    "slow_frequency": (1.5, 5.7, 12.0),  # the closed loop is two second-order factors
-    "slow_damping": (0.4, 0.87, 2.0),
-    "fast_frequency": (10.0, 23.0, 80.0),
-    "fast_damping": (0.5, 1.3, 3.0),
+    "slow_frequency": (1.5, 5.9, 12.0),  # the closed loop is two second-order factors
+    "slow_damping": (0.4, 0.81, 2.0),
+    "fast_frequency": (10.0, 22.0, 80.0),
+    "fast_damping": (0.5, 1.25, 3.0),
     "input_noise": (1e-4, 0.0012, 0.05),
-    "pendulum_noise": (5e-3, 0.13, 0.5),
-    "disturbance_drift": (0.02, 0.2, 3.0),
-    "zero_drift": (2e-4, 8e-4, 5e-3),
+    "pendulum_noise": (5e-3, 0.16, 0.5),
+    "disturbance_drift": (0.02, 0.3, 3.0),
+    "zero_drift": (2e-4, 9e-4, 5e-3),
     "friction_share": (0.3, 1.0, 1.1),  # more would make a freer arm chatter
 }
 # This family starts gentler, since its law stiffens near the target.
-_FIRST_IF_HOMOGENEOUS = (4.3, 0.9, 19.0, 1.25, 0.002, 0.113, 0.15, 5e-4, 1.0)
+_FIRST_IF_HOMOGENEOUS = (4.42, 0.9, 21.8, 1.2, 0.0022, 0.102, 0.16, 5.7e-4, 1.0)
 _HOMOGENEOUS: Ranges = {
     **{
         name: (least, first, greatest)
@@ -41,9 +41,9 @@ _HOMOGENEOUS: Ranges = {
             _SHARED.items(), _FIRST_IF_HOMOGENEOUS, strict=True
         )
     },
-    "negated_mu": (0.3, 0.93, 0.99),
-    "disturbance_bound": (0.3, 2.45, 12.0),
-    "extra_bandwidth": (0.1, 0.63, 2.0),  # floor^μ − 1
+    "negated_mu": (0.3, 0.9, 0.99),
+    "disturbance_bound": (0.3, 2.4, 12.0),
+    "extra_bandwidth": (0.1, 0.5, 2.0),  # floor^μ − 1
 }
 SHAPED_REFERENCE: Ranges = {"largest_jump": (0.03, 0.35, 0.6), "catch_up_speed": (0.3, 2.0, 30.0)}
 

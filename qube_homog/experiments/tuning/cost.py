@@ -21,7 +21,7 @@ LEAST_DELAY_MARGIN = 5e-3
 LARGEST_STEP_PEAK = 2.5  # V
 _PENDULUM_BUDGET = 0.9  # of the vendor's RMS
 _OFFSET_SOUGHT = 0.006  # rad, under a wrong pendulum zero
-_ARM_SOUGHT = 2.6  # mrad at rest
+_ARM_SOUGHT = 3e-3  # rad at rest, as a mean, which lies above the median
 _PROVEN_ARM_SOUGHT = 0.06  # rad
 _SPARE = 0.96  # each limit is sought by this much, since other plants will judge it
 _WAIT, _SPAN = 2.5, 2.5  # s, from the catch
@@ -68,6 +68,7 @@ class Benchmark(NamedTuple):
     pulse: float
     tap: float
     is_extreme: bool  # it need only be survived, and no worse than by the vendor
+    is_usual: bool  # like those on which the limits at rest are judged
 
 
 def benchmark(nominal: Parameters, constants: Record, seed: int, index: int) -> Benchmark:
@@ -77,7 +78,8 @@ def benchmark(nominal: Parameters, constants: Record, seed: int, index: int) -> 
         case = Case(
             perturbed(nominal, random, spread, livelier), int(random.integers(2**31)), zero_error
         )
-        if random.random() < 1 / 3:
+        is_sticky = index % len(GROUP) in (0, 5)
+        if is_sticky:
             case = case._replace(
                 dead_band=random.uniform(0, 0.06), static_share=random.uniform(0.1, 0.4)
             )
@@ -91,7 +93,15 @@ def benchmark(nominal: Parameters, constants: Record, seed: int, index: int) -> 
                 size *= random.uniform(*_UPSET_MARGIN) * resting.largest_upset(
                     constants, size * pulse, size * tap
                 )
-            return Benchmark(case, moment, vendor, size * pulse, size * tap, spread != 0.1)
+            return Benchmark(
+                case,
+                moment,
+                vendor,
+                size * pulse,
+                size * tap,
+                spread != 0.1,
+                not (is_sticky or livelier),
+            )
     raise DesignError(
         "The vendor's controller cannot balance this calibration, so tuning has no baseline. "
         "Check the calibration, or give qube-homog design a gain of your own."
@@ -189,8 +199,9 @@ def score(space: Space, point: Array, benchmarks: list[Benchmark], demands: Dema
         if not (each.is_extreme or each.case.zero_error):
             times, peak = _speeds(moment, each.case.sign, constants)
             aims.append(np.log(np.clip([1e3 * rest.theta, *times], [1, 0.2, 0.2, 0.2], 100)))
-            own.append(np.minimum(rest[:3], 10 * np.array(each.vendor[:3])))
-            vendors.append(each.vendor[:3])
+            if each.is_usual:
+                own.append(np.minimum(rest[:3], 10 * np.array(each.vendor[:3])))
+                vendors.append(each.vendor[:3])
             peaks.append(peak)
             if (each.pulse or each.tap) and not moment.survives(constants, each.pulse, each.tap):
                 penalty += 0.06
@@ -199,7 +210,7 @@ def score(space: Space, point: Array, benchmarks: list[Benchmark], demands: Dema
     # The rival is spared what only the default is asked for: an arm within a count, and a proof.
     is_rival = controller.feedback != Feedback.HOMOGENEOUS
     excess = (
-        0.0 if is_rival else float(np.mean(aims, axis=0)[0] - math.log(_ARM_SOUGHT)),
+        0.0 if is_rival else float(np.log(np.mean(own, axis=0)[0] / _ARM_SOUGHT)),
         alpha - math.log(_PENDULUM_BUDGET),
         voltage - math.log(demands.voltage_budget),
     )

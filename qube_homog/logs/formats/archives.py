@@ -26,7 +26,7 @@ def _signals(name: str, array: Array) -> Iterator[Signal]:
     if not array.dtype.names:
         yield from signals_in(name, array)
     for key in array.dtype.names or ():
-        yield from signals_in(key, array[key])  # type: ignore[call-overload]
+        yield from signals_in(key, array[key])
 
 
 def read_numpy(path: Path) -> Table:

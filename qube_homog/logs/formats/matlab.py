@@ -23,7 +23,7 @@ _SECONDS_IN = {"milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9, 
 def _require_small(path: Path) -> None:
     with path.open("rb") as stream:
         header, size = stream.read(128), 0
-        if b"MATLAB 7.3" in header:
+        if header[124:] in (b"\0\2IM", b"\2\0MI"):  # version 7.3
             import h5py
 
             sizes: list[int] = []
@@ -98,7 +98,7 @@ class _Walk:
     def _object(self, path: str, value: Any, depth: int) -> Iterator[Signal]:
         fields, kind = _fields(value), value.classname
         if "TimeInfo" in fields:
-            data = fields.get("Data_")
+            data: Any = fields.get("Data_")
             if _vector(data) is None:  # the block To File streams it
                 data = np.asarray(_fields(fields.get("Storage_")).get("Data"))
             unit = _fields(fields.get("DataInfo")).get("Units")

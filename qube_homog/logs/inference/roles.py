@@ -136,7 +136,9 @@ def choose_angles(source: Source, questions: Questions, notes: list[str]) -> Rol
         roles = choices[0]
         if len(wanted) == 2 and not source.given.keys() & set(_ANGLES):
             swapped = {"theta": roles["alpha"], "alpha": roles["theta"]}
-            if not _evidence(source, roles).is_a_pendulum and _evidence(source, swapped).is_clear:
+            named = _evidence(source, roles)
+            other = NO_EVIDENCE if named.is_clear else _evidence(source, swapped)
+            if other.is_clear and (not named.is_a_qube or other.residual < named.residual / 3):
                 notes.append("by the motion, the columns named for arm and pendulum are swapped")
                 return swapped
         return roles

@@ -101,12 +101,12 @@ def with_reference_in_radians(log: Log, units: Units) -> Log:
     if log.reference is None:
         return log
     scaled = {unit: log.reference * (COUNT_IN["rad"] / size) for unit, size in COUNT_IN.items()}
-    errors = {unit: np.abs(log.theta - each).mean() for unit, each in scaled.items()}
+    errors = {unit: np.median(np.abs(log.theta - each)) for unit, each in scaled.items()}
     unit, basis = units.get("reference"), "as stated"
     if unit is None:
         unit, basis = units["theta"], "like theta"
         best = min(errors, key=errors.__getitem__)
-        if errors[best] < 0.7 * min(errors[unit], np.abs(log.theta).mean()):
+        if errors[best] < 0.7 * min(errors[unit], np.median(np.abs(log.theta))):
             unit, basis = best, "since the arm follows it so"
         elif np.abs(scaled[unit]).max() > 2 * np.pi + np.abs(log.theta).max():
             log.inferred.append("reference: left out, as the arm follows it in no unit")
