@@ -1,4 +1,5 @@
 import doctest
+import graphlib
 import inspect
 import json
 import os
@@ -7,8 +8,10 @@ import runpy
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 from pathlib import Path
 
+import grimp
 import pytest
 import scipy.io
 
@@ -21,10 +24,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def test_the_top_level_shows_only_the_documented_interface():
     assert dir(qh) == sorted([*qh.__all__, "__version__"])
-    manual = (ROOT / "docs/design.md").read_text("utf-8")
+    reference = runpy.run_path(ROOT / "scripts/write_reference.py")
+    assert reference["page"]() == reference["PAGE"].read_text("utf-8")
     for name in qh.__all__:
         item = getattr(qh, name)
-        assert name in manual
         if inspect.isfunction(item):
             assert [p for p in inspect.signature(item).parameters if p not in item.__doc__] == []
 
@@ -39,6 +42,32 @@ def test_the_docs_python_examples(page):
     )
     assert results.attempted
     assert not results.failed
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_the_manuals_code_runs(cli, page):
+    scope = {"__name__": "manual"}
+    for kind, code in re.findall(r"```(python|shell)\n(.*?)```", page.read_text("utf-8"), re.S):
+        if kind == "python":
+            exec(code, scope)
+        else:
+            assert [cli(*line.split()[1:]).code for line in code.splitlines()] == [0] * code.count(
+                "\n"
+            )
+
+
+def test_no_files_import_each_other_in_a_circle_and_no_package_is_too_large():
+    graph = grimp.build_graph("qube_homog", exclude_type_checking_imports=True, cache_dir=None)
+    order = graphlib.TopologicalSorter(
+        {m: graph.find_modules_directly_imported_by(m) for m in graph.modules}
+    )
+    assert len(list(order.static_order())) == len(graph.modules)
+    lines = Counter()
+    for path in (ROOT / "qube_homog").rglob("*.py"):
+        lines[path.relative_to(ROOT).parts[1]] += path.read_text("utf-8").count("\n")
+    assert max(lines.values()) < lines.total() / 5
 
 
 def test_the_docs_specifications(cli):
@@ -80,16 +109,35 @@ def test_files_of_format_version_1_still_open(cli):
     assert cli("analyze", SAMPLES / "log.mat").code == 0
 
 
+def test_files_of_format_version_2_still_open(cli):
+    samples = SAMPLES / "version2"
+    design = qh.load_design(samples / "design.json")
+    assert None not in (design.surface, design.observer, design.sampling, design.integral_weight)
+    assert cli("design", samples / "spec.toml").code == 0
+    run = qh.load_run(samples / "run")
+    assert run.true_state.shape == run.estimated_state.shape == (len(run.time), 4)
+    old = qh.load_run(SAMPLES / "run")
+    assert (old.true_state, old.controller in repr(old), len(old.plot().axes) > 7) == (
+        None,
+        True,
+        True,
+    )
+
+
 def test_files_that_are_only_written_keep_their_keys(cli):
     cli("compare", "--trials", 1, "--out", "compare")
     cli("reproduce", "--out", "reproduce")
     cli("export", SAMPLES / "design.json", "--format", "mat", "--out", "design.mat")
-    for path in (Path("compare/compare.json"), Path("reproduce/reproduction.json")):
-        assert (
-            json.loads((SAMPLES / path.name).read_text()).keys()
-            <= json.loads(path.read_text()).keys()
-        )
-    assert scipy.io.loadmat(SAMPLES / "design.mat").keys() <= scipy.io.loadmat("design.mat").keys()
+    cli("check", "--backend", "mock", "--fault", "board-not-found", "--out", "check")
+    for path in map(
+        Path, ("compare/compare.json", "reproduce/reproduction.json", "check/check.json")
+    ):
+        samples = list(SAMPLES.rglob(path.name))
+        assert samples
+        for sample in samples:
+            assert json.loads(sample.read_text()).keys() <= json.loads(path.read_text()).keys()
+    for sample in SAMPLES.rglob("design.mat"):
+        assert scipy.io.loadmat(sample).keys() <= scipy.io.loadmat("design.mat").keys()
     for name in ("trials.csv", "summary.csv"):
         assert (
             Path("compare", name)

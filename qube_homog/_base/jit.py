@@ -1,6 +1,7 @@
 """Compilation of kernels, and the records that they work on."""
 
 import functools
+import gc
 import hashlib
 import logging
 import os
@@ -24,21 +25,33 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 
-class _FirstCompilation(event.Listener):  # type: ignore[misc]
-    """Says why nothing happens for a while. Code that comes from the cache raises no event."""
+class _OurCompilation(event.Listener):  # type: ignore[misc]
+    """Says why nothing happens for a while. Code that comes from the cache raises no event.
+
+    It also holds the garbage collector, which would take a sixth of the time.
+    """
 
     told = False
+    outermost: Any = None
 
     def on_start(self, started: Any) -> None:
-        if not self.told and str(started.data["dispatcher"].__module__).startswith("qube_homog."):
+        dispatcher = started.data["dispatcher"]
+        if not str(dispatcher.__module__).startswith("qube_homog."):
+            return
+        if not self.told:
             self.told = True
-            logging.getLogger(__name__).info("Compiling for this PC, which takes up to 10 s, once.")
+            logging.getLogger(__name__).info("Compiling for this PC, which takes about 10 s, once.")
+        if gc.isenabled():
+            self.outermost = dispatcher
+            gc.disable()
 
-    def on_end(self, _: Any) -> None:
-        pass
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"] is self.outermost:
+            self.outermost = None
+            gc.enable()
 
 
-event.register("numba:compile", _FirstCompilation())
+event.register("numba:compile", _OurCompilation())
 
 
 def record_type(**fields: Any) -> np.dtype[np.void]:
@@ -110,6 +123,14 @@ def c_function(function: Callable[..., int]) -> Any:
     return _decorate(numba.cfunc, function, numba.int32(*arguments))
 
 
+_record_type = functools.cache(numba.from_dtype)  # which takes milliseconds
+
+
 def precompile(function: Any, *arguments: Any) -> None:
     """Compile a kernel for these arguments, or load it from the cache, without calling it."""
-    function.compile(tuple(numba.typeof(argument) for argument in arguments))
+    function.compile(
+        tuple(
+            _record_type(each.dtype) if isinstance(each, np.void) else numba.typeof(each)
+            for each in arguments
+        )
+    )

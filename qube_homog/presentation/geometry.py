@@ -10,7 +10,7 @@ from qube_homog._base.arrays import Array
 Colour = tuple[int, int, int]
 Polygon = tuple[Array, Colour]
 EXTENT = (-0.13, 0.13), (-0.16, 0.14)  # of the picture, across and up
-_CUBE, _ARM, _PENDULUM = 0.102, 0.085, 0.129
+_CUBE, ARM, _PENDULUM = 0.102, 0.085, 0.129
 _TOP = -0.026  # of the cube, below the arm's axis
 _BLACK, _STEEL, _RED, _BLUE = (62, 62, 68), (205, 205, 210), (200, 35, 45), (25, 95, 190)
 _LED = (70, 220, 110)
@@ -19,7 +19,7 @@ _X, _Y, _Z = np.eye(3)
 _TOWARDS_EYE = np.array([math.cos(_AZIMUTH), math.sin(_AZIMUTH), math.tan(_ELEVATION)])
 _TOWARDS_EYE /= np.linalg.norm(_TOWARDS_EYE)
 _RIGHT = np.array([-math.sin(_AZIMUTH), math.cos(_AZIMUTH), 0])
-_SCREEN = np.column_stack([_RIGHT, np.cross(_TOWARDS_EYE, _RIGHT)])
+SCREEN = np.column_stack([_RIGHT, np.cross(_TOWARDS_EYE, _RIGHT)])
 _LIGHT = np.array([0.55, -0.2, 0.81])
 
 
@@ -39,7 +39,7 @@ def _prism(
         if normal @ _TOWARDS_EYE > 0:
             shade = 0.6 + round(4 * max(normal @ _LIGHT, 0)) / 10  # few shades keep a GIF small
             red, green, blue = (round(shade * each) for each in colour)
-            yield corners @ _SCREEN, (red, green, blue)
+            yield corners @ SCREEN, (red, green, blue)
 
 
 def _base() -> list[Polygon]:
@@ -59,7 +59,7 @@ def polygons(theta: float, alpha: float) -> list[Polygon]:
     """Return the picture from back to front. A positive α leans against a positive θ's motion."""
     out = np.array([math.cos(theta), math.sin(theta), 0])
     up = math.cos(alpha) * _Z - math.sin(alpha) * np.cross(_Z, out)
-    pivot = _ARM * out
+    pivot = ARM * out
     parts = [
         _prism(-0.036 * out, -0.02 * out, _Z, 0.012, _BLACK),
         _prism(-0.02 * out, 0.026 * out, _Z, 0.02, _RED, 4),

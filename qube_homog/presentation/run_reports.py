@@ -42,7 +42,7 @@ def run(result: Result) -> Iterator[str]:
     rows = [
         (
             "Run",
-            f"{result['controller']} controller on {where}{' (simulated)' * result['simulated']}",
+            f"{result['controller']} on {where}{' (simulated)' * result['simulated']}",
         )
     ]
     if result["plant"]:

@@ -1,6 +1,5 @@
 import dataclasses
 import pickle
-from pathlib import Path
 
 import control
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import qube_homog as qh
-from tests.support import VENDOR_GAIN, chain, random_plant
+from tests.support import ROOT, VENDOR_GAIN, chain, random_plant
 
 # The pendulum of the HCS Toolbox's examples. The reference values below are for it.
 A = np.array(
@@ -271,29 +270,8 @@ def test_what_does_not_apply_is_refused(make, words):
         make()
 
 
-@pytest.mark.parametrize(
-    ("spec", "name"),
-    [
-        ("mu_outside = 0.02\nnorm_ceiling = 3\nmu = -0.5\n", "fixed-time"),
-        (
-            "mu = -0.3\n[gain]\nlinear = [2, -35, 1.5, -3]\n"
-            "integral = [0.5, -26.66, 1.26, -2.73]\n",
-            "integral",
-        ),
-        (
-            "[observer]\nC = [[1, 0, 0, 0], [0, 1, 0, 0]]\nnu = -0.05\nrho = 30\nfloor = 0.01\n",
-            "observer",
-        ),
-        (
-            "norm_floor = 0.9\n[disturbance]\ninput_bound = 2\n"
-            "[gain]\nrho = 20\nsurface = [-1, 9, -0.55, 0.85]\n",
-            "sliding",
-        ),
-        ("sampling = 'semi-implicit'\n", "semi-implicit"),
-    ],
-)
-def test_each_is_specified_stored_and_balances_the_qube(cli, spec, name):
-    Path("spec.toml").write_text(spec)
-    assert "all passed" in cli("design", "spec.toml").out
+@pytest.mark.parametrize("name", ["fixed-time", "integral", "observer", "sliding", "semi-implicit"])
+def test_each_is_specified_stored_and_balances_the_qube(cli, name):
+    assert "all passed" in cli("design", ROOT / f"examples/toolbox/{name}.toml").out
     run = qh.run(qh.load_design("design.json"), duration=7)
     assert (run.controller, run.balanced) == (f"homogeneous-{name}", True)
