@@ -54,14 +54,13 @@ def dilation() -> figures.Sheet:
             x, y = outline[:, outline[1].argmin()]
             figures.label(axes, f"r = {norm:g}", x, y, ha="center")
         on_ellipse = figures.ellipse(design.X)
-        z = on_ellipse[:, np.argmax(on_ellipse[0] + 0.6 * on_ellipse[1])]
+        z = on_ellipse[:, np.argmax(on_ellipse[0] + 1.6 * on_ellipse[1])]
         path = np.array([expm(np.log(r) * design.G_d) @ z for r in np.linspace(1e-3, 1.5, 99)])
         axes.plot(*path.T, color=figures.BLUE, linewidth=1.5)
         for (x, y), text in ((z, "z"), (path[-1], "x = d(ln 1.5) z")):
             axes.plot(x, y, "o", color=figures.BLUE)
-            figures.label(axes, f"  {text}", x, y, figures.BLUE, va="top")
+            figures.label(axes, text, x + 0.1, y - 0.03, figures.BLUE, va="top")
         axes.set(xlabel="position x₁", ylabel="speed x₂")
-        axes.set_xlim(right=1.6 * axes.get_xlim()[1])
     return sheet
 
 

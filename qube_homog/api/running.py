@@ -15,6 +15,7 @@ from qube_homog.presentation import run_reports, status
 from qube_homog.qube.controllers import ControllerLike, DesignLike, has_own_design, make_controller
 from qube_homog.qube.parameters import CalibrationLike
 from qube_homog.runtime.data import RunData
+from qube_homog.runtime.first_start import compile_ahead
 from qube_homog.runtime.folder import PLOT, choose_folder, finish_record
 from qube_homog.runtime.plan import Settings, parse_reference
 from qube_homog.runtime.session import Session, Watcher
@@ -165,6 +166,7 @@ def run(
     settings = Settings(duration=duration, home=home, reference=parse_reference(reference))
     faults = fault if isinstance(fault, str) else tuple(fault or ())
     rig = Rig(backend, board, port, realtime or scope, faults, loop_rate, plant, spread, seed)
+    compile_ahead()
     chosen = make_controller(controller, design, calibration, estimator)
     if design is not None and has_own_design(controller):
         raise InputError(f"The controller {chosen.name} has a design of its own. Leave out design.")
