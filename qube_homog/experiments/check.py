@@ -145,7 +145,12 @@ def _describe_sdk() -> dict[str, Any]:
 def check_rig(rig: Rig, out: Path | None, run: Runner) -> dict[str, Any]:
     """Test the rig, and write all that a bug report needs into one file."""
     folder = choose_folder(out, "check", REPORT)
-    details: dict[str, Any] = {"recommended_rate": None, "calls_us": {}, "notices": []}
+    details: dict[str, Any] = {
+        "recommended_rate": None,
+        "timing": None,
+        "calls_us": {},
+        "notices": [],
+    }
     found = list(_findings(rig, folder, run, details))
     found += [Finding("skipped", "")] * (len(STEPS) - len(found))
     report = {

@@ -24,6 +24,7 @@ _LOSSES = (
     "pendulum_friction",
 )
 _OF_THE_ARM = ("arm_inertia", "coupling", "torque_per_volt", *_LOSSES[:3])
+_USUAL_RESIDUAL = 0.15
 _VAGUEST_SCALE = 0.08  # an inertia or motor constant known less well is no better than its default
 
 
@@ -59,6 +60,11 @@ def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
     kept = set(_OF_THE_ARM if all(each.arm_is_still for each in records) else ())
     notes = trim_handling(records, prior, kept) + drop_interference(records, prior, kept)
     residuals = require_explained(records, converge(records, prior, kept))
+    if max(residuals.values()) > _USUAL_RESIDUAL:
+        notes.append(
+            "The residual is large, so the values may be further off than their deviations say. "
+            "Check that the voltage is the one that reached the motor."
+        )
     if kept:
         notes.append("The arm stays still, so only the pendulum's own parameters are fitted.")
 

@@ -12,6 +12,7 @@ from qube_homog._base.arrays import as_positive, as_seed
 from qube_homog._base.errors import DeviceError, InputError
 from qube_homog.mock import sdk_names
 from qube_homog.mock.bench import MockQube
+from qube_homog.mock.card import Card
 from qube_homog.mock.faults import parse_faults
 from qube_homog.mock.hil import HIL
 from qube_homog.qube.parameters import CalibrationLike, as_calibration
@@ -66,8 +67,8 @@ def simulated_sdk(qube: MockQube) -> Iterator[None]:
         if real is not HIL and "open" in vars(real):
             undo.callback(setattr, real, "open", real.open)
             real.open = _refuse_the_real_card  # type: ignore[method-assign]
-        undo.callback(setattr, HIL, "bench", HIL.bench)
-        HIL.bench = qube
+        undo.callback(setattr, Card, "bench", Card.bench)
+        Card.bench = qube
         yield
 
 

@@ -105,7 +105,9 @@ def design(result: Result) -> Iterator[str]:
         *(
             (f"mu for {name}", str(span))
             for name, span in certificate["degrees"].items()
-            if span and name != "disturbance" and (name == "monotonicity" or not result["integral_weight"])
+            if span
+            and name != "disturbance"
+            and (name == "monotonicity" or not result["integral_weight"])
         ),
     ]
     yield table(None, rows)

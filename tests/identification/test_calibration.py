@@ -74,13 +74,23 @@ def test_a_free_decay_cannot_tell_the_motor(parameters, constants):
     assert fit.values["arm_inertia"] == pytest.approx(parameters.arm_inertia, rel=0.05)
 
 
-@pytest.mark.parametrize("is_logged", [True, False])
-def test_a_log_that_is_disturbed_throughout_is_refused(parameters, constants, is_logged):
-    log = experiment(parameters, constants, driven=is_logged)
-    if is_logged:  # as if a hand dragged on the arm
-        log.voltage[:] += 1.5 * np.sin(9 * log.time)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fault": [f"push={2 * (-1) ** k}@{2 + k}" for k in range(16)], "span": (0, 16)},
+        {"driven": False},
+    ],
+)
+def test_a_log_that_is_disturbed_throughout_is_refused(parameters, constants, options):
+    log = experiment(parameters, constants, **options)
     with pytest.raises(InputError, match=r"cannot explain.*residual is \d+ %"):
         fit_logs([log], parameters)
+
+
+def test_a_large_residual_is_pointed_out(parameters, constants):
+    log = experiment(parameters, constants)
+    log.voltage[:] += 0.5 * np.sin(9 * log.time)
+    assert "residual is large" in fit_logs([log], parameters).notes[0]
 
 
 def test_a_push_is_left_out_and_named(parameters, constants):

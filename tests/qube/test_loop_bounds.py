@@ -145,16 +145,6 @@ def test_the_estimator_and_the_guards_on_real_balancing(recordings, settled, nam
     constants = tick_constants(make_controller(), 2e-3)
     replay(constants, Settings().record(), memory, counts, log.voltage, found)
     quiet = found[log.time > 17.5]
-    print(
-        name,
-        np.sqrt((quiet[:, 1:3] ** 2).mean(0)) / COUNT,
-        np.abs(quiet[:, 1:3]).max(0) / COUNT,
-        np.ptp(quiet[:, 3]) / 2,
-        np.ptp(found[1000:, 3]) / 2,
-        np.sqrt((found[1000:, 1:3] ** 2).mean(0)) / COUNT,
-        settled.friction,
-        settled.disturbance,
-    )
     assert not found[:, 0].any()
     assert np.sqrt((quiet[:, 1:3] ** 2).mean()) < 0.45 * COUNT
     assert np.abs(quiet[:, 1:3]).max() < 2 * COUNT

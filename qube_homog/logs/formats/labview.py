@@ -52,10 +52,10 @@ def read_lvm(path: Path) -> Table:
         for line in stream:
             start = line.lstrip(separator)[:1]
             if names and (start.isdigit() or start in "+-." or line.lstrip().startswith("NaN")):
-                if line.endswith("\n"):
-                    lines.append(line)
+                if line.endswith("\n") or len(line) + 1 >= min(map(len, lines[-20:]), default=0):
+                    lines.append(line.rstrip("\n") + "\n")
                 else:
-                    notes.append("the last line has no end, and was skipped")
+                    notes.append("the last line is cut short, and was skipped")
             elif start.strip():
                 key, *values = (field.strip() for field in line.split(separator))
                 found = [each for each in (key, *values) if each not in ("", "Comment")]

@@ -68,7 +68,7 @@ class Source:
         fitting = [
             k
             for k, column in zip(options, self.load(options), strict=True)
-            if len(column) == length and (named or is_rising(column))
+            if len(column) == length and (np.isfinite(column).any() if named else is_rising(column))
         ]
         if not named:  # a counter of rows is a poorer clock than any other
             fitting = [k for k in fitting if np.ptp(self._loaded[k]) != length - 1] or fitting
