@@ -74,11 +74,14 @@ def _solve_log_norm(
         value = slope = bend = 0.0  # the square, and half of its two derivatives in ln q
         for i in range(n):
             z = dz = ddz = 0.0
-            for j in range(i, n):
+            for j in range(n):  # a fixed length lets the compiler unroll it
+                if j < i:
+                    continue
                 term = law.root[i, j] * scaled[j]
                 z += term
-                dz += law.levels[j] * term
-                ddz += law.levels[j] * law.levels[j] * term
+                weighted = law.levels[j] * term
+                dz += weighted
+                ddz += law.levels[j] * weighted
             value += z * z
             slope += z * dz
             bend += dz * dz + z * ddz

@@ -25,9 +25,17 @@ def _misfit(values: Array, factor: float) -> float:
     return float(np.percentile(_off_grid(changes / factor), 90))
 
 
+def _excerpts(values: Array) -> Array:
+    """Return, of a long signal, short stretches from all over its motion."""
+    moving = np.flatnonzero(values[1:] != values[:-1]) if len(values) > 5 * _SAMPLE_SIZE else []
+    if not len(moving):
+        return values[: 5 * _SAMPLE_SIZE]
+    return np.concatenate([values[k : k + 1000] for k in moving[:: len(moving) // 50 + 1]])
+
+
 def count_factor(values: Array, unit: str) -> float | None:
     """Return the size of one count in the logged numbers, if they lie on the encoder's grid."""
-    exact = COUNT_IN[unit]
+    exact, values = COUNT_IN[unit], _excerpts(values)
     misfit = _misfit(values, exact)
     scales = 10.0 ** (np.arange(5) - math.floor(math.log10(exact)))
     rounded = {*(np.rint(exact * scales) / scales), *(np.floor(exact * scales) / scales)}
