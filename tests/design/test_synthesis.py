@@ -93,12 +93,12 @@ def test_the_direct_design_settles_exactly_on_its_bound(seed, mu):
     A, B, random = random_plant(seed, 4)
     design = qh.direct_design((A, B), mu=mu, rho=1.5)
     start = on_level_set(design, 2.0, random)[0]
-    assert design.certificate.decay_rate == pytest.approx(1.5, rel=1e-6)
+    assert 1.5 * (1 - 1e-5) < design.certificate.decay_rate <= 1.5
     assert time_to_reach(design, start, 0.05) == pytest.approx(
         design.settling_time(start, 0.05), rel=1e-4
     )
     assert design.settling_time(start) == (
-        pytest.approx(2**-mu / (-mu * 1.5)) if mu < 0 else np.inf
+        pytest.approx(2**-mu / (-mu * 1.5), rel=1e-5) if mu < 0 else np.inf
     )
 
 

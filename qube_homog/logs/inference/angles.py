@@ -27,9 +27,9 @@ def _misfit(values: Array, factor: float) -> float:
 
 def _excerpts(values: Array) -> Array:
     """Return, of a long signal, short stretches from all over its motion."""
-    moving = np.flatnonzero(values[1:] != values[:-1]) if len(values) > 5 * _SAMPLE_SIZE else []
-    if not len(moving):
-        return values[: 5 * _SAMPLE_SIZE]
+    if len(values) <= 5 * _SAMPLE_SIZE:
+        return values
+    moving = np.append(0, np.flatnonzero(values[1:] != values[:-1]))
     return np.concatenate([values[k : k + 1000] for k in moving[:: len(moving) // 50 + 1]])
 
 
