@@ -68,7 +68,7 @@ def c_law(design: Design) -> str:
     )
 
 
-def c_regulator(design: Design) -> str:
+def _regulator(design: Design) -> str:
     controller = make_controller(design)
     period = 1 / controller.loop_rate
     constants = plan.tick_constants(controller, period)
@@ -97,3 +97,12 @@ def c_regulator(design: Design) -> str:
         uses_kalman=int(constants.use_kalman),
         zero_waits=math.floor(estimation.ZERO_LEARNS_AFTER / period) + 1,
     )
+
+
+def c_file(design: Design) -> str:
+    text = c_law(design)
+    if design.qube and design.qube.remembers_its_delay:
+        text += _regulator(design)
+    elif design.qube:
+        text += "\n/* There is no regulator: the sample period is too short for the delay. */\n"
+    return text + "\n#undef real\n#undef R\n#undef MATH\n"

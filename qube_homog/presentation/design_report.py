@@ -25,7 +25,7 @@ def _additions(result: Result) -> Iterator[tuple[str, str]]:
     if result["mu_outside"]:
         yield "mu outside", f"{result['mu_outside']:g}"
     if math.isfinite(certificate["fixed_time"]):
-        yield "Settles from any start in", f"{_bounds(certificate['fixed_time'])} s"
+        yield "Fixed settling time", f"{_bounds(certificate['fixed_time'])} s"
     if result["integral_gain"] is not None:
         yield "Integral gain", numbers(result["integral_gain"])
     if result["surface"]:

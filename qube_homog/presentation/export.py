@@ -10,7 +10,7 @@ import scipy.io
 from qube_homog._base.files import write_file
 from qube_homog.design.result import Design
 from qube_homog.logs.log import Log, wrapped
-from qube_homog.presentation.c_export import c_law, c_regulator
+from qube_homog.presentation.c_export import c_file
 from qube_homog.qube.design_file import design_document
 from qube_homog.qube.estimator import MEASURED, kalman_filter
 
@@ -45,7 +45,7 @@ def _additions(design: Design) -> dict[str, Any]:
     document = design_document(design).model_dump(exclude_none=True)
     names = ("C", "E", "mu_outside", "integral_weight", "surface", "observer", "sampling")
     variables = {name: document[name] for name in names if name in document}
-    if setup := design.qube:
+    if (setup := design.qube) and setup.remembers_its_delay:
         period, model = 1 / setup.loop_rate, setup.calibration.parameters
         variables |= {"sample_period": period, "estimator": setup.estimator.kind}
         if setup.estimator.kind == "kalman":
@@ -60,7 +60,7 @@ def _additions(design: Design) -> dict[str, Any]:
 
 def export_design(design: Design, file_format: str, path: Path) -> None:
     if file_format == "c":
-        write_file(path, c_law(design) + (c_regulator(design) if design.qube else ""))
+        write_file(path, c_file(design))
     else:
         # As 0 and Inf, an absent clamp needs no special case in max(floor, min(ceiling, r)).
         clamps = {

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from qube_homog._base.documents import Number, Positive, Schema
 from qube_homog.qube.estimator import EstimatorSettings
-from qube_homog.qube.parameters import FASTEST_LOOP, Calibration
+from qube_homog.qube.parameters import FASTEST_LOOP, INPUT_HISTORY, Calibration
 
 
 class LinearRival(Schema):
@@ -23,3 +23,8 @@ class QubeSetup(Schema):
     estimator: EstimatorSettings
     tuned_linear: LinearRival | None = None
     loop_rate: Positive = FASTEST_LOOP  # Hz, for which it was designed
+
+    @property
+    def remembers_its_delay(self) -> bool:
+        """Whether the estimator's past inputs span the delay, which they may not above 1 kHz."""
+        return self.calibration.parameters.delay * self.loop_rate <= INPUT_HISTORY - 1

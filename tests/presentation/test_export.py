@@ -169,3 +169,12 @@ def test_the_mat_file_is_enough_to_run_the_estimator(cli, default):
     )
     error = (np.eye(6) - m["kalman_correction"] @ m["kalman_measured"]) @ m["kalman_transition"]
     assert np.abs(np.linalg.eigvals(error)).max() < 1
+
+
+def test_no_estimator_is_exported_whose_history_is_shorter_than_the_delay(cli):
+    Path("spec.toml").write_text("sample_period = 1e-4\n")
+    cli("design", "spec.toml")
+    for kind in ("c", "mat"):
+        assert cli("export", "design.json", "--format", kind, "--out", f"out.{kind}").code == 0
+    assert "qube_homog_step" not in Path("out.c").read_text()
+    assert "kalman_driving" not in scipy.io.loadmat("out.mat")
