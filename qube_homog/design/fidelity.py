@@ -12,7 +12,7 @@ from qube_homog.design.claim import Exact
 from qube_homog.homogeneity.law import Controller
 
 _DIRECTIONS = 24
-_UNSAMPLED = 12.0  # how much worse a state that is not tried may fare
+_UNSAMPLED = 4.0  # how much worse a state that is not tried may fare
 
 
 def _diagonal(entries: Any) -> Balls:
