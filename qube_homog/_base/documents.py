@@ -19,7 +19,9 @@ MOST_BYTES = 2_000_000
 _STRING_OR_COMMENT = r""""(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'?|\#[^\n]*+"""
 _FENCED = re.compile(r"^ {0,3}(?:```|~~~)[^\n]*+\n((?:(?! {0,3}(?:```|~~~))[^\n]*+\n?)*+)", re.M)
 _DEEP_KEY = re.compile(r"(?:\.[\w \t-]++){32}")
-_TYPOGRAPHY = str.maketrans("\u00a0\u2212\u2013\u201c\u201d\u2018\u2019", " --\"\"''", "\u200b")
+_TYPOGRAPHY = str.maketrans(
+    "\u00a0\u2212\u2013\u201c\u201d\u2018\u2019", " --\"\"''", "\u200b\ufeff"
+)
 
 
 def _refuse_booleans(value: object) -> object:
@@ -62,7 +64,7 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def read_table(path: Path) -> dict[str, Any]:
     """Parse a TOML or JSON file; its content tells which."""
     with open_text(path, MOST_BYTES) as stream:
-        text = stream.read().replace("\ufeff", "").rstrip("\x1a\x00")
+        text = stream.read().lstrip("\ufeff").rstrip("\x1a\x00")
     if fenced := _FENCED.search(text):  # as copied from a web page or a chat
         text = "\n" * text.count("\n", 0, fenced.start(1)) + fenced[1]
     text = _outside_strings(text, r"[^\x00-\x7f]", lambda found: found.translate(_TYPOGRAPHY))

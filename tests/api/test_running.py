@@ -51,10 +51,11 @@ def test_an_interrupt_is_raised_after_the_shutdown_with_the_run():
             _thread.interrupt_main()
         return K @ x
 
+    handler = signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt) as interrupted:
         qh.run(interrupt, duration=600)
     assert interrupted.value.result.ended["exit_code"] == 130
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 @numba.njit
