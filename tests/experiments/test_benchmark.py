@@ -1,11 +1,12 @@
 """That the benchmark compares like with like. Its times are not asserted."""
 
 import shutil
+from contextlib import nullcontext
 
 import numba
 import numpy as np
 
-from qube_homog.experiments.benchmark import bench
+from qube_homog.experiments.benchmark import bench, lateness
 from qube_homog.experiments.benchmark.speed import count_allocations
 
 
@@ -24,3 +25,16 @@ def test_the_allocation_counter_does_count():
     allocate = numba.njit(lambda n: np.ones(n))
     allocate(3)
     assert count_allocations(lambda: [allocate(3) for _ in range(5)]) == 5
+
+
+def test_garbage_churns_only_once_the_card_has_started(monkeypatch, homogeneous):
+    armed, churned = [], []
+    monkeypatch.setattr(
+        lateness, "_churning_garbage", lambda: nullcontext(churned.append(armed[:]))
+    )
+    start = lateness.MockDevice.start
+    monkeypatch.setattr(
+        lateness.MockDevice, "start", lambda self: (start(self), armed.append(True))
+    )
+    lateness._control_loop(homogeneous, 1e-3, 0.1)
+    assert churned == [[True]]

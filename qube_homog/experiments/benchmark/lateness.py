@@ -64,6 +64,14 @@ def _churning_garbage() -> Iterator[None]:
         thread.join()
 
 
+def _churn_while_it_ticks(session: Session) -> None:
+    """Starting a card takes the GIL, and a long collection then would trip the watchdog."""
+    while not (session.loop.ticks or session.done.wait(0.002)):
+        pass
+    with _churning_garbage():
+        session.done.wait()
+
+
 def _at_high_priority(loop: Callable[[Array], None], samples: int) -> Array:
     def run() -> None:
         raise_priority()
@@ -85,7 +93,7 @@ def _control_loop(
         device, controller, period, Settings(duration=max(seconds - STARTUP_TIME, 0.1))
     )
     with tempfile.TemporaryDirectory() as folder, SignalTrap() as trap:
-        ended = session.run(Path(folder), trap)
+        ended = session.run(Path(folder), trap, [_churn_while_it_ticks])
         if trap.number:
             raise SystemExit(ended.exit_code)
         if ended.exit_code:
@@ -107,18 +115,18 @@ def measure_lateness(
     samples = round(length / period)
     pieces: dict[str, list[Array]] = {"control_loop": [], "empty_loop": [], "python_loop": []}
     missed = 0
-    with _churning_garbage():
-        for done in range(1, slices + 1):
-            lateness, session = _control_loop(controller, period, length)
-            pieces["control_loop"].append(lateness)
-            missed += int(session.loop.missed)
+    for done in range(1, slices + 1):
+        lateness, session = _control_loop(controller, period, length)
+        pieces["control_loop"].append(lateness)
+        missed += int(session.loop.missed)
+        with _churning_garbage():
             pieces["empty_loop"].append(
                 _at_high_priority(lambda out: _empty_loop(clock, period, out), samples)
             )
             pieces["python_loop"].append(
                 _at_high_priority(lambda out: _python_loop(period, out), samples)
             )
-            progress(done / slices)
+        progress(done / slices)
     result = {
         name: dict(
             zip(
