@@ -142,7 +142,7 @@ def _latex_table(caption: str, label: str, columns: str, blocks: list[list[list[
     return (
         "\\begin{table}[htbp]\n\\centering\n"
         f"\\caption{{{caption}}}\n\\label{{tab:{re.sub('[^A-Za-z0-9]+', '-', label)}}}\n"
-        "\\smallskip\\footnotesize\n\\setlength{\\tabcolsep}{2.5pt}\n"
+        "\\smallskip\\footnotesize\n\\setlength{\\tabcolsep}{2pt}\n"
         f"\\begin{{tabular}}{{@{{}}{columns}@{{}}}}\n\\toprule\n{body}\n\\bottomrule\n"
         "\\end{tabular}\n\\end{table}\n"
     )
@@ -156,7 +156,7 @@ def _latex_summary(result: Result) -> str:
             cells = [
                 _number(entry[m]["mean"], "#.3g")
                 if name == baseline
-                else _ratio(entry[m], r"{}\,{{\scriptsize[{}, {}]}}")
+                else _ratio(entry[m], r"{}\,{{\scriptsize[{},{}]}}")
                 for m in _NORMS
             ]
             rows.insert(
