@@ -97,6 +97,8 @@ class Design(WholeClaim):
         design. Both default to the design's own `sampling`. `saturation` limits each input, and
         stops the integrator there.
         """
+        if period is None and self.sampling is None:
+            raise InputError("This design has no sampling of its own. Give a period, in seconds.")
         own = self.sampling or Sampling("explicit", math.nan)
         chosen = Sampling(method or own.method, own.period if period is None else period)
         return SampledController(self, self.controller, chosen, saturation)

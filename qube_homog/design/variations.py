@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm, null_space
 
-from qube_homog._base.arrays import as_matrix, as_positive, as_states
+from qube_homog._base.arrays import as_matrix, as_positive, as_real
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog._base.exact import Frame
 from qube_homog.design import solving
@@ -119,6 +119,8 @@ def with_observer(
     rows = as_matrix("C", C, columns=len(A))
     if (gain is None) == (rho is None):
         raise InputError("Give the observer either a linear gain or a rate rho.")
+    if not math.isfinite(nu):
+        raise InputError(f"nu must be a finite number, but it is {nu}.")
     try:
         chains = stabilisable_chains(A.T, rows.T)[0]
     except DesignError:
@@ -164,6 +166,9 @@ def prescribed_time(design: Design, time: float, x0: ArrayLike | None = None) ->
         )
     if x0 is None and math.isinf(certificate.fixed_time):
         raise InputError("Give the start x0, or a design with mu_outside and no norm_ceiling.")
+    start = np.zeros(len(design.A))
+    if x0 is not None:
+        start = as_matrix("x0", as_real("x0", x0).ravel(), 1, len(start))[0]
     now = certificate.fixed_time if x0 is None else 1 / (-design.mu * certificate.decay_rate)
     speed = (1 + 1e-4) * now / as_positive("time", time)
     # exp(τG0) carries the loop into the same one, exp(τ) times as fast.
@@ -174,7 +179,6 @@ def prescribed_time(design: Design, time: float, x0: ArrayLike | None = None) ->
     def attempt() -> Design:
         frame = Frame.of(stretch @ design.X @ stretch.T)
         faster: Design = solving.stored(design.system, frame, law)
-        start = np.zeros(len(design.A)) if x0 is None else as_states(x0, len(design.A))
         reach = float(np.sum(Frame.of(faster.X).columns(start.reshape(-1, 1)) ** 2))
         faster = dataclasses.replace(
             faster,

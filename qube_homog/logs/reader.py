@@ -64,6 +64,8 @@ def read_log(
     command: str = "analyze",
 ) -> Log:
     paths = [given] if isinstance(given, Path) else given
+    if not paths:
+        raise InputError("The list of files is empty. Give at least one log.")
     path, table = _open(paths)
     header = [name.lower().replace(" ", "_") for name in table.names]
     try:

@@ -263,6 +263,16 @@ DIRECT = {"mu": -0.5, "rho": 1}
             "Give a period",
         ),
         (lambda: qh.prescribed_time(qh.direct_design(chain(2), **DIRECT), 1), "x0"),
+        (lambda: qh.prescribed_time(qh.direct_design(chain(2), **DIRECT), 1, [1]), "x0 must be"),
+        (lambda: qh.simulate(qh.direct_design(chain(2), **DIRECT), [1, [0, 1]]), "x0 must hold"),
+        (lambda: qh.direct_design(chain(2), **DIRECT).sampled(), "Give a period"),
+        (
+            lambda: qh.with_observer(
+                qh.direct_design(chain(2), **DIRECT), [1, 0], nu=np.nan, rho=1
+            ),
+            "nu must be a finite",
+        ),
+        (lambda: qh.analyze([]), "at least one log"),
     ],
 )
 def test_what_does_not_apply_is_refused(make, words):
