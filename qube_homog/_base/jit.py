@@ -6,6 +6,7 @@ import hashlib
 import logging
 import os
 import tempfile
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -23,6 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without numba's runtime a kernel counts no references, and one that allocates does not compile.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
+_cache_setting_lock = threading.RLock()
 
 
 class _OurCompilation(event.Listener):  # type: ignore[misc]
@@ -94,12 +96,14 @@ def cache_folder() -> Path | None:
 
 def _decorate(decorator: Any, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     # The setting is global, and the user's own numba code must not inherit ours.
-    folder, previous = cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or previous)
-    try:
-        return decorator(*arguments, cache=folder is not None, **_OPTIONS, **options)(function)
-    finally:
-        numba.config.CACHE_DIR = previous
+    # If one thread restored it under another, numba would cache in the working directory.
+    with _cache_setting_lock:
+        folder, previous = cache_folder(), numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder or previous)
+        try:
+            return decorator(*arguments, cache=folder is not None, **_OPTIONS, **options)(function)
+        finally:
+            numba.config.CACHE_DIR = previous
 
 
 def kernel(function: Function) -> Function:

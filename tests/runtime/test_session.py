@@ -208,6 +208,28 @@ def test_a_read_only_cache_is_done_without(monkeypatch, tmp_path, prepare):
     assert "read-only" in prepare().notices[0]
 
 
+def test_threads_that_compile_at_once_each_see_our_cache_folder():
+    before, seen = jit.numba.config.CACHE_DIR, []
+    second_began, first_ended = threading.Event(), threading.Event()
+
+    def late(**_):
+        second_began.set()
+        first_ended.wait(5)
+        seen.append(jit.numba.config.CACHE_DIR)
+        return id
+
+    def early(**_):
+        second.start()
+        second_began.wait(0.2)
+        return id
+
+    second = threading.Thread(target=jit._decorate, args=(late, None))
+    jit._decorate(early, None)
+    first_ended.set()
+    second.join()
+    assert (seen, jit.numba.config.CACHE_DIR) == ([str(jit.cache_folder())], before)
+
+
 def test_a_real_time_run_records_its_timing(prepare):
     finish(prepare(duration=0.3, real_time=True))
     timing, log = read_record("run")["timing"], read_samples("run")
