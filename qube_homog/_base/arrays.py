@@ -44,6 +44,11 @@ def as_matrix(
     return matrix
 
 
+def as_vector(name: str, value: ArrayLike, length: int) -> Array:
+    """Return a finite, read-only vector, given as a row or a column."""
+    return np.asarray(as_matrix(name, as_real(name, value).ravel(), 1, length)[0])
+
+
 def as_square(name: str, value: ArrayLike) -> Array:
     matrix = as_matrix(name, value)
     return as_matrix(name, matrix, len(matrix), len(matrix))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qube_homog._base.arrays import as_matrix, as_positive, as_real, as_seed
+from qube_homog._base.arrays import as_positive, as_seed, as_vector
 from qube_homog._base.errors import InputError
 from qube_homog.design import simulation
 from qube_homog.design.result import Design
@@ -94,7 +94,7 @@ def simulate(
         raise InputError("simulate takes a Design. For the Qube with its swing-up, use run.")
     A, B, _ = design.plant
     start, push = (
-        as_matrix("x0", as_real("x0", x0).ravel(), 1, len(A))[0],
+        as_vector("x0", x0, len(A)),
         simulation.disturbance_of(design, disturbance),
     )
     if duration is None:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm, null_space
 
-from qube_homog._base.arrays import as_matrix, as_positive, as_real
+from qube_homog._base.arrays import as_matrix, as_positive, as_vector
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog._base.exact import Frame
 from qube_homog.design import solving
@@ -166,9 +166,7 @@ def prescribed_time(design: Design, time: float, x0: ArrayLike | None = None) ->
         )
     if x0 is None and math.isinf(certificate.fixed_time):
         raise InputError("Give the start x0, or a design with mu_outside and no norm_ceiling.")
-    start = np.zeros(len(design.A))
-    if x0 is not None:
-        start = as_matrix("x0", as_real("x0", x0).ravel(), 1, len(start))[0]
+    start = np.zeros(len(design.A)) if x0 is None else as_vector("x0", x0, len(design.A))
     now = certificate.fixed_time if x0 is None else 1 / (-design.mu * certificate.decay_rate)
     speed = (1 + 1e-4) * now / as_positive("time", time)
     # exp(τG0) carries the loop into the same one, exp(τ) times as fast.
