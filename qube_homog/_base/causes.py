@@ -38,3 +38,8 @@ class Cause(IntEnum):
     EXCEPTION = auto()
     CONTROLLER_FAILED = auto()
     CONTROLLER_HUNG = auto()
+    ARM_BLOCKED = auto()
+    OVERHEATING = auto()
+    NOT_HANGING = auto()
+    CRASH = auto()
+    PROGRAM_ENDED = auto()

@@ -13,6 +13,12 @@ class InputError(QubeHomogError, ValueError):
     """An argument or a file cannot be used."""
 
 
+class WriteError(InputError):
+    """A file cannot be written."""
+
+    reason = ""
+
+
 class DesignError(InputError):
     """A design request is infeasible, or a design fails its own checks."""
 

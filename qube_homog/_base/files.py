@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
-from qube_homog._base.errors import InputError
+from qube_homog._base.errors import InputError, WriteError
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 _BYTE_ORDER_MARKS = (
@@ -74,9 +74,10 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Choose another place with --out."
-        ) from None
+        reason = error.strerror or str(error)
+        refusal = WriteError(f"Cannot write {path}: {reason}. Choose another place with --out.")
+        refusal.reason = reason
+        raise refusal from None
 
 
 def write_file(path: Path, content: str | bytes) -> None:

@@ -8,6 +8,7 @@ from numba import types
 from numba.extending import intrinsic
 
 _WORD = ir.IntType(64)
+SHARED = ("i8", (1,))  # the field of a record for `load_shared` and `store_shared`
 
 
 def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,6 +49,21 @@ def record_at(_: Any, address: Any, layout: Any) -> Any:
         return builder.inttoptr(values[0], context.get_value_type(layout.dtype))
 
     return layout.dtype(types.int64, layout), generate
+
+
+@_intrinsic
+def symbol_address(_: Any, name: Any) -> Any:
+    """Return the address that llvmlite knows by this constant name."""
+    if not isinstance(name, types.StringLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        symbol = builder.module.globals.get(name.literal_value) or ir.GlobalVariable(
+            builder.module, _WORD, name.literal_value
+        )
+        return builder.ptrtoint(symbol, _WORD)
+
+    return types.int64(name), generate
 
 
 @_intrinsic

@@ -8,7 +8,8 @@ from qube_homog._base.documents import to_json
 from qube_homog._base.errors import optional
 from qube_homog._base.files import require_writable, write_file
 from qube_homog.presentation import status
-from qube_homog.runtime.folder import choose_folder
+from qube_homog.runtime.data import RunData
+from qube_homog.runtime.folder import SAMPLES, choose_folder
 
 
 def check(out: Path | None, **rig: Any) -> dict[str, Any]:
@@ -40,11 +41,20 @@ def reproduce(out: Path | None) -> dict[str, Any]:
 def animate(
     folders: list[Path], out: Path, start: float | None, end: float | None, speed: float
 ) -> dict[str, Any]:
-    from qube_homog.logs.own import read_run
-    from qube_homog.presentation.animation import animate
+    from qube_homog.logs.own import is_too_long, read_run, run_folder, span_of
+    from qube_homog.presentation.animation import LONGEST_FILM, animate
+
+    def read(path: Path) -> RunData:
+        run, samples = read_run(path), run_folder(path) / SAMPLES
+        if not is_too_long(samples):
+            return run
+        first = (run.events.get("swing_up_start") or 0.0) if start is None else start
+        last = first + LONGEST_FILM * speed if end is None else end
+        return read_run(path, min(first, span_of(samples)[1]) - 1, last + 1)
 
     require_writable(out)
-    animate([read_run(each) for each in folders], out, start, end, as_positive("--speed", speed))
+    speed = as_positive("--speed", speed)
+    animate([read(each) for each in folders], out, start, end, speed)
     return {"file": out}
 
 

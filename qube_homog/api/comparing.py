@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qube_homog._base.arrays import Array, as_count
+from qube_homog._base.causes import Cause
 from qube_homog._base.documents import to_json
-from qube_homog._base.errors import InputError, optional, suggest
+from qube_homog._base.errors import InputError, WriteError, optional, suggest
 from qube_homog._base.files import write_file
 from qube_homog.api.results import PathLike, Report, raise_if_cut_short
 from qube_homog.api.running import folder_for
@@ -24,8 +25,9 @@ from qube_homog.qube.controllers import (
     make_controller,
 )
 from qube_homog.qube.parameters import CalibrationLike
+from qube_homog.runtime.bench import Bench
+from qube_homog.runtime.endings import ending
 from qube_homog.runtime.measures import PAPER_MEASURES
-from qube_homog.runtime.signals import SignalTrap
 
 if TYPE_CHECKING:
     from qube_homog.presentation.figures import Sheet
@@ -153,25 +155,31 @@ def compare(
     )
     series.notices |= dict.fromkeys(notices)
 
-    def save() -> dict[str, Any]:
-        summary = {**series.summary(), "paper": paper}
+    def summary() -> dict[str, Any]:
+        return {**series.summary(), "paper": paper}
+
+    def save() -> None:
         if folder:
-            write_file(folder / RECORD, to_json(summary))
-            comparison_tables.write_tables(summary, folder)
-        return {**summary, "folder": folder}
+            write_file(folder / RECORD, to_json(content := summary()))
+            comparison_tables.write_tables(content, folder)
 
     def after_trial() -> None:
-        if folder:
-            save()
+        save()
         report(len(series.finished) / len(series.schedule))
 
     watchers = [status.status_watcher(live_line=False)] if progress or not rig.is_mock else []
-    with SignalTrap() as trap:
+    with Bench() as bench:
         with status.progress_bar("Comparing", progress) as report:
-            series.run(folder, trap, watchers, after_trial)
-        result = Comparison(save(), series.finished)
-        for name in result.scenarios if folder else ():
+            series.run(folder, bench, watchers, after_trial)
+        try:
+            save()
+        except WriteError as error:
+            series.notices[f"{error} The files may lack the last trials."] = None
+            if not series.ended.exit_code:
+                series.ended = ending(Cause.DISK_FULL, error.reason)
+        result = Comparison({**summary(), "folder": folder}, series.finished)
+        for name in result.scenarios if folder and series.ended.cause != "crash" else ():
             with optional("A plot", result.notices):
                 result.plot(scenario=name).saved(folder and folder / f"{name}.png", also_pdf=True)
-    raise_if_cut_short(result, trap.number, series.failure)
+    raise_if_cut_short(result, bench.number, series.failure)
     return result

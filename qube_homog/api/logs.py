@@ -19,7 +19,8 @@ from qube_homog.identification import analysis
 from qube_homog.identification import calibrate as fitting
 from qube_homog.identification.prediction import Prediction
 from qube_homog.logs.log import Log, ReadOptions
-from qube_homog.logs.reader import own_log, read_log, read_logs
+from qube_homog.logs.own import is_too_long
+from qube_homog.logs.reader import Span, own_log, read_log, read_logs
 from qube_homog.presentation import offline_reports, run_reports, status
 from qube_homog.presentation.export import export_log
 from qube_homog.qube.controllers import make_controller
@@ -78,8 +79,10 @@ class Fitted(Report):
         return draw_predictions(self.predictions).saved(path)
 
 
-def _log_of(run: Run) -> Log:
+def _log_of(run: Run, span: Span) -> Log:
     path = (run.folder or Path("run")) / "samples.csv"
+    if run.folder and "columns" not in vars(run) and is_too_long(path):
+        return read_log(path, span=span)
     return own_log(path, run.columns, Board(**run.record["board"]), [])
 
 
@@ -112,7 +115,7 @@ def analyze(
     out
         Where to save the figure.
     matlab
-        Where to write the whole log as a MAT file.
+        Where to write the whole log as a MAT file. Of a run of over two hours, it is the window.
 
     Raises
     ------
@@ -125,7 +128,8 @@ def analyze(
         require_writable(Path(target), *paths)
     if isinstance(log, Run) and any(options):
         raise InputError("A Run needs no columns, rate, units or alpha_zero. Leave them out.")
-    read = _log_of(log) if isinstance(log, Run) else read_log(paths, options)
+    span = start, end
+    read = _log_of(log, span) if isinstance(log, Run) else read_log(paths, options, span=span)
     read.between(start, end)  # refuses a window that cannot be meant
     summary: dict[str, Any] = {"log": read.path, "inferred": read.inferred, "notices": []}
     if matlab:
@@ -233,8 +237,8 @@ def calibrate(
         rig = Rig(backend, board, port, realtime, None, loop_rate, plant, 0.0, seed)
         run = _experiment(rig, prior, home, out is not None, progress)
         given, made_on, notices = [run], None, run.notices
-    read = [_log_of(each) for each in given if isinstance(each, Run)]
-    read += read_logs(_paths(given), options, "calibrate")
+    read = [_log_of(each, (start, end)) for each in given if isinstance(each, Run)]
+    read += read_logs(_paths(given), options, "calibrate", (start, end))
     fitted, summary, predictions = fitting.calibrate(
         [each.between(start, end) for each in read], prior.parameters, made_on
     )

@@ -6,20 +6,19 @@ from typing import TYPE_CHECKING, Any, Self
 
 from qube_homog._base.errors import InputError, optional
 from qube_homog.api.results import PathLike, raise_if_cut_short, text_of
-from qube_homog.control.state import Task
-from qube_homog.experiments.containment import containment
+from qube_homog.experiments.containment import judge
 from qube_homog.experiments.rig import Rig, data_of
 from qube_homog.logs.own import read_run
 from qube_homog.mock.faults import FaultKind
 from qube_homog.presentation import run_reports, status
 from qube_homog.qube.controllers import ControllerLike, DesignLike, has_own_design, make_controller
 from qube_homog.qube.parameters import CalibrationLike
+from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.data import RunData
 from qube_homog.runtime.first_start import compile_ahead
-from qube_homog.runtime.folder import PLOT, choose_folder, finish_record
+from qube_homog.runtime.folder import PLOT, choose_folder
 from qube_homog.runtime.plan import Settings, parse_reference
 from qube_homog.runtime.session import Session, Watcher
-from qube_homog.runtime.signals import SignalTrap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,7 +45,7 @@ class Run(RunData):
 
     @classmethod
     def _of(cls, data: RunData) -> Self:
-        return cls(data.record, data.folder, data._load, data._outline, data._tail)
+        return cls(data.record, data.folder, data._load, data._load_overview)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Return the run's figure, and save it at any `path`."""
@@ -72,21 +71,15 @@ def run_session(
     session: Session, folder: Path | None, watchers: Sequence[Watcher]
 ) -> tuple[Run, int]:
     """Run, and draw into any folder. Also return the signal that came meanwhile, or 0."""
-    with SignalTrap() as trap:
-        session.run(folder, trap, watchers)
-        if session.settings.task == Task.BALANCE:
-            with optional("Judging the run by its bounds", session.notices):
-                session.record["loop_bounds"] = containment(session)
+    with Bench() as bench:
+        session.run(folder, bench, watchers, judge)
         result = Run._of(data_of(session, folder))
-        if folder:
-            notices = result.record["notices"]
-            with optional("The plot", notices):
+        if folder and result.ended["cause"] != "crash":
+            with optional("The plot", result.record["notices"]):
                 from qube_homog.presentation.run_figure import draw_run
 
                 draw_run(result).saved(folder / PLOT, also_pdf=True)
-            with optional("Finishing run.json", notices):
-                finish_record(folder, result.record)
-    return result, trap.number
+    return result, bench.number
 
 
 def run(
@@ -186,12 +179,15 @@ def run(
     return result
 
 
-def load_run(folder: PathLike) -> Run:
+def load_run(folder: PathLike, *, start: float | None = None, end: float | None = None) -> Run:
     """Read the run in `folder`, from this or any earlier release.
+
+    With `start` or `end`, in the log's own time, the arrays hold only that part. A run of over two
+    hours has arrays only in such parts; its record and its plot need none.
 
     Raises
     ------
     InputError
-        If the folder holds no run.
+        If the folder holds no run, or no sample between those times.
     """
-    return Run._of(read_run(Path(folder)))
+    return Run._of(read_run(Path(folder), start, end))

@@ -4,9 +4,9 @@ import math
 
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined
-from qube_homog._base.native import call
+from qube_homog._base.native import call, record_at
 from qube_homog.control.estimation import propagate, restart_kalman
-from qube_homog.control.state import Mode, Waveform, enter, task_time
+from qube_homog.control.state import CALL, BackOff, Mode, Waveform, enter, task_time
 from qube_homog.homogeneity.law import evaluate
 from qube_homog.qube.dynamics import clip
 from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
@@ -44,19 +44,28 @@ def catch(memory: Record) -> None:
 
 @inlined
 def _ask_user(constants: Record, memory: Record, reference: float) -> float:
-    exchange = memory.call
+    exchange = record_at(constants.call, CALL)
+    for i in range(4):
+        exchange.x[i] = memory.error[i]
     exchange.time, exchange.reference = memory.time, reference
     exchange.angles[0], exchange.angles[1] = memory.theta, memory.alpha
     memory.is_calling = True
-    if not (call(constants.function, (exchange.x,)) and math.isfinite(exchange.volts)):
+    if not (call(constants.function, (constants.call,)) and math.isfinite(exchange.volts)):
         memory.cause = Cause.CONTROLLER_FAILED.value
     memory.is_calling = False
     return float(exchange.volts)
 
 
 @inlined
+def uses_kalman(constants: Record, settings: Record, memory: Record) -> bool:
+    is_chosen = constants.use_kalman and settings.feedback != Feedback.VENDOR
+    return bool(is_chosen and memory.chatter.step != BackOff.SPEED_FILTER)
+
+
+@inlined
 def balance(constants: Record, settings: Record, memory: Record, dt: float) -> float:
-    model, x, feedback = constants.model, memory.call.x, settings.feedback
+    model, x, feedback = constants.model, memory.error, settings.feedback
+    back_off = memory.chatter.step if feedback != Feedback.VENDOR else BackOff.NONE.value
     reference, speed, acceleration = _reference(settings, task_time(memory))
     reference = clip(reference, LARGEST_REFERENCE)
     jump = reference - memory.reference
@@ -72,7 +81,7 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     torque += (model.arm_inertia + model.coupling * lean * rate_squared) * acceleration
     volts = torque / model.torque_per_volt
 
-    if constants.use_kalman and feedback != Feedback.VENDOR:
+    if uses_kalman(constants, settings, memory):
         propagate(constants.kalman.ahead, constants.kalman.in_flight, memory, x)
         memory.friction_offset = constants.friction_voltage * clip(x[2] / SLIDING_SPEED, 1.0)
         volts += memory.friction_offset - memory.estimate[4]
@@ -90,15 +99,20 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     memory.log_norm = evaluate(
         constants.law, x, memory.log_norm, memory.modal, memory.scaled, memory.control
     )
-    if feedback == Feedback.HOMOGENEOUS:
+    if back_off == BackOff.SPEED_FILTER:
+        for i in range(4):
+            volts += x[i] * constants.fallback_gain[i]
+        return float(volts)
+    is_below_floor = back_off == BackOff.RAISED_FLOOR and memory.log_norm < 0
+    if feedback == Feedback.HOMOGENEOUS and not is_below_floor:
         return float(volts + memory.control[0])
     if feedback == Feedback.FUNCTION:
         return _ask_user(constants, memory, reference) + (0.0 if constants.own_swing_up else volts)
     for i in range(4):
         if feedback == Feedback.VENDOR:
             volts += x[i] * VENDOR_GAIN[i]
-        elif feedback == Feedback.LINEAR:
-            volts += x[i] * constants.law.linear_gain[0, i]
-        else:
+        elif feedback == Feedback.GAIN:
             volts += x[i] * constants.other_gain[i]
+        else:
+            volts += x[i] * constants.law.linear_gain[0, i]
     return float(volts)

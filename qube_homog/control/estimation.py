@@ -52,8 +52,11 @@ def measure(
         plain_keep *= sampling.plain_keep
     for joint, count in enumerate((arm_count, pendulum_count)):
         # Steps reduced to 16 bits are immune to counter roll-over and to false jumps of 65536.
-        step = count - memory.raw_counts[joint] if memory.samples else 0
+        step = count - memory.raw_counts[joint]
         moved = (step + 0x8000 & 0xFFFF) - 0x8000
+        if not memory.samples:  # the arm may have moved since an earlier trial gave it its zero
+            memory.counts[joint] += moved if memory.startup.has_arm_zero else 0
+            step = moved = 0
         memory.false_jumps += moved != step
         memory.raw_counts[joint] = count
         memory.moved[joint] = moved

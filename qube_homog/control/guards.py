@@ -5,12 +5,16 @@ import math
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined
 from qube_homog.control.state import TRAIL, Mode, time_in_mode
+from qube_homog.qube.dynamics import clip
+from qube_homog.qube.parameters import SERVO_2_MOTOR
 
 FASTEST_ARM = 40.0  # rad/s; the motor reaches 25 between the stops
 FASTEST_PENDULUM = 80.0  # a swing from upright reaches 30
 LONGEST_SWING_UP = 20.0
 LONGEST_SATURATION = 0.5
+HEATING_TIME = 10.0  # s; the data sheet gives none, and so small a winding takes about this
 
+_BACK_EMF = SERVO_2_MOTOR.constant
 _AMPLIFIER_FAULT, _STALL_DETECTED, _STALL_ERROR = 1, 2, 4
 _FAULT_DEBOUNCE = 0.005
 # The bits mean something only once the amplifier is up. Start-up holds 0 V for that long.
@@ -76,6 +80,37 @@ def _hit_something(constants: Record, memory: Record, steps: int) -> bool:
 
 
 @inlined
+def _counts_are_frozen(memory: Record, dt: float) -> bool:
+    """Tell whether a push that must move the arm has moved neither encoder."""
+    state, excess = memory.guards, memory.voltage - clip(memory.voltage, _FREE_VOLTAGE)
+    if memory.moved[0] or memory.moved[1]:
+        state.frozen_time = state.frozen_drive = 0.0
+    else:
+        state.frozen_time += dt
+        state.frozen_drive += excess * dt  # with its sign: pushes that alternate move nothing
+    return bool(state.frozen_time > _STUCK_TIME and abs(state.frozen_drive) > _STUCK_DRIVE)
+
+
+@inlined
+def _arm_is_blocked(model: Record, memory: Record, dt: float) -> bool:
+    """Tell whether the arm stands still under a push that the moving pendulum does not cancel."""
+    state = memory.guards
+    if memory.moved[0] or (state.blocked_drive == 0 and abs(memory.voltage) <= _FREE_VOLTAGE):
+        state.blocked_time = state.blocked_drive = 0.0
+        return False
+    # On an arm at rest the pendulum's torque is the rate of change of h cos α · α′.
+    reaction = (
+        model.coupling * math.cos(memory.alpha) * memory.quick_speed[1] / model.torque_per_volt
+    )
+    drive = state.blocked_drive + memory.voltage * dt
+    drive += reaction - state.reaction if state.blocked_time else 0.0
+    state.blocked_drive, state.reaction = drive - clip(drive, _FREE_VOLTAGE * dt), reaction
+    state.blocked_time = state.blocked_time + dt if state.blocked_drive else 0.0
+    is_stuck = state.blocked_time > _STUCK_TIME and abs(state.blocked_drive) > _STUCK_DRIVE
+    return bool(is_stuck and memory.moved[1])
+
+
+@inlined
 def find_fault(
     constants: Record, settings: Record, memory: Record, status: int, steps: int
 ) -> Cause:
@@ -89,11 +124,11 @@ def find_fault(
     # Leaky, so that a voltage that flips between the limits counts too.
     leak = dt if drive >= settings.voltage_limit else -dt / 2
     state.saturated_time = max(state.saturated_time + leak, 0.0)
-    if memory.moved[0] or Mode.PULSE.value <= memory.mode <= Mode.HOME.value:
-        state.arm_still_time = state.arm_still_drive = 0.0
-    else:
-        state.arm_still_time += dt
-        state.arm_still_drive += max(drive - _FREE_VOLTAGE, 0.0) * dt
+    current = (memory.voltage - _BACK_EMF * memory.quick_speed[0]) / settings.nominal_voltage
+    state.heat += dt * (1 / HEATING_TIME) * (current * current - state.heat)
+    # Start-up judges its own pushes, and homing leans on the stops.
+    is_frozen = memory.task_start != 0 and _counts_are_frozen(memory, dt)
+    is_blocked = memory.task_start != 0 and _arm_is_blocked(constants.model, memory, dt)
     is_active = Mode.SWING_UP.value <= memory.mode <= Mode.RECOVER.value
     at_rest = is_active and memory.moved[0] == 0 and memory.moved[1] == 0
     # The harder the motor pushes an arm that may be running blind, the sooner the probe comes.
@@ -117,11 +152,14 @@ def find_fault(
         return Cause.RUNAWAY
     if impact:
         return Cause.IMPACT
-    stuck = state.arm_still_time > _STUCK_TIME and state.arm_still_drive > _STUCK_DRIVE
-    if stuck or state.all_still_time > (_PROBE_AFTER if may_rest else 0.0) + _PROBE_TIME:
+    if is_frozen or state.all_still_time > (_PROBE_AFTER if may_rest else 0.0) + _PROBE_TIME:
         return Cause.FROZEN_COUNTS
+    if is_blocked:
+        return Cause.ARM_BLOCKED
     if state.saturated_time > LONGEST_SATURATION:
         return Cause.SATURATION
+    if state.heat > 1:
+        return Cause.OVERHEATING
     if state.unbalanced_time > LONGEST_SWING_UP:
         return Cause.SWING_UP_TIMEOUT
     return Cause.RUNNING

@@ -22,6 +22,8 @@ _BRAKE_LENGTH = 0.03
 _TEST_LENGTH = 0.6
 STARTUP_TIME = _STILL_TIME + _TEST_LENGTH  # from rest, without homing
 _LEAST_RESPONSE = 4.0  # counts; a Qube gives about 20
+_WIDEST_ANSWER = 2.0 / COUNT  # only a pendulum that falls goes further
+_MOST_PULSES = 4
 # x(T) − 2 cos(ωT) x(0) + x(−T) is 0 for a free swing. ω lies between the arm-held and arm-free one.
 _MARK_WEIGHTS = (1.0, -2 * math.cos(13.0 * _PULSE_LENGTH), 1.0)
 
@@ -39,7 +41,7 @@ def _begin_task(settings: Record, memory: Record) -> None:
 
 @inlined
 def settle(memory: Record, dt: float) -> float:
-    """Zero both encoders at rest, or on the centre of a small swing."""
+    """Zero the encoders at rest, or on the centre of a small swing. The arm is zeroed only once."""
     state = memory.startup
     age = memory.time - state.window_start
     weight = math.sin(math.pi * age / _AVERAGING_TIME) ** 4 * dt + 1e-12
@@ -60,9 +62,12 @@ def settle(memory: Record, dt: float) -> float:
     window_is_full = age >= _AVERAGING_TIME
     if (age >= _STILL_TIME and swing <= 1) or (window_is_full and swing <= _WIDEST_SWING):
         for joint in range(2):
-            memory.zero[joint] = state.weighted[joint] / state.weight
+            state.origin[joint] = state.weighted[joint] / state.weight
             state.response[joint] = state.misfit[joint] = 0.0
-        state.marks_taken = 0
+        memory.zero[1], state.returns_arm = state.origin[1], state.has_arm_zero
+        if not state.has_arm_zero:
+            memory.zero[0], state.has_arm_zero = state.origin[0], True
+        state.marks_taken, state.widest_answer = 0, 0.0
         update_angles(memory)
         enter(memory, Mode.PULSE)
     elif window_is_full:
@@ -73,26 +78,37 @@ def settle(memory: Record, dt: float) -> float:
 
 
 @inlined
-def _judge_pulse(settings: Record, memory: Record) -> None:
-    state = memory.startup
+def _verdict(state: Record) -> Cause:
     arm, pendulum = state.response[0], state.response[1]
+    if state.widest_answer > _WIDEST_ANSWER:
+        return Cause.NOT_HANGING
     if min(abs(arm), abs(pendulum)) < _LEAST_RESPONSE:
-        if state.reversed_pulse:
-            memory.cause = Cause.NO_MOTION.value
-        else:  # the arm may be resting against a stop
-            state.reversed_pulse, state.weight, state.window_start = True, 0.0, memory.time
-            enter(memory, Mode.SETTLE)
-    elif arm < 0 and pendulum < 0:
-        memory.cause = Cause.MOTOR_SIGN.value
-    elif arm < 0 or pendulum < 0:
-        memory.cause = Cause.ENCODER_SIGN.value
-    elif abs(state.misfit[0]) < abs(state.misfit[1]):
-        memory.cause = Cause.ENCODERS_SWAPPED.value
-    elif settings.home:
+        return Cause.NO_MOTION
+    if arm < 0 or pendulum < 0:
+        return Cause.MOTOR_SIGN if arm < 0 and pendulum < 0 else Cause.ENCODER_SIGN
+    is_swapped = abs(state.misfit[0]) < abs(state.misfit[1])
+    return Cause.ENCODERS_SWAPPED if is_swapped else Cause.RUNNING
+
+
+@inlined
+def _judge_pulse(settings: Record, memory: Record) -> None:
+    """Go on, or blame the wiring only once a pulse the other way has said the same.
+
+    One bad answer may come from an arm at its stop, a touch, or a pendulum that stood upright.
+    """
+    state = memory.startup
+    verdict = _verdict(state).value
+    state.pulses += 1
+    if not verdict and (settings.home or state.returns_arm):
         state.homing_target = memory.theta
         enter(memory, Mode.HOME)
-    else:
+    elif not verdict:
         _begin_task(settings, memory)
+    elif verdict == state.verdict or state.pulses == _MOST_PULSES:
+        memory.cause = verdict
+    else:
+        state.verdict, state.weight, state.window_start = verdict, 0.0, memory.time
+        enter(memory, Mode.SETTLE)
 
 
 @inlined
@@ -103,8 +119,9 @@ def pulse(model: Record, settings: Record, memory: Record, dt: float) -> float:
     p″ + ω²p = (h/Jp) a″, which is tested for each assignment against a smooth window.
     """
     state, t = memory.startup, time_in_mode(memory)
-    direction = -1.0 if state.reversed_pulse else 1.0
-    travel = (memory.counts[0] - memory.zero[0], memory.zero[1] - memory.counts[1])
+    direction = -1.0 if state.pulses % 2 else 1.0
+    travel = (memory.counts[0] - state.origin[0], state.origin[1] - memory.counts[1])
+    state.widest_answer = max(state.widest_answer, abs(travel[0]), abs(travel[1]))
 
     if state.marks_taken < 3 and t >= _PULSE_START + (state.marks_taken - 1) * _PULSE_LENGTH:
         for joint in range(2):
@@ -126,10 +143,10 @@ def pulse(model: Record, settings: Record, memory: Record, dt: float) -> float:
 
 @inlined
 def home(settings: Record, memory: Record, dt: float) -> float:
-    """Lead the arm slowly to each stop, and then to the middle, which becomes θ = 0."""
+    """Lead the arm slowly to θ = 0. To home, first make that the middle between both stops."""
     state = memory.startup
     pull = _HOMING_STIFFNESS * (state.homing_target - memory.theta)
-    if state.stops_found < 2:
+    if settings.home and state.stops_found < 2:
         direction = 1.0 if state.stops_found == 0 else -1.0
         state.homing_target += direction * _HOMING_SPEED * dt
         if direction * pull > _HOMING_VOLTAGE:
@@ -138,11 +155,14 @@ def home(settings: Record, memory: Record, dt: float) -> float:
         too_narrow = state.stops_found == 2 and state.stops[0] - state.stops[1] < ARM_STOP
         if too_narrow or abs(memory.theta) > 2.3 * ARM_STOP:
             memory.cause = Cause.HOMING_FAILED.value
-    else:
-        centre = (state.stops[0] + state.stops[1]) / 2
-        state.homing_target += _HOMING_SPEED * dt
-        if state.homing_target >= centre:
-            memory.zero[0] += centre / COUNT
+        elif state.stops_found == 2:
+            memory.zero[0] += (state.stops[0] + state.stops[1]) / 2 / COUNT
             update_angles(memory)
+            state.homing_target = memory.theta
+    else:
+        state.homing_target -= clip(state.homing_target, _HOMING_SPEED * dt)
+        if abs(pull) > _HOMING_VOLTAGE:
+            memory.cause = Cause.ARM_BLOCKED.value
+        elif state.homing_target == 0:
             _begin_task(settings, memory)
     return clip(pull - _HOMING_DAMPING * memory.plain_speed[0], _HOMING_VOLTAGE)

@@ -38,11 +38,17 @@ class Waveform(IntEnum):
     SINE = 3
 
 
+class BackOff(IntEnum):
+    """How far a controller that chatters has retreated."""
+
+    NONE = 0
+    RAISED_FLOOR = 1  # to 1
+    SPEED_FILTER = 2  # in place of the Kalman filter
+
+
 TRAIL = 9
-# What a user's function is handed, at the address that it gets, and where it leaves its volts.
-CALL = record_type(
-    x=("f8", 4), time="f8", reference="f8", angles=("f8", 2), volts="f8", memory=("f8", 64)
-)
+# What the tick hands to a user's function, and gets back. It lies apart from the three records.
+CALL = record_type(x=("f8", 4), time="f8", reference="f8", angles=("f8", 2), volts="f8")
 
 KALMAN = record_type(
     transition=("f8", (6, 6)),
@@ -66,7 +72,10 @@ CONSTANTS = record_type(
     law=law_type(4, 1),
     other_gain=("f8", 4),
     function="i8",  # the address of a C function that takes a CALL, and returns 0 if it failed
+    call="i8",  # the address of that CALL
     own_swing_up="?",
+    has_floor_to_raise="?",
+    fallback_gain=("f8", 4),  # for the speed filter, after chatter
     kalman=KALMAN,
     use_kalman="?",
     friction_voltage="f8",
@@ -78,6 +87,8 @@ SETTINGS = record_type(
     home="?",
     voltage_limit="f8",
     arm_limit="f8",
+    nominal_voltage="f8",  # what drives the nominal current through the motor at rest
+    backs_off="?",
     waveform="i8",
     reference_amplitude="f8",
     reference_period="f8",
@@ -102,7 +113,12 @@ _STARTUP = record_type(
     window_start="f8",
     swing="f8",  # counts, peak to peak
     swinging="?",
-    reversed_pulse="?",
+    origin=("f8", 2),  # the counts at rest before the pulse
+    has_arm_zero="?",
+    returns_arm="?",  # to a zero that was taken earlier
+    pulses="i8",
+    verdict="i8",  # a Cause, from the last pulse
+    widest_answer="f8",
     marks_taken="i8",
     response=("f8", 2),
     misfit=("f8", 2),
@@ -117,11 +133,19 @@ _GUARDS = record_type(
     fault_time="f8",
     stall_time="f8",
     saturated_time="f8",
-    arm_still_time="f8",
-    arm_still_drive="f8",
+    frozen_time="f8",
+    frozen_drive="f8",
+    blocked_time="f8",
+    blocked_drive="f8",
+    reaction="f8",
+    heat="f8",  # the mean square of the current, over that of the nominal one
     all_still_time="f8",
     unbalanced_time="f8",
     probes="i8",
+)
+
+_CHATTER = record_type(
+    slow_voltage="f8", power="f8", quiet_at="f8", step="i8", times=("f8", len(BackOff))
 )
 
 MEMORY = record_type(
@@ -152,7 +176,7 @@ MEMORY = record_type(
     surprise=("f8", 2),
     zero_learns_from="f8",
     state=("f8", 4),  # as the law in force sees it
-    call=CALL,
+    error=("f8", 4),  # that state less its reference
     is_calling="?",
     reference="f8",
     target_lag="f8",
@@ -162,6 +186,7 @@ MEMORY = record_type(
     control=("f8", 1),
     startup=_STARTUP,
     guards=_GUARDS,
+    chatter=_CHATTER,
 )
 
 

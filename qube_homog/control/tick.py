@@ -4,7 +4,8 @@ import math
 
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined, kernel
-from qube_homog.control.balance import balance, catch
+from qube_homog.control.balance import balance, catch, uses_kalman
+from qube_homog.control.chatter import watch_for_chatter
 from qube_homog.control.estimation import measure, remember_input, update_kalman
 from qube_homog.control.excitation import disturbance, excite
 from qube_homog.control.guards import find_fault, probe, stopping_angle
@@ -86,6 +87,8 @@ def tick(
     memory.cause = find_fault(constants, settings, memory, status, steps).value
     if memory.mode == Mode.BALANCE and constants.use_kalman:
         update_kalman(constants, memory, steps)
+        if settings.backs_off and uses_kalman(constants, settings, memory):
+            watch_for_chatter(constants, memory, steps * constants.sampling.period)
     if memory.task_start and not memory.cause:
         _choose_mode(constants, settings, memory)
     memory.state[0], memory.state[1] = memory.theta, memory.alpha

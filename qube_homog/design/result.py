@@ -12,24 +12,12 @@ from qube_homog._base.arrays import Array, as_positive, as_states, rounded_text
 from qube_homog._base.errors import InputError, MissingDependencyError
 from qube_homog.design.additions import Sampling
 from qube_homog.design.certificate import Certificate
+from qube_homog.design.frozen import frozen_gains, frozen_regulators
 from qube_homog.design.guarantees import WholeClaim, certify
-from qube_homog.design.sampling import delay_margin, zero_order_hold
+from qube_homog.design.sampling import delay_margin
 from qube_homog.design.settling import settling_time
 from qube_homog.design.stepping import Dynamics, SampledController
 from qube_homog.homogeneity.law import Controller
-
-
-def frozen_gains(controller: Controller, count: int) -> list[Array]:
-    """Return gains from the law's fastest end on, or none if they grow without bound."""
-    law = controller.law
-    if law.mu == law.mu_outside == 0:
-        return [law.linear_gain]
-    ends = [(law.log_floor, law.mu < 0), (law.log_ceiling, law.mu_outside > 0)]
-    if any(grows and math.isinf(end) for end, grows in ends):
-        return []
-    low, high = (0.0 if math.isinf(end) else end for end, _ in ends)
-    levels = np.linspace(*((low, high) if law.mu < 0 else (high, low)), count)
-    return [controller.frozen_gain(math.exp(level)) for level in levels]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -165,14 +153,16 @@ class Design(WholeClaim):
     def delay_margin(self, sample_period: float) -> float:
         """Return the least delay margin, in seconds, of the sampled loop over the frozen gains.
 
-        It is a check and not a proof: the real gain varies. The state is taken as exact, and held
-        for `sample_period`. The result is 0 if a frozen loop is unstable, or if no clamp bounds the
-        gain. On the side where the gain falls, a missing clamp is taken as 1. An integrator and an
-        observer are left out.
+        It covers the whole controller, with any integrator and observer, and holds its input for
+        `sample_period`. It is a check and not a proof: the real gains vary. The result is 0 if a
+        frozen loop is unstable, or if no clamp bounds a gain. On the side where a gain falls, a
+        missing clamp is taken as 1.
         """
-        F, G = zero_order_hold(*self.plant[:2], as_positive("sample_period", sample_period))
-        margins = [delay_margin(F, G, gain, sample_period) for gain in self.frozen_gains()]
-        return min(margins, default=0.0)
+        period = as_positive("sample_period", sample_period)
+        regulators = frozen_regulators(self, self.controller, period, 7)
+        return min(
+            (delay_margin(*self.plant[:2], each, period) for each in regulators), default=0.0
+        )
 
     def settling_time(self, x: ArrayLike, level: float = 0.0) -> float:
         """Bound the time from the state `x` until the norm is at most `level`, without disturbance.

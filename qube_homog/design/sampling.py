@@ -1,11 +1,36 @@
-"""Delay margins of sampled linear loops."""
+"""Sampled linear loops, and their delay margins."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
+from scipy.linalg import block_diag, eigvals, expm, matrix_balance
+from scipy.optimize import brentq
 
 from qube_homog._base.arrays import Array
+
+_MOST_PERIODS = 64  # beyond so long a delay, a fraction of a period only turns the phase
+
+
+class Regulator(NamedTuple):
+    """A sampled linear system w⁺ = Aw + By with the output Cw + Dy."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @classmethod
+    def of_gain(cls, gain: Array) -> "Regulator":
+        m, n = gain.shape
+        return cls(np.zeros((0, 0)), np.zeros((0, n)), np.zeros((m, 0)), gain)
+
+    def then(self, other: "Regulator") -> "Regulator":
+        """Return the system that feeds this one's output into another."""
+        A = block_diag(self.A, other.A)
+        A[len(self.A) :, : len(self.A)] = other.B @ self.C
+        B, C = np.vstack([self.B, other.B @ self.D]), np.hstack([other.D @ self.C, other.C])
+        return Regulator(A, B, C, other.D @ self.D)
 
 
 def zero_order_hold(A: Array, B: Array, period: float) -> tuple[Array, Array]:
@@ -14,23 +39,96 @@ def zero_order_hold(A: Array, B: Array, period: float) -> tuple[Array, Array]:
     return step[:n, :n], step[:n, n:]
 
 
-def delay_margin(F: Array, G: Array, H: Array, period: float) -> float:
-    """Return the least delay in u that destabilises ξ⁺ = Fξ + Gu, u = Hξ, or 0 if it is unstable.
+def _sampled_plant(A: Array, B: Array, period: float, delay: float) -> Regulator:
+    """Return the map from the held input, which acts after a delay, to the sampled state."""
+    (n, m), (whole, part) = B.shape, divmod(delay, period)
+    (F, G), late = zero_order_hold(A, B, period), zero_order_hold(A, B, period - part)[1]
+    waiting = (int(whole) + (part > 0)) * m
+    # The columns act on the state, the new input, and the waiting inputs from the newest on.
+    step = np.zeros((n + waiting, n + m + waiting))
+    step[:n, :n], step[n:, n : n + waiting] = F, np.eye(waiting)
+    step[:n, n + int(whole) * m :] = np.hstack([late, G - late] if part > 0 else [G])
+    inputs = np.arange(n, n + m)
+    return Regulator(
+        np.delete(step, inputs, 1), step[:, inputs], np.eye(n, n + waiting), np.zeros((n, m))
+    )
 
-    A delay turns every eigenvalue of the loop's frequency response by the same angle, so the margin
-    is the least delay that turns one of unit length onto +1.
+
+def _is_stable(loop: Regulator) -> bool:
+    return bool(np.abs(np.linalg.eigvals(loop.A + loop.B @ loop.C)).max() < 1)
+
+
+def _crossing_angles(loop: Regulator) -> Array:
+    """Return angles among which is every one at which the loop has an eigenvalue of length 1.
+
+    There L(z) ⊗ L(1/z) has the eigenvalue 1, so z is an eigenvalue of a pencil. No grid is needed,
+    and no narrow resonance is missed.
     """
-    poles = np.linalg.eigvals(F + G @ H)
-    if np.abs(poles).max() >= 1:
-        return 0.0
-    angles = np.geomspace(np.abs(poles - 1).min() / 100, math.pi, 300)
-    shifted = np.exp(1j * angles)[:, None, None] * np.eye(len(F)) - F
-    gains = np.linalg.eigvals(H @ np.linalg.solve(shifted, G[None]))
-    gains = np.take_along_axis(gains, np.abs(gains).argsort(axis=1), axis=1)
+    size, one = len(loop.A), np.eye(loop.B.shape[1])
+    whole = np.block([[loop.A - np.eye(size), loop.B], [loop.C, 0 * one]])
+    whole = matrix_balance(whole, permute=False)[0]
+    change, G, H = whole[:size, :size], whole[:size, size:], whole[size:, :size]
+    first, second = np.kron(change, one), np.kron(one, change)
+    forth, back = np.kron(G, one) @ np.kron(one, H), np.kron(one, G) @ np.kron(H, one)
+    zero, identity = np.zeros_like(first), np.eye(len(first))
+    # It is written in z − 1, since fast sampling gathers every z near 1.
+    shifts = eigvals(
+        np.block([[first, forth], [-back, -second]]),
+        np.block([[identity, zero], [back, identity + second]]),
+    )
+    return np.asarray(np.abs(np.angle(1 + shifts[np.isfinite(shifts)])))
+
+
+def _phase_margin(loop: Regulator) -> float:
+    """Return the least delay, in periods, that turns an eigenvalue of L onto 1."""
+
+    def gains(angles: Array) -> Array:
+        shifted = np.exp(1j * angles)[:, None, None] * np.eye(len(loop.A)) - loop.A
+        found = np.linalg.eigvals(loop.C @ np.linalg.solve(shifted, loop.B[None]))
+        return np.take_along_axis(found, np.abs(found).argsort(axis=1), axis=1)
+
+    def excess(angle: float, branch: int) -> float:
+        return float(abs(gains(np.array([angle]))[0, branch])) - 1
+
+    lowest = np.abs(np.linalg.eigvals(loop.A + loop.B @ loop.C) - 1).min() * 1e-4
+    marks = np.unique([lowest, *_crossing_angles(loop).clip(lowest), math.pi])
+    between = np.sqrt(marks[:-1] * marks[1:])
+    angles = np.unique([*between, *np.geomspace(lowest, math.pi * (1 - 1e-9), 12)])
     margin = math.inf
-    for k, branch in np.argwhere(np.diff(np.abs(gains) > 1, axis=0)):
-        before, after = gains[k : k + 2, branch]
-        share = math.log(abs(before)) / math.log(abs(before / after))
-        phase = (np.angle(before) + share * np.angle(after / before)) % (2 * math.pi)
-        margin = min(margin, period * phase / (angles[k] * (angles[k + 1] / angles[k]) ** share))
-    return float(margin)
+    for k, branch in np.argwhere(np.diff(np.abs(gains(angles)) > 1, axis=0)):
+        angle = brentq(excess, *angles[k : k + 2], (branch,), xtol=1e-300, rtol=1e-10)
+        # Two eigenvalues may have one length, as a conjugate pair has.
+        crossing = gains(np.array([angle]))[0]
+        crossing = crossing[np.abs(np.abs(crossing) - abs(crossing[branch])) < 1e-7]
+        margin = min(margin, float((np.angle(crossing) % (2 * math.pi)).min()) / angle)
+    return margin
+
+
+def delay_margin(
+    A: Array, B: Array, regulator: Regulator, period: float, delay: float = 0.0
+) -> float:
+    """Return the least further delay in u that destabilises x′ = Ax + Bu, or 0 if it is unstable.
+
+    The regulator gets x once a period, and its output is held.
+    """
+
+    def loop(more: float) -> Regulator:
+        return _sampled_plant(A, B, period, delay + more).then(regulator)
+
+    if not _is_stable(loop(0.0)):
+        return 0.0
+    margin = period * _phase_margin(loop(0.0))
+    if margin > _MOST_PERIODS * period:
+        return margin
+    # That is exact for whole periods only, so the poles of the delayed loop have the last word.
+    low = 0.0
+    for high in margin * np.array([0.25, 0.5, 0.75, 0.9, 0.98, 0.999, 1.001, 1.02, 1.1, 1.5, 2.0]):
+        if not _is_stable(loop(high)):
+            break
+        low = high
+    else:
+        return margin
+    while high - low > 1e-4 * high:
+        middle = (low + high) / 2
+        low, high = (middle, high) if _is_stable(loop(middle)) else (low, middle)
+    return float(low)

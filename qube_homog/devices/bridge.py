@@ -141,7 +141,7 @@ class SerialDevice(Device):
 
     def start(self) -> None:
         self._fresh_sample()
-        self._started = True
+        self._started = not self._halted
 
     def _read(self) -> int:
         sample = self._await(lambda packet: packet.kind == packets.SAMPLE)
@@ -174,7 +174,7 @@ class SerialDevice(Device):
         raise DeviceError("the bridge did not confirm")
 
     def stop(self) -> None:
-        self._started = False
+        self._started, self._halted = False, True
         if self._link.is_open:
             self._shutdown_step("switch the motor off", self._switch_off)
 

@@ -70,7 +70,7 @@ class HilDevice(Device):
         super().__init__(profile)
         self._card: Any = None
         self._task: Any = None
-        self._sampling = self._watching = self._halted = False
+        self._sampling = self._watching = self._was_started = False
         self.lockstep = profile.overflow_mode == "synchronized"
         self.real_time = not self.lockstep
 
@@ -248,6 +248,9 @@ class HilDevice(Device):
 
     def start(self) -> None:
         self._set_led(_GREEN)
+        if self._was_started:  # it may have expired between the last tick and its stop
+            self._supported("watchdog_clear")
+        self._was_started = True
         # Starting can take longer than the watchdog's time-out, so that waits for a sample.
         self._start_sampling()
         flowing_since = time.perf_counter()
@@ -257,9 +260,10 @@ class HilDevice(Device):
         self._arm_watchdog()
         if not (self._watching or self.lockstep):
             self.port.reload_watchdog = 0
+            blocked = ", or one call keeps the GIL" * self.calls_python
             self.notices.append(
-                "The card has no watchdog: if this process is killed, the motor stays driven. "
-                "Keep the power switch within reach."
+                f"The card has no watchdog: if this process is killed{blocked}, the motor stays "
+                "driven. Keep the power switch within reach."
             )
         if self._halted:  # the supervisor gave up on a start that hung, and has shut down
             return
@@ -280,14 +284,12 @@ class HilDevice(Device):
         if self._watching and (zeroed or disabled):
             self._shutdown_step("stop the watchdog", self._card.watchdog_stop)
         self._sampling = self._watching = False
+        self._shutdown_step("set the LED", lambda: self._set_led(_RED))
 
     def close(self) -> None:
         if self._card is None:
             return
-        steps: dict[str, Callable[[], object]] = {"set the LED": lambda: self._set_led(_RED)}
         if self._task is not None:
-            steps["delete the task"] = lambda: self._card.task_delete(self._task)
-        steps["close the card"] = self._card.close
-        for name, step in steps.items():
-            self._shutdown_step(name, step)
+            self._shutdown_step("delete the task", lambda: self._card.task_delete(self._task))
+        self._shutdown_step("close the card", self._card.close)
         self._card = self._task = None

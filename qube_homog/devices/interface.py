@@ -15,6 +15,7 @@ from qube_homog.qube.parameters import PERIOD
 PORT = record_type(
     read="i8",  # hil_task_read
     write="i8",  # hil_write_analog
+    write_digital="i8",  # hil_write_digital, or 0 where the calls need the GIL
     count_missed="i8",  # hil_task_get_buffer_overflows, or 0
     reload_watchdog="i8",  # hil_watchdog_reload, or 0
     truth="i8",  # where a simulation keeps its true state, or 0
@@ -25,7 +26,9 @@ PORT = record_type(
     pendulum_sign="i8",
     motor_sign="i8",
     motor_channel=("u4", (1,)),
+    amplifier_channel=("u4", (1,)),
     volts=("f8", (1,)),
+    zeros=("f8", (1,)),  # 0 V, and a low level
     counts=("i4", (2,)),
     status=("i1", (3,)),
 )
@@ -53,8 +56,19 @@ def write_voltage(port: Record, volts: float) -> int:
     return int(call(port.write, (port.card, port.motor_channel, 1, port.volts)))
 
 
+@inlined
+def cut_motor(port: Record) -> None:
+    """Set 0 V and disable the amplifier, from a thread other than the loop's."""
+    if port.write_digital:
+        call(port.write, (port.card, port.motor_channel, 1, port.zeros))
+        call(port.write_digital, (port.card, port.amplifier_channel, 1, port.zeros))
+
+
 class Device(ABC):
-    """A Qube. Call `open`, `start`, `stop` and `close` in this order; the last two never raise."""
+    """A Qube. Call `open`, then `start` and `stop` for each run, then `close`.
+
+    The last two never raise.
+    """
 
     real_time = True
     lockstep = False  # a virtual twin: it waits for the loop, and may itself be slow or stall
@@ -68,11 +82,13 @@ class Device(ABC):
             pendulum_sign=profile.signs.pendulum,
             motor_sign=profile.signs.motor,
             motor_channel=profile.channels.motor,
+            amplifier_channel=profile.channels.amplifier_enable,
         )
         self.shutdown_problems: list[str] = []
         self.period = PERIOD
         self.call_times: dict[str, list[float]] = {}  # in seconds, as `time_calls` found them
         self.calls_python = False
+        self._halted = False
         self._callbacks: list[object] = []
         self._callback_error: BaseException | None = None
 
@@ -91,6 +107,10 @@ class Device(ABC):
     @abstractmethod
     def time_calls(self) -> float:
         """Fill in `call_times` with the motor off, and return the shortest period they allow."""
+
+    def allow_start(self) -> None:
+        """Undo `stop`, after which a `start` that was under way must not enable the motor."""
+        self._halted = False
 
     @abstractmethod
     def start(self) -> None:

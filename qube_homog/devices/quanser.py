@@ -11,6 +11,7 @@ from qube_homog.devices.sdk import INSTALLER, installation_advice
 _FUNCTIONS = {
     "read": "hil_task_read",
     "write": "hil_write_analog",
+    "write_digital": "hil_write_digital",
     "count_missed": "hil_task_get_buffer_overflows",
     "reload_watchdog": "hil_watchdog_reload",
 }

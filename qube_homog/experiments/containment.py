@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qube_homog.control.state import Waveform
+from qube_homog.control.state import Task, Waveform
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.loop_bounds import loop_bounds
 from qube_homog.qube.parameters import COUNT
@@ -52,6 +52,9 @@ def _not_judged(session: Session) -> str | None:
 def containment(session: Session) -> dict[str, Any]:
     """Return the bounds, and `inside` for the run's steady window, or why it is `not_judged`."""
     controller, record = session.controller, session.record
+    if record["events"]["backed_off"]:
+        nothing = dict.fromkeys((*_SIGNALS, "outline", "inside"))
+        return {**nothing, "reason": "the loop chattered, and the controller backed off"}
     result: dict[str, Any] = {
         **_bounds(_Keyed(controller), session.period, controller.is_stepped),
         "inside": None,
@@ -86,3 +89,8 @@ def containment(session: Session) -> dict[str, Any]:
             f"or that nothing touched the Qube. {cure}"
         )
     return result | {"inside": inside, "since": float(since), "peaks": peaks}
+
+
+def judge(session: Session) -> None:
+    if session.settings.task == Task.BALANCE:
+        session.record["loop_bounds"] = containment(session)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ from qube_homog.runtime.plan import Settings
 from qube_homog.runtime.session import Session
 
 BACKENDS = ("mock", "quanser", "serial")
-_UNKNOWN_MARGIN = 5e-3  # what a serial link is allowed under a function, whose margin is not known
+UNKNOWN_MARGIN = 5e-3  # what a serial link is allowed under a function, whose margin is not known
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,7 @@ class Rig:
         return SerialDevice(
             load_profile(self.board),
             self.port,
-            _UNKNOWN_MARGIN if math.isnan(delay_margin) else delay_margin,
+            UNKNOWN_MARGIN if math.isnan(delay_margin) else delay_margin,
         )
 
     def _warnings(
@@ -138,6 +139,8 @@ class Rig:
         if margin == 0:
             problem = "The sampled loop is unstable at the gains that this controller can reach"
             cure = "Set or raise norm_floor, or lower the gain."
+            if controller.is_stepped:
+                cure = "Lower the integrator's or the observer's gain, or set or raise the floors."
             if controller.feedback == Feedback.GAIN:
                 cure = "Check the gain's sign: the feedback is u = +Kx, opposite to lqr's."
             if not self.is_mock:
@@ -168,15 +171,17 @@ class Rig:
         trial: int = 0,
         plant_model: Calibration | None = None,
         delay_margin: float | None = None,
+        device: Device | None = None,
     ) -> Session:
-        """Check and compile everything. No device is open yet.
+        """Check and compile everything, for a `device` that a series shares or for a new one.
 
         The mock simulates `plant_model`, by default the controller's own, unless a plant is given.
         """
         margin = controller.delay_margin(self.period) if delay_margin is None else delay_margin
-        device = self.device(plant_model or controller.model, margin, trial)
-        device.notices += self._warnings(controller, device, settings, margin)
+        device = device or self.device(plant_model or controller.model, margin, trial)
+        warnings = self._warnings(controller, device, settings, margin)
         session = Session(device, controller, self.period, settings, self.faults)
+        session.notices[:0] = warnings
         for fault in self.faults:
             if fault.kind == FaultKind.NAN:  # counts are integers, so a NaN has to arise inside
                 live = session.live_settings
@@ -212,11 +217,5 @@ def data_of(session: Session, folder: Path | None) -> RunData:
     """Return a session that has run as data."""
     names, digest = session.recorder.names, session.recorder.digest
     outline, tail = ({name: each[name] for name in names} for each in (digest.outline, digest.tail))
-    whole = folder and folder.resolve()
-    return RunData(
-        plain(session.record),
-        folder,
-        lambda: read_columns(whole) if whole else outline,
-        outline,
-        tail,
-    )
+    load = partial(read_columns, folder.resolve()) if folder else lambda: outline
+    return RunData(plain(session.record), folder, load, lambda: (outline, tail))

@@ -301,6 +301,11 @@ class Controller:
         law = self.law
         return np.asarray(law.root * norm ** (self._degree(norm) * law.levels - 1) @ law.to_modal)
 
+    def frozen_energy(self, norm: float) -> Array:
+        """Return the matrix that `energy_gradient` applies beyond a clamp at this norm."""
+        metric = self.level_metric(norm)
+        return np.asarray(norm ** (2 + 2 * self._degree(norm)) * metric.T @ metric)
+
     def energy_gradient(self, x: Array) -> Array:
         """Return the gradient of a Lyapunov function of the clamped law.
 

@@ -50,23 +50,33 @@ class Log:
         """Return the part from `start` to `end`, in the log's own time."""
         if start is None and end is None:
             return self
-        first, last = -np.inf if start is None else start, np.inf if end is None else end
-        if not first < last:
-            raise InputError(
-                f"--start is {first:g} s, which is not before --end at {last:g} s. Swap them."
-            )
-        rows = (self.time >= first) & (self.time <= last)
-        if rows.sum() < 20:
-            raise InputError(
-                f"{self.path} runs from {self.time[0]:g} s to {self.time[-1]:g} s, and next to "
-                "nothing of it lies between --start and --end. Choose them in that span."
-            )
+        rows = rows_between(self.path, self.time, start, end)
         parts: dict[str, Any] = {name: values[rows] for name, values in self.series.items()}
         return replace(self, **parts)
 
     @property
     def series(self) -> dict[str, Array]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+
+def rows_between(path: Path, time: Array, start: float | None, end: float | None) -> Array:
+    first, last = window(start, end)
+    rows = (time >= first) & (time <= last)
+    if rows.sum() < 20:
+        raise InputError(
+            f"{path} runs from {time[0]:g} s to {time[-1]:g} s, and next to "
+            "nothing of it lies between --start and --end. Choose them in that span."
+        )
+    return rows
+
+
+def window(start: float | None, end: float | None) -> tuple[float, float]:
+    first, last = -np.inf if start is None else start, np.inf if end is None else end
+    if not first < last:
+        raise InputError(
+            f"--start is {first:g} s, which is not before --end at {last:g} s. Swap them."
+        )
+    return first, last
 
 
 def wrapped(angle: Array) -> Array:

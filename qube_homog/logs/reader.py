@@ -10,6 +10,7 @@ from qube_homog._base.documents import validate
 from qube_homog._base.errors import InputError
 from qube_homog.control.state import Mode
 from qube_homog.logs import own
+from qube_homog.logs.excerpt import SortedLog
 from qube_homog.logs.formats.opening import read_file, read_files, signal_files
 from qube_homog.logs.inference.foreign import OWN_HEADER, foreign_log
 from qube_homog.logs.inference.streams import Columns, complete_rows
@@ -17,6 +18,8 @@ from qube_homog.logs.log import Log, ReadOptions
 from qube_homog.logs.table import FEWEST_ROWS, Table
 from qube_homog.qube.parameters import Board
 from qube_homog.runtime import folder
+
+Span = tuple[float | None, float | None]
 
 
 def own_log(path: Path, logged: Columns, board: Board | None, notes: list[str]) -> Log:
@@ -47,7 +50,7 @@ def _own_run(path: Path, table: Table, header: list[str]) -> Log:
     return own_log(path, complete_rows(columns, table.notes), board, table.notes)
 
 
-def _open(paths: Sequence[Path]) -> tuple[Path, Table]:
+def _open(paths: Sequence[Path], span: Span) -> tuple[Path, Table]:
     path = paths[0]
     if len(paths) > 1:
         return path.parent, read_files(path.parent, paths)
@@ -55,6 +58,10 @@ def _open(paths: Sequence[Path]) -> tuple[Path, Table]:
     if path.name == folder.RECORD or any((path / name).exists() for name in marks):
         path = own.run_folder(path) / folder.SAMPLES
         own.require_samples(path)
+    if own.is_too_long(path):
+        table = SortedLog(path).between(*span)
+        table.notes.append("the log is long, so only the part from --start to --end was read")
+        return path, table
     return path, read_files(path) if path.is_dir() else read_file(path)
 
 
@@ -62,11 +69,13 @@ def read_log(
     given: Path | Sequence[Path],
     options: ReadOptions = ReadOptions(),  # noqa: B008 (immutable)
     command: str = "analyze",
+    span: Span = (None, None),
 ) -> Log:
+    """Read a log whole, or if it is ours and too long for that, its `span` of time."""
     paths = [given] if isinstance(given, Path) else given
     if not paths:
         raise InputError("The list of files is empty. Give at least one log.")
-    path, table = _open(paths)
+    path, table = _open(paths, span)
     header = [name.lower().replace(" ", "_") for name in table.names]
     try:
         if {*OWN_HEADER, "mode", "norm", "controller"} <= {*header} and not any(options):
@@ -78,19 +87,21 @@ def read_log(
         raise InputError(str(error) if is_named else f"{path}: {error}") from None
 
 
-def read_logs(paths: list[Path], options: ReadOptions, command: str) -> list[Log]:
+def read_logs(
+    paths: list[Path], options: ReadOptions, command: str, span: Span = (None, None)
+) -> list[Log]:
     """Read several logs, or one whose signals have a file each.
 
     Among several, the options are for those that need them.
     """
     if len(paths) == 1 or (paths and signal_files(paths)):
-        return [read_log(paths, options, command)]
+        return [read_log(paths, options, command, span)]
     logs = []
     for path in paths:
         try:
-            logs.append(read_log(path, ReadOptions(), command))
+            logs.append(read_log(path, ReadOptions(), command, span))
         except InputError:
             if not any(options):
                 raise
-            logs.append(read_log(path, options, command))
+            logs.append(read_log(path, options, command, span))
     return logs

@@ -15,10 +15,8 @@ from qube_homog.mock.faults import Fault, FaultKind, parse_fault
 from qube_homog.mock.physics import CARD, encoder, run_until, strike, suffers
 from qube_homog.mock.state import at_rest, schedule
 from qube_homog.qube.dynamics import wrap
-from qube_homog.qube.parameters import COUNT, Parameters
+from qube_homog.qube.parameters import COUNT, MOTORS, SERVO_2_MOTOR, Parameters
 
-# Both motors' resistance and constant, from their data sheets.
-MOTORS = {"qube_servo2_usb": (8.4, 0.042), "qube_servo3_usb": (7.5, 0.0422)}
 _DISC_INERTIA = 4.0e-6 + 0.6e-6 + 0.053 * 0.0248**2 / 2  # rotor, hub and disc
 _LIFT_AFTER = 1.0
 _STALL_WARNING, _STALL_ERROR = 0.05, 3.0  # s
@@ -87,7 +85,7 @@ class MockQube:
     def _fit(self, board: str, disc: bool) -> None:
         """Fit the motor of a board, and the pendulum or the disc."""
         model, plant = self._card.model, self._plant
-        (resistance, constant), usual = MOTORS[board], MOTORS["qube_servo2_usb"]
+        (resistance, constant, _), usual = MOTORS[board], SERVO_2_MOTOR
         self._sensors[8:10] = resistance, constant
         strength = constant / resistance * usual[0] / usual[1] if self._follows_board else 1.0
         model["torque_per_volt"] = strength * plant.torque_per_volt

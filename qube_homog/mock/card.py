@@ -7,12 +7,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 from qube_homog.mock import buffers
-from qube_homog.mock.bench import MOTORS, STATUS, MockQube
+from qube_homog.mock.bench import STATUS, MockQube
 from qube_homog.mock.buffers import INPUTS, OUTPUTS
 from qube_homog.mock.faults import FaultKind
 from qube_homog.mock.sdk_names import ErrorCode, HILError
 from qube_homog.mock.state import OPEN_ERRORS
 from qube_homog.mock.tasks import ReaderTask
+from qube_homog.qube.parameters import MOTORS
 
 ANALOG, ENCODER, DIGITAL, OTHER = range(4)
 _DISC_TWINS = (":18920", ":18922")

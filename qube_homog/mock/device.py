@@ -146,5 +146,6 @@ class MockDevice(HilDevice):
         self.port.card = self.port.task = self._task
         self.port.read = c_function(library.task_read).address
         self.port.write = c_function(library.write_analog).address
+        self.port.write_digital = c_function(library.write_digital).address
         self.port.count_missed = c_function(library.get_buffer_overflows).address
         self.port.reload_watchdog = c_function(library.watchdog_reload).address

@@ -7,6 +7,7 @@ from qube_homog.mock.faults import FaultKind
 from qube_homog.mock.physics import CARD, encoder, run_until, strike, suffers
 
 DEVICE_NOT_CONNECTED, DRIVER_TIMED_OUT = -1029, -843
+_SILENCE = 0.1  # s
 
 _ENCODER_BUFFER = record_type(counts=("i4", 2))
 _DIGITAL_BUFFER = record_type(levels=("i1", 3))
@@ -50,8 +51,22 @@ def write_analog(handle: int, _channels: int, _count: int, volts: int) -> int:
         return DRIVER_TIMED_OUT
     if suffers(card, FaultKind.UNPLUGGED):
         return DEVICE_NOT_CONNECTED
+    if card.real_time:  # while the loop was silent, the Qube moved on under its last voltage
+        late = int((now(card.clock) - card.started - card.time) / card.period)
+        if late * card.period > _SILENCE:
+            card.samples, card.missed = card.samples + late, card.missed + late
+            run_until(card, card.time + late * card.period)
     if not card.watchdog_expired:
         card.written = record_at(volts, _ANALOG_BUFFER).volts
+    return 0
+
+
+def write_digital(handle: int, _channels: int, _count: int, levels: int) -> int:
+    card = record_at(handle, CARD)
+    if suffers(card, FaultKind.UNPLUGGED):
+        return DEVICE_NOT_CONNECTED
+    is_high = record_at(levels, _DIGITAL_BUFFER).levels[0] != 0
+    card.amplifier_on = is_high and not card.watchdog_expired
     return 0
 
 

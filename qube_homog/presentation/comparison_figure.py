@@ -6,6 +6,7 @@ import numpy as np
 
 from qube_homog.experiments.comparison.statistics import Trial
 from qube_homog.presentation import figures
+from qube_homog.presentation.comparison_tables import marked
 
 _SIGNALS = {
     "theta": (1e3, "arm θ (mrad)"),
@@ -18,9 +19,8 @@ def _draw_traces(sheet: Any, trials: list[Trial], summary: dict[str, Any]) -> No
     grid = sheet.subplots(len(summary), 3, sharex=True, sharey="col", squeeze=False)
     for row, (name, entry) in zip(grid, summary.items(), strict=True):
         first = next((each for each in trials if each.controller == name), None)
-        row[0].set_ylabel(
-            name.replace("-", "-\n").replace(" ", "\n"), rotation=0, ha="right", va="center"
-        )
+        label = marked(name, entry).replace("-", "-\n").replace(" ", "\n")
+        row[0].set_ylabel(label, rotation=0, ha="right", va="center")
         if not (first and first.trace and first.measures):
             text = f"fell in {entry['falls']} of {entry['trials']}" if first else "no trial"
             for axes in row:
@@ -57,7 +57,9 @@ def _draw_ratios(sheet: Any, summary: dict[str, Any], baseline: str) -> None:
         name: f" ({summary[name]['falls']} fell)" if summary[name]["falls"] else ""
         for name in names
     }
-    panels[0].set_yticks(range(len(names)), [name + falls[name] for name in names])
+    panels[0].set_yticks(
+        range(len(names)), [marked(name, summary[name]) + falls[name] for name in names]
+    )
     panels[0].set_ylim(len(names) - 0.5, -0.5)
     panels[1].set_xlabel(f"L² norm over that of {baseline}, with 95 % interval")
 
@@ -66,6 +68,7 @@ def draw_scenario(trials: list[Trial], result: dict[str, Any], scenario: str) ->
     summary = result["scenarios"][scenario]["controllers"]
     heights = (0.7 + 0.66 * len(summary), 0.7 + 0.2 * len(summary))[: 1 + (len(summary) > 1)]
     title = f"Scenario {scenario}" + (", simulated" if result["simulated"] else "")
+    title += "; * backed off from chatter" * any(each["backed_off"] for each in summary.values())
     with figures.figure(sum(heights) + 0.2, title) as sheet:
         parts = sheet.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
         _draw_traces(parts[0], [each for each in trials if each.scenario == scenario], summary)

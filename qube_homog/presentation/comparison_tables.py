@@ -15,6 +15,10 @@ from qube_homog.experiments.reproduction.printed import HARDWARE_TRIALS
 from qube_homog.presentation.text import Result, files, table
 from qube_homog.runtime.measures import PAPER_MEASURES
 
+_BACKED_OFF = (
+    "A * marks trials in which the controller chattered and backed off. They do not show its "
+    "design; run qube-homog calibrate."
+)
 _NORMS = ("theta_l2", "alpha_l2", "voltage_l2")
 _HEADS = ("peak arm", "peak pendulum", "L2 arm", "L2 pendulum", "L2 voltage")
 _LATEX_HEADS = (
@@ -40,7 +44,12 @@ def _origin(result: Result) -> str:
     start, end = result["window"]
     origin = "Simulated" if result["simulated"] else "Measured"
     plant = f" The plant is {result['plant']['description']}." if result["plant"] else ""
-    return f"{origin}, from {start:g} s to {end:g} s after the swing-up began.{plant}"
+    mark = f" {_BACKED_OFF}" if any(t["backed_off"] for t in result["trials"]) else ""
+    return f"{origin}, from {start:g} s to {end:g} s after the swing-up began.{plant}{mark}"
+
+
+def marked(name: str, entry: Result) -> str:
+    return name + "*" * bool(entry["backed_off"])
 
 
 def _trial_rows(
@@ -50,7 +59,7 @@ def _trial_rows(
     entry = result["scenarios"][scenario]["controllers"][name]
     trials = [
         [
-            f"Test {t['trial']}",
+            marked(f"Test {t['trial']}", t),
             *(f"{t[m]:.4f}" if t["balanced"] else "fell" for m in PAPER_MEASURES),
         ]
         for t in result["trials"]
@@ -102,7 +111,7 @@ def report(result: Result) -> Iterator[str]:
     for scenario, content in result["scenarios"].items():
         rows = [
             [
-                name,
+                marked(name, entry),
                 *("1" if name == baseline else _ratio(entry[m]) for m in _NORMS),
                 f"{entry['falls']}/{entry['trials']}",
             ]
@@ -114,7 +123,11 @@ def report(result: Result) -> Iterator[str]:
             f"L2 norm over that of {baseline}, with 95 % interval:",
         )
     effects = [
-        [scenario, step, *(f"{_ratio(effect[m])} {effect[m]['verdict']}" for m in _NORMS[::2])]
+        [
+            scenario,
+            marked(step, effect),
+            *(f"{_ratio(effect[m])} {effect[m]['verdict']}" for m in _NORMS[::2]),
+        ]
         for scenario, content in result["scenarios"].items()
         for step, effect in content["effects"].items()
     ]
@@ -161,7 +174,7 @@ def _latex_summary(result: Result) -> str:
             ]
             rows.insert(
                 1 if name == baseline else len(rows),
-                [_escaped(name), *cells, f"{entry['falls']}/{entry['trials']}"],
+                [_escaped(marked(name, entry)), *cells, f"{entry['falls']}/{entry['trials']}"],
             )
         blocks.append(rows)
     caption = (
@@ -186,8 +199,8 @@ def _latex_details(result: Result) -> Iterator[str]:
 
 
 def _write_csv(path: Path, rows: list[dict[str, Any]], version: int) -> None:
-    # The ratios come after the version, so that each older column keeps its place.
-    names = sorted([*rows[0], "version"], key=lambda name: name.startswith("ratio"))
+    # Later columns come after the version, so that each older one keeps its place.
+    names = sorted([*rows[0], "version"], key=lambda name: name.startswith(("ratio", "backed")))
     text = io.StringIO()
     writer = csv.DictWriter(text, names, lineterminator="\n")
     writer.writeheader()
@@ -202,6 +215,7 @@ def write_tables(result: Result, folder: Path) -> None:
         return
     summary = [
         {"scenario": scenario, "controller": controller, "measure": measure, **entry[measure]}
+        | {"backed_off": entry["backed_off"]}
         for scenario, content in result["scenarios"].items()
         for controller, entry in content["controllers"].items()
         for measure in PAPER_MEASURES

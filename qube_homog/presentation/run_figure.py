@@ -9,6 +9,7 @@ from qube_homog.presentation import figures
 from qube_homog.runtime.data import Columns, RunData
 
 _CLOSE_UP = 4.0  # s
+_SUBTITLE: dict[str, Any] = {"loc": "right", "fontsize": 8.5, "pad": 1}
 
 
 def title_of(run: RunData) -> str:
@@ -18,7 +19,8 @@ def title_of(run: RunData) -> str:
         where = "simulated Qube"
     elif run.record.get("simulated"):
         where = f"virtual twin of a {board}"
-    tasks = {"balance": f"Controller {run.controller}", "excite": "Calibration experiment"}
+    name = run.controller + " (backed off)" * bool(run.events.get("backed_off"))
+    tasks = {"balance": f"Controller {name}", "excite": "Calibration experiment"}
     return f"{tasks.get(settings['task'], 'Check')}, {where}"
 
 
@@ -30,6 +32,7 @@ def _draw_sets(sheet: Any, run: RunData, whole: Columns, last: Columns) -> None:
     zero = run.events.get("estimated_zero_error", 0.0)
     is_its_law = run.record["settings"]["controller"].startswith(("homogeneous", "paper"))
     title = "from the catch"
+    is_its_law &= not run.events.get("backed_off")
     if is_its_law and not (design.get("surface") or design.get("integral_weight")):
         wide.plot(*figures.ellipse(np.array(design["X"])), "k:")
         title += "; dotted: ellipsoid"
@@ -57,7 +60,7 @@ def _draw_sets(sheet: Any, run: RunData, whole: Columns, last: Columns) -> None:
 
 
 def draw_run(run: RunData) -> figures.Sheet:
-    whole, tail = run._overview()
+    whole, tail = run._overview
     recent = tail["time"] > tail["time"].max(initial=0) - _CLOSE_UP
     last = {name: column[recent] for name, column in tail.items()}
     # Milliradians suit only a pendulum that is balancing.
@@ -94,6 +97,9 @@ def draw_run(run: RunData) -> figures.Sheet:
             grid[1, 0].axvline(upright, color=figures.GREY, linestyle=":")
             place = {"transform": grid[1, 0].get_xaxis_transform()}
             figures.label(grid[1, 0], f" upright at {upright:.2f} s", upright, 0.85, **place)
+        for each in run.events.get("backed_off", []):
+            grid[2, 0].axvline(each["time"], color=figures.GREY, linestyle=":")
+            grid[2, 0].set_title("dotted: backed off from chatter", **_SUBTITLE)
         grid[3, 0].axhline(1, color=figures.GREY, linestyle=":")
-        grid[3, 0].set_title("dotted: the invariant ellipsoid", loc="right", fontsize=8.5, pad=1)
+        grid[3, 0].set_title("dotted: the invariant ellipsoid", **_SUBTITLE)
     return sheet

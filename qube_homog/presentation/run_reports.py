@@ -61,7 +61,8 @@ def run(result: Result) -> Iterator[str]:
         rows.append(("Upright", "never"))
     if steady:
         start, end = steady["window"]
-        whose = f"under {steady['controller']}: " if events.get("switches") else ""
+        has_changed = events.get("switches") or events.get("backed_off")
+        whose = f"under {steady['controller']}: " if has_changed else ""
         text = (
             f"{whose}arm {1e3 * steady['theta_rms']:.2f} mrad, "
             f"pendulum {1e3 * steady['alpha_rms']:.2f} mrad, voltage {steady['voltage_rms']:.3f} V"

@@ -93,13 +93,14 @@ def _status_line(session: "Session") -> tuple[str, bool]:
 
 def status_watcher(live_line: bool = True) -> "Watcher":
     """Return a watcher that prints each notice once, and keeps one line of status on a terminal."""
+    from qube_homog.runtime.outcome import chatter_notices
 
     def watch(session: "Session") -> None:
         takes_time = session.device.real_time or session.device.lockstep
         width = terminal_width(sys.stderr) - 3 if live_line and takes_time else 0
         blank, next_report = f"\r{'':{width}}\r" if width > 0 else "", 1.0
         while takes_time and not session.done.wait(_STATUS_INTERVAL):
-            warn_once(session.notices, blank)
+            warn_once([*session.notices, *chatter_notices(session)], blank)
             line, is_waiting = _status_line(session)
             if width > 0:
                 write(sys.stderr, f"\r{line[:width]:{width}}")

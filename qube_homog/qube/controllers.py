@@ -16,12 +16,13 @@ from numpy.typing import ArrayLike
 from qube_homog._base.arrays import as_matrix
 from qube_homog._base.errors import DesignError, InputError, suggest
 from qube_homog._base.files import shipped
-from qube_homog.design.result import Design, frozen_gains
+from qube_homog.design.frozen import frozen_gains, frozen_regulators
+from qube_homog.design.result import Design
 from qube_homog.design.synthesis import upgrade_gain
 from qube_homog.homogeneity.law import Controller
 from qube_homog.qube.defaults import default_design, default_rival, shipped_design
 from qube_homog.qube.design_file import load_design
-from qube_homog.qube.estimator import EstimatorSettings, loop_delay_margin
+from qube_homog.qube.estimator import EstimatorSettings, loop_delay_margin, regulator_margin
 from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 from qube_homog.qube.parameters import (
     FASTEST_LOOP,
@@ -54,6 +55,7 @@ class QubeController:
     gain: tuple[float, ...] | None = None
     function: Callable[..., Any] | None = None
     steps_design: bool = False  # it is its design, and not another controller on that model
+    is_users: bool = False  # a gain or a function, which runs as it is given
     loop_rate: float = FASTEST_LOOP  # for which it was designed
 
     @property
@@ -78,6 +80,10 @@ class QubeController:
 
     def delay_margin(self, period: float = PERIOD, gains: int = 3) -> float:
         """Return the least margin over the gains that the law reaches, or NaN for a function."""
+        if self.is_stepped and self.design:
+            laws = frozen_regulators(self.design, self.law, period, gains)
+            rest = self.model.parameters, self.estimator_in_force, period
+            return min((regulator_margin(law, *rest) for law in laws), default=0.0)
         if self.feedback == Feedback.FUNCTION:
             return math.nan
         reached = [np.array(self.gain or self.law.law.linear_gain)]
@@ -258,9 +264,10 @@ def make_controller(
         elif callable(given):
             label = getattr(given, "__name__", type(given).__name__).replace("<lambda>", "function")
             changes = {"name": label, "feedback": Feedback.FUNCTION, "function": given}
+            changes["is_users"] = True
         else:
             gain = tuple(as_matrix("The controller's gain", given, 1, 4).flat)  # type: ignore[arg-type]
-            changes = {"name": "gain", "feedback": Feedback.GAIN, "gain": gain}
+            changes = {"name": "gain", "feedback": Feedback.GAIN, "gain": gain, "is_users": True}
     if name:
         changes["name"] = name
     if changes.get("name") in BUILT_IN and not (isinstance(given, str) and name is None):

@@ -6,7 +6,6 @@ from qube_homog._base.exact import Frame
 from qube_homog.design.result import Design
 from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.design_file import design_document
-from qube_homog.qube.estimator import loop_delay_margin
 from qube_homog.qube.loop_bounds import Settled, loop_bounds
 from qube_homog.qube.parameters import PERIOD
 from qube_homog.qube.way_in import way_in
@@ -33,13 +32,10 @@ def describe_design(design: Design, sample_period: float | None = None) -> dict[
     margins: dict[str, float | None] = {}
     if period:
         margins = {"sample_period": period, "exact_state": design.delay_margin(period)}
-    if setup and period and not design.observer:
+    if setup and period:
+        is_too_fast = period < PERIOD
         margins["through_estimator"] = (
-            loop_delay_margin(
-                design.frozen_gains(), setup.calibration.parameters, setup.estimator, period
-            )
-            if period >= PERIOD
-            else None
+            None if is_too_fast else make_controller(design).delay_margin(period, gains=7)
         )
     return {
         **design_document(design).model_dump(),

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, solve_discrete_are
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.documents import Number, Schema
-from qube_homog.design.sampling import delay_margin, zero_order_hold
+from qube_homog.design.sampling import Regulator, delay_margin, zero_order_hold
 from qube_homog.qube.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY, PERIOD, Parameters
 
 # Noise explains a surprise of a count or two. The rest of a larger one is taken for a knock.
@@ -89,56 +89,50 @@ def kalman_filter(parameters: Parameters, period: float, settings: EstimatorSett
     )
 
 
-def _regulator(
-    kalman: Kalman | None, gain: Array, period: float
-) -> tuple[Array, Array, Array, Array]:
-    """Return estimator and gain as one sampled system (A, B, C, D) from the angles to u."""
+def _with_estimator(kalman: Kalman | None, law: Regulator, period: float) -> Regulator:
+    """Return estimator and law as one sampled system from the true state to u."""
+    angles = Regulator.of_gain(np.eye(2, 4))
     if kalman is None:
         # The state is the part of each filtered speed that the past fixes.
-        keep = math.exp(-FILTER_BANDWIDTH * period)
+        keep, one = math.exp(-FILTER_BANDWIDTH * period), np.eye(2)
         fresh = (1 - keep) / period
-        direct = gain[:, :2] + fresh * gain[:, 2:]
-        return keep * np.eye(2), (keep - 1) * fresh * np.eye(2), gain[:, 2:], direct
-    # The state is the predicted z, then the past inputs.
-    corrected = np.eye(6) - kalman.correction @ MEASURED
-    from_z = gain @ kalman.ahead - np.eye(1, 6, 4)
-    output = np.hstack([from_z @ corrected, gain @ kalman.in_flight])
-    direct = from_z @ kalman.correction
-    older = np.eye(INPUT_HISTORY, k=-1)
-    free = np.block(
-        [
-            [kalman.transition @ corrected, kalman.driving @ older],
-            [np.zeros((INPUT_HISTORY, 6)), older],
-        ]
+        speeds = np.eye(4, 2, -2)
+        estimator = Regulator(
+            keep * one, (keep - 1) * fresh * one, speeds, np.eye(4, 2) + fresh * speeds
+        )
+        return angles.then(estimator).then(law)
+    # The state is the predicted z, the past inputs, and the law's own.
+    kept = 6 + INPUT_HISTORY + len(law.A)
+    predicted, past, own, measured = np.split(np.eye(kept + 2), [6, 6 + INPUT_HISTORY, kept])
+    z = predicted + kalman.correction @ (measured - MEASURED @ predicted)
+    x = kalman.ahead @ z + kalman.in_flight @ past
+    u = law.C @ own + law.D @ x - z[4:5]
+    inputs = np.vstack([u, past[:-1]])
+    step = np.vstack(
+        [kalman.transition @ z + kalman.driving @ inputs, inputs, law.A @ own + law.B @ x]
     )
-    from_u = np.vstack([kalman.driving[:, :1], np.eye(INPUT_HISTORY, 1)])
-    from_angles = np.vstack([kalman.transition @ kalman.correction, np.zeros((INPUT_HISTORY, 2))])
-    return free + from_u @ output, from_angles + from_u @ direct, output, direct
+    return angles.then(Regulator(step[:, :kept], step[:, kept:], u[:, :kept], u[:, kept:]))
+
+
+def regulator_margin(
+    law: Regulator, parameters: Parameters, settings: EstimatorSettings, period: float
+) -> float:
+    """Return the least delay, beyond the calibrated one, that destabilises the loop of one law."""
+    kalman = kalman_filter(parameters, period, settings) if settings.kind == "kalman" else None
+    whole = _with_estimator(kalman, law, period)
+    return delay_margin(*parameters.linear_model(), whole, period, parameters.delay)
 
 
 @functools.lru_cache(256)
-def _delay_margin(
+def _gain_margin(
     gain: tuple[float, ...], parameters: Parameters, settings: EstimatorSettings, period: float
 ) -> float:
-    (A, B), delay = parameters.linear_model(), parameters.delay
-    kalman = kalman_filter(parameters, period, settings) if settings.kind == "kalman" else None
-    response = input_response(A, B, delay, period, period)
-    queue = math.ceil(delay / period)
-    plant = block_diag(zero_order_hold(A, B, period)[0], np.eye(queue, k=-1))
-    plant[:4, 4:] = response[:, 1 : queue + 1]
-    entry = np.vstack([response[:, :1], np.eye(queue, 1)])
-    angles = np.eye(2, len(plant))
-
-    inner, from_angles, output, direct = _regulator(kalman, np.array([gain]), period)
-    F = block_diag(plant, inner)
-    F[len(plant) :, : len(plant)] = from_angles @ angles
-    G = np.vstack([entry, np.zeros((len(inner), 1))])
-    return delay_margin(F, G, np.hstack([direct @ angles, output]), period)
+    return regulator_margin(Regulator.of_gain(np.array([gain])), parameters, settings, period)
 
 
 def loop_delay_margin(
     gains: list[Array], parameters: Parameters, estimator: EstimatorSettings, period: float = PERIOD
 ) -> float:
-    """Return the least delay, beyond the calibrated one, that destabilises one of the gains."""
-    margins = (_delay_margin(tuple(gain.flat), parameters, estimator, period) for gain in gains)
+    """Return the least such delay over some gains, and 0 for none."""
+    margins = (_gain_margin(tuple(gain.flat), parameters, estimator, period) for gain in gains)
     return min(margins, default=0.0)

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal, Protocol, Self
+from typing import Annotated, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -25,6 +25,18 @@ VOLTAGE_LIMIT = 10.0
 LONGEST_DELAY = 6e-3
 INPUT_HISTORY = round(LONGEST_DELAY / PERIOD) + 1
 FILTER_BANDWIDTH = 50.0  # rad/s, of the vendor's speed filter 50s/(s + 50)
+
+
+class Motor(NamedTuple):
+    """From a Qube's manual, in Ω, V s/rad and A."""
+
+    resistance: float
+    constant: float
+    nominal_current: float
+
+
+SERVO_2_MOTOR = Motor(8.4, 0.042, 0.54)
+MOTORS = {"qube_servo2_usb": SERVO_2_MOTOR, "qube_servo3_usb": Motor(7.5, 0.0422, 0.5)}
 
 # The ranges are far wider than Qubes differ. They catch a wrong unit or a lost exponent.
 _Inertia = Annotated[Number, Field(ge=1e-5, le=1e-2)]

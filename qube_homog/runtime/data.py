@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array
+from qube_homog._base.errors import InputError
 from qube_homog.runtime.loop import ESTIMATE, TRUTH
 
 Columns = dict[str, Array]
@@ -21,11 +22,10 @@ class RunData:
         record: dict[str, Any],
         folder: Path | None,
         load: Callable[[], Columns],
-        outline: Columns | None = None,
-        tail: Columns | None = None,
+        overview: Callable[[], tuple[Columns, Columns]] | None = None,
     ) -> None:
         self.record, self.folder = record, folder
-        self._load, self._outline, self._tail = load, outline, tail
+        self._load, self._load_overview = load, overview
 
     @cached_property
     def columns(self) -> Columns:
@@ -33,11 +33,16 @@ class RunData:
         return self._load()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "columns": self.columns, "_load": None}
+        state = vars(self) | {"_load_overview": None}
+        try:
+            return state | {"columns": self.columns, "_load": None}
+        except InputError:  # it is too long, and stays on disk
+            return state | {"_overview": self._overview}
 
+    @cached_property
     def _overview(self) -> tuple[Columns, Columns]:
-        """Return columns that draw like the whole run, and its end in full."""
-        return self._outline or self.columns, self._tail or self.columns
+        """Columns that draw like the whole run, and its end in full."""
+        return self._load_overview() if self._load_overview else (self.columns, self.columns)
 
     def _states(self, names: list[str]) -> Array | None:
         is_logged = names[0] in self.columns

@@ -1,15 +1,17 @@
 """How a run ended, in words and as an exit code."""
 
 import signal
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from qube_homog._base.causes import Cause
-from qube_homog.control.guards import LONGEST_SATURATION, LONGEST_SWING_UP
+from qube_homog.control.guards import HEATING_TIME, LONGEST_SATURATION, LONGEST_SWING_UP
 from qube_homog.control.startup import LONGEST_WAIT
 from qube_homog.runtime.loop import LONGEST_PAUSE
 
 _LINK = "Check the USB cable and the Qube's power, then run again."
 _LOAD = "Close other programs, and keep the PC from sleeping."
+_FREE = "If the pendulum hung freely, with no hand on it,"
 _WORDS = {
     Cause.COMPLETED: ("The run completed", ""),
     Cause.STOP_BUTTON: ("Stopped from the scope", ""),
@@ -18,21 +20,26 @@ _WORDS = {
         f"The pendulum did not come to rest within {LONGEST_WAIT:.0f} s",
         "Let it hang still, on a table that does not shake.",
     ),
+    Cause.NOT_HANGING: (
+        "The pendulum did not hang during the test pulses",
+        "Let it hang, and do not touch it: the swing-up raises it.",
+    ),
     Cause.NO_MOTION: (
-        "An encoder did not answer the test pulse",
-        "Check the Qube's power, the pendulum's cable, and that the arm turns freely.",
+        "An encoder did not answer the test pulses",
+        f"{_FREE} check the Qube's power, the pendulum's cable, and that the arm turns freely.",
     ),
     Cause.MOTOR_SIGN: (
-        "The motor's sign is wrong: the test pulse moved both encoders backwards",
-        "Correct signs.motor in a board profile, and pass it with --board.",
+        "The motor's sign is wrong: two test pulses moved both encoders backwards",
+        f"{_FREE} correct signs.motor in a board profile, and pass it with --board.",
     ),
     Cause.ENCODER_SIGN: (
-        "An encoder's sign is wrong: the two disagreed about the test pulse",
-        "Correct signs.arm or signs.pendulum in a board profile, and pass it with --board.",
+        "An encoder's sign is wrong: the two disagreed about two test pulses",
+        f"{_FREE} correct signs.arm or signs.pendulum in a board profile, and pass it with "
+        "--board.",
     ),
     Cause.ENCODERS_SWAPPED: (
         "The encoders are swapped: the arm's channel swings like a pendulum",
-        "Exchange channels.encoders in a board profile, and pass it with --board.",
+        f"{_FREE} exchange channels.encoders in a board profile, and pass it with --board.",
     ),
     Cause.HOMING_FAILED: (
         "Homing did not find two end stops the right distance apart",
@@ -57,11 +64,20 @@ _WORDS = {
     ),
     Cause.IMPACT: (
         "The arm hit something, perhaps its end stop",
-        "Clear its path, and start it centred or use --home.",
+        "Clear its path, and start it centred or use --home. If nothing was in its way, run "
+        "qube-homog calibrate.",
     ),
     Cause.FROZEN_COUNTS: (
-        "The counts are frozen while the motor is driven",
+        "Neither encoder's count changes while the motor is driven",
         "Check the Qube's power and cables, and that the arm is off its stops (--home).",
+    ),
+    Cause.ARM_BLOCKED: (
+        "The arm does not follow the motor",
+        "Check that nothing holds it, that it is off its stops (--home), and its encoder.",
+    ),
+    Cause.OVERHEATING: (
+        f"The motor's current was above its nominal value, as an RMS over about {HEATING_TIME:g} s",
+        "Let it cool. If the voltage chattered, run qube-homog calibrate, or lower the gain.",
     ),
     Cause.SWING_UP_TIMEOUT: (
         f"The swing-up did not finish within {LONGEST_SWING_UP:.0f} s",
@@ -89,6 +105,11 @@ _WORDS = {
     ),
     Cause.CONTROLLER_FAILED: ("Your controller failed", "Mend it, and try it on the mock first."),
     Cause.CONTROLLER_HUNG: ("Your controller did not return", "It must answer within a period."),
+    Cause.CRASH: (
+        "The process crashed",
+        "Look for a bad pointer or an endless recursion in compiled code, on the mock.",
+    ),
+    Cause.PROGRAM_ENDED: ("The program ended during the run", "Join the run's thread first."),
     Cause.EXCEPTION: ("An unexpected error occurred", "Report it with this run's folder."),
 }
 
@@ -101,10 +122,16 @@ class Ending(NamedTuple):
     exit_code: int
 
 
-def ending(cause: Cause, detail: str, signal_number: int, shutdown_problems: list[str]) -> Ending:
+def ending(
+    cause: Cause,
+    detail: str = "",
+    signal_number: int = 0,
+    shutdown_problems: Sequence[str] = (),
+    cure: str = "",
+) -> Ending:
     if shutdown_problems and cause in (Cause.COMPLETED, Cause.STOP_BUTTON):
         cause = Cause.SHUTDOWN_FAILED
-    what, cure = _WORDS[cause]
+    what, cure = _WORDS[cause][0], cure or _WORDS[cause][1]
     exit_code = 0 if cause in (Cause.COMPLETED, Cause.STOP_BUTTON) else 3
     if cause == Cause.SIGNAL:
         detail, exit_code = signal.Signals(signal_number).name, 128 + signal_number

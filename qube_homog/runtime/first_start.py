@@ -13,8 +13,10 @@ from qube_homog.control.state import CONSTANTS, MEMORY, SETTINGS
 from qube_homog.devices.interface import PORT
 from qube_homog.mock.device import MockDevice
 from qube_homog.qube.defaults import shipped_design
+from qube_homog.runtime.cutoff import Cutoff
 from qube_homog.runtime.loop import COLUMNS, LOOP, new_loop, run_loop
 from qube_homog.runtime.recorder import Recorder
+from qube_homog.runtime.signals import compile_handlers
 
 
 def compile_ahead() -> None:
@@ -31,5 +33,8 @@ def compile_ahead() -> None:
 
 
 if __name__ == "__main__":
-    MockDevice(shipped_design()[1].calibration.parameters).open()
+    mock = MockDevice(shipped_design()[1].calibration.parameters)
+    mock.open()
+    Cutoff(mock, new_record(LOOP), new_record(MEMORY))
+    compile_handlers()
     Recorder(new_loop(False, 1e-3), 1e-3, True, ())

@@ -17,7 +17,7 @@ from qube_homog.qube.feedback import Feedback
 
 SAMPLES, RECORD, PLOT = "samples.csv", "run.json", "run.png"
 FORMAT, VERSION = "qube-homog run", 2  # the version covers samples.csv too
-_RESERVED_BYTES = 8192
+_RESERVED_BYTES = 32768
 
 
 def choose_folder(out: Path | None, label: str = "run", marker: str = RECORD) -> Path:
@@ -63,19 +63,29 @@ def begin_record(folder: Path | None, content: dict[str, Any]) -> dict[str, Any]
         return record
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        with (folder / RECORD).open("xb") as stream:
-            stream.write(to_json(record).encode() + b" " * _RESERVED_BYTES)
+        stream = (folder / RECORD).open("xb")
+        try:
+            with stream:
+                stream.write(to_json(record).encode() + b" " * _RESERVED_BYTES)
+        except OSError:
+            (folder / RECORD).unlink()  # half a record is worse than none
+            raise
     return record
 
 
 def finish_record(folder: Path, record: dict[str, Any]) -> None:
-    text = to_json(record).encode()
+    path, text = folder / RECORD, to_json(record).encode()
     try:
-        write_file(folder / RECORD, text)
-    except InputError:
-        with writing(folder / RECORD), (folder / RECORD).open("r+b") as stream:
-            stream.write(text)
-            stream.truncate()
+        write_file(path, text)
+    except InputError:  # the disk is full, so write over the old text, and never past it
+        room = path.stat().st_size
+        if len(text) > room:
+            cut = ["The disk was full, so the notices are left out."]
+            text = to_json(record | {"notices": cut}).encode()
+        if len(text) > room:
+            raise
+        with writing(path), path.open("r+b") as stream:
+            stream.write(text.ljust(room))
 
 
 def read_record(folder: Path) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.causes import Cause
 from qube_homog._base.clock import CLOCK, now, system_clock
 from qube_homog._base.jit import Record, inlined, kernel, new_record, record_type
-from qube_homog._base.native import call, load_shared, record_at, store_shared
+from qube_homog._base.native import SHARED, call, load_shared, record_at, store_shared
 from qube_homog.control.state import Mode
 from qube_homog.control.tick import tick
 from qube_homog.devices.interface import last_sample, read_sample, write_voltage
@@ -43,16 +43,15 @@ TIMING, ESTIMATE, TRUTH = (
 )
 _TRUE_STATE = record_type(x=("f8", 4))
 
-_SHARED = ("i8", (1,))
 LOOP = record_type(
     clock=CLOCK,
     paced="?",  # the device keeps real time, and cannot be made to wait
     is_untimed="?",  # reading the clock would take a fifth of a search's time
-    stop_request=_SHARED,  # a Cause, from another thread
-    abandoned=_SHARED,  # the supervisor has given up on a call that blocks
-    heartbeat=_SHARED,
-    rows_written=_SHARED,
-    rows_taken=_SHARED,
+    stop_request=SHARED,  # a Cause, from another thread
+    abandoned=SHARED,  # the cut-off has given up on a call that blocks
+    heartbeat=SHARED,
+    rows_written=SHARED,
+    rows_taken=SHARED,
     rows_dropped="i8",
     error_code="i8",
     ticks="i8",
@@ -60,6 +59,7 @@ LOOP = record_type(
     card_missed="i8",
     first_arrival="f8",
     last_arrival="f8",
+    last_compute=("f8", (2,)),  # s, of the last two ticks
     due="f8",
     next_reload="f8",
     pause_at="f8",  # a simulation returns at this time, and can be taken up again
@@ -200,7 +200,7 @@ def run_loop(
         else:
             loop.first_arrival = arrival
         tally(loop.compute, compute_time)
-        loop.last_arrival = arrival
+        loop.last_arrival, loop.last_compute[loop.ticks & 1] = arrival, compute_time
         loop.ticks += 1
         loop.missed += steps - 1
         if memory.time > 1 + 2 * (arrival - loop.first_arrival):

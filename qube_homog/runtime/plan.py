@@ -4,20 +4,30 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from qube_homog._base.errors import InputError, suggest
 from qube_homog._base.jit import Record, new_record
 from qube_homog.control.balance import LARGEST_REFERENCE
 from qube_homog.control.estimation import sampling_record
 from qube_homog.control.state import CONSTANTS, SETTINGS, Task, Waveform
-from qube_homog.qube.controllers import QubeController
+from qube_homog.qube.controllers import FILTER, QubeController
 from qube_homog.qube.dynamics import model_record
-from qube_homog.qube.estimator import kalman_filter
-from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.parameters import ARM_LIMIT, HOMED_ARM_LIMIT, PERIOD, VOLTAGE_LIMIT
+from qube_homog.qube.estimator import kalman_filter, loop_delay_margin
+from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
+from qube_homog.qube.parameters import (
+    ARM_LIMIT,
+    HOMED_ARM_LIMIT,
+    PERIOD,
+    SERVO_2_MOTOR,
+    VOLTAGE_LIMIT,
+    Motor,
+)
 
 LONGEST_RUN = 7 * 86400.0
 LARGEST_JUMP, CATCH_UP_SPEED = 0.6, 1.5
 _FASTEST_REFERENCE = 3.0  # rad/s
+_LEAST_FALLBACK_MARGIN = 3e-3  # s of delay
 
 
 class Reference(NamedTuple):
@@ -89,7 +99,7 @@ class Settings:
     def arm_limit(self) -> float:
         return HOMED_ARM_LIMIT if self.home else ARM_LIMIT
 
-    def record(self) -> Record:
+    def record(self, motor: Motor = SERVO_2_MOTOR) -> Record:
         shared = {
             name: value for name, value in vars(self).items() if name in (SETTINGS.names or ())
         }
@@ -101,6 +111,7 @@ class Settings:
             largest_jump=LARGEST_JUMP,
             catch_up_speed=CATCH_UP_SPEED,
             arm_limit=self.arm_limit,
+            nominal_voltage=motor.resistance * motor.nominal_current,
             waveform=self.reference.waveform,
             reference_amplitude=self.reference.amplitude,
             reference_period=self.reference.period,
@@ -136,3 +147,17 @@ def tick_constants(controller: QubeController, period: float = PERIOD) -> Record
         for name, value in kalman_filter(parameters, period, estimator)._asdict().items():
             constants["kalman"][name] = value
     return constants
+
+
+def allow_backing_off(controller: QubeController, constants: Record, settings: Record) -> None:
+    """Let a controller that is ours retreat from chatter. Tuning goes without, to see it."""
+    settings.backs_off = constants.use_kalman and not controller.is_users
+    if not settings.backs_off:
+        return
+    law = controller.law.law
+    is_homogeneous = controller.feedback == Feedback.HOMOGENEOUS
+    constants.has_floor_to_raise = is_homogeneous and law.mu < 0 and law.log_floor < 0
+    gain = np.array(controller.gain or law.linear_gain[0])
+    period = float(constants.sampling.period)
+    margin = loop_delay_margin([gain], controller.model.parameters, FILTER, period)
+    constants.fallback_gain = gain if margin >= _LEAST_FALLBACK_MARGIN else VENDOR_GAIN

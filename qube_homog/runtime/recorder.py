@@ -81,6 +81,7 @@ class Recorder:
         self.digest: Digest | Everything = Everything(period)
         self.rows_saved = 0
         self.error = ""
+        self.was_waited_for = False  # in vain, the last time
         self._loop, self._period = loop, period
         self._onsets = {fault.kind: fault.time for fault in faults}
         absent = [*TIMING * (not loop.paced), *TRUTH * (not has_truth)]
@@ -111,7 +112,7 @@ class Recorder:
         """Wait a little for the ring to be emptied. Only a simulation can afford that."""
         self._emptied.clear()
         self._wanted.set()
-        self._emptied.wait(_FLUSH_INTERVAL)
+        self.was_waited_for = not self._emptied.wait(_FLUSH_INTERVAL)
 
     def finish(self) -> None:
         self._finishing.set()

@@ -1,41 +1,42 @@
 """One supervised run: whatever happens, it ends at 0 V, amplifier off, card closed and log kept."""
 
-import atexit
 import dataclasses
-import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from qube_homog._base.causes import Cause
-from qube_homog._base.errors import ControllerError, optional
+from qube_homog._base.errors import optional
 from qube_homog._base.jit import cache_folder, new_record, precompile
-from qube_homog.control.state import MEMORY, Mode
+from qube_homog.control.state import MEMORY
 from qube_homog.devices.interface import Device
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import Fault
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.parameters import COUNT
-from qube_homog.runtime.endings import Ending, ending
+from qube_homog.qube.parameters import MOTORS, SERVO_2_MOTOR
+from qube_homog.runtime.alarm import POLL, alarm
+from qube_homog.runtime.bench import Bench
+from qube_homog.runtime.cutoff import LONGEST_SILENCE, Cutoff
+from qube_homog.runtime.endings import Ending
 from qube_homog.runtime.folder import SAMPLES, begin_record, finish_record
 from qube_homog.runtime.loop import new_loop, run_loop
-from qube_homog.runtime.measures import steady_state
-from qube_homog.runtime.plan import Settings, tick_constants
-from qube_homog.runtime.priority import NORMAL, raise_priority
+from qube_homog.runtime.outcome import conclude
+from qube_homog.runtime.plan import Settings, allow_backing_off, tick_constants
+from qube_homog.runtime.priority import (
+    NORMAL,
+    high_priority_process,
+    quick_thread_switches,
+    raise_priority,
+)
 from qube_homog.runtime.recorder import Recorder
-from qube_homog.runtime.signals import SignalTrap, keep_signals_from_this_thread
-from qube_homog.runtime.timing import percentiles
+from qube_homog.runtime.signals import on_the_loops_thread
 from qube_homog.runtime.user_function import UserFunction
 
-_POLL = 0.005
-# Silence is counted in polls, so a pause of the whole process is not taken for a blocked call.
-_POLLS_UNTIL_BLOCKED = 30
-_POLLS_UNTIL_BLOCKED_UNPACED = 600  # before the first sample, and in a simulation
-_POLLS_UNTIL_TWIN_IS_LOST = 6000
-_SWITCH_INTERVAL = 1e-4
+LONGEST_WARM_UP = 30.0  # s
 
 Watcher = Callable[["Session"], None]
 """Runs on a thread of its own until `Session.done` is set, so it can hold nothing up.
@@ -58,33 +59,33 @@ class Session:
         controller = controller.at_period(period)
         self.device, self.controller, self.period = device, controller, period
         self.settings = settings = dataclasses.replace(settings, controller=controller.feedback)
-        self.live_settings = settings.record()
-        self.memory, constants = new_record(MEMORY), tick_constants(controller, period)
+        self.live_settings = settings.record(MOTORS.get(device.board.type, SERVO_2_MOTOR))
+        self.memory, self.constants = new_record(MEMORY), tick_constants(controller, period)
+        allow_backing_off(controller, self.constants, self.live_settings)
         self.loop = new_loop(device.real_time, period)
         self.recorder = Recorder(self.loop, period, isinstance(device, MockDevice), faults)
-        self.notices = device.notices
+        self.cutoff = Cutoff(device, self.loop, self.memory)
+        self.notices: list[str] = []
         self.priority = NORMAL
         self.done = threading.Event()
         self.context: dict[str, Any] = {}  # what else run.json should say
         self.record: dict[str, Any] = {}
         self.failure: BaseException | None = None  # of the user's function
-        self._switches: list[dict[str, Any]] = []
-        self._user = None
+        self.switches: list[dict[str, Any]] = []
+        self.detail = ""  # of a request to stop
+        self.user = None
         if function := controller.function:
-            self._user = UserFunction(
-                function() if isinstance(function, type) else function, self.memory["call"]
-            )
-            constants.function = self._user.address
-            if self._user.calls_python:
+            self.user = UserFunction(function() if isinstance(function, type) else function)
+            self.constants.function, self.constants.call = self.user.addresses
+            if self.user.calls_python:
                 self.notices.append(
                     "The controller is plain Python, so each tick takes the GIL and other threads "
                     "can delay it. With numba.njit it runs inside the loop."
                 )
-        self._detail = ""
         self._arguments = (
             self.loop,
             device.port,
-            constants,
+            self.constants,
             self.live_settings,
             self.memory,
             self.recorder.ring,
@@ -93,32 +94,31 @@ class Session:
         if cache_folder() is None:
             self.notices.append("The cache folder is read-only, so every start compiles anew.")
 
+    @property
+    def _is_over(self) -> bool:
+        return bool(self.memory.cause or self.loop.stop_request[0] or self.loop.abandoned[0])
+
     def request_stop(self, cause: Cause, detail: str = "") -> None:
-        if not (self.loop.stop_request[0] or self.memory.cause):
-            self._detail = detail
+        if not self._is_over:
+            self.detail = detail
             self.loop.stop_request[0] = cause
 
     def switch_to(self, feedback: Feedback) -> None:
         if feedback != self.live_settings.feedback:
             self.live_settings.feedback = feedback
-            name = self._name_of(feedback)
-            self._switches.append({"time": float(self.memory.time), "controller": name})
-            self.notices.append(f"The scope chose {name} at {self.memory.time:.1f} s.")
+            self.switches.append({"time": float(self.memory.time), "controller": self.law_in_force})
+            self.notices.append(f"The scope chose {self.law_in_force} at {self.memory.time:.1f} s.")
 
-    def _name_of(self, feedback: Feedback) -> str:
+    @property
+    def law_in_force(self) -> str:
+        feedback, design = Feedback(self.live_settings.feedback), self.controller.design
         if feedback == self.controller.feedback:
             return self.controller.name
-        design = self.controller.design
         return (
             "linear"
             if feedback == Feedback.HOMOGENEOUS and design and design.is_linear
             else feedback.name.lower()
         )
-
-    def _stop_at_exit(self) -> None:
-        """Stop a run on a daemon thread before the interpreter freezes it, motor on."""
-        self.request_stop(Cause.EXCEPTION, "the program ended")
-        self.done.wait(10.0)
 
     def _vital_thread(self, job: Callable[[], None]) -> threading.Thread:
         """Return a thread, not yet started, whose failure stops the run."""
@@ -136,178 +136,124 @@ class Session:
             watcher(self)
 
     def _drive(self) -> None:
-        keep_signals_from_this_thread()
-        if self.device.real_time:
-            self.priority = raise_priority()
-        try:
-            self.device.start()
-        except Exception as error:  # noqa: BLE001
-            self.request_stop(Cause.START_FAILED, self.device.describe(error))
-            return
-        while not (self.memory.cause or self.loop.stop_request[0]):
-            run_loop(*self._arguments)
-            if not (self.memory.cause or self.loop.abandoned[0]):
-                self.recorder.make_room()
+        with on_the_loops_thread():
+            if self.device.real_time:
+                self.priority = raise_priority()
+            try:
+                self.device.start()
+            except Exception as error:  # noqa: BLE001
+                self.request_stop(Cause.START_FAILED, self.device.describe(error))
+            while not self._is_over:
+                run_loop(*self._arguments)
+                if not self._is_over:
+                    self.recorder.make_room()
 
-    def _patience(self) -> int:
-        """Return how many polls the loop may stay silent."""
-        if self.loop.stop_request[0] or (self.loop.paced and self.loop.heartbeat[0]):
-            return _POLLS_UNTIL_BLOCKED
-        return _POLLS_UNTIL_TWIN_IS_LOST if self.device.lockstep else _POLLS_UNTIL_BLOCKED_UNPACED
+    def _poll(self, bench: Bench) -> None:
+        self.cutoff.record.polls[0] += 1
+        bench.reclaim()
+        if bench.number:
+            self.request_stop(Cause.SIGNAL)
+        if alarm.exiting[0]:
+            self.request_stop(Cause.PROGRAM_ENDED)
+        if self.loop.rows_dropped:
+            self.request_stop(Cause.RECORDER_BEHIND)
 
-    def _supervise(self, driver: threading.Thread, trap: SignalTrap) -> None:
-        heartbeat = silent_polls = 0
-        while driver.is_alive():
-            driver.join(_POLL)
-            if trap.number:
-                self.request_stop(Cause.SIGNAL)
-            if self.loop.rows_dropped:
-                self.request_stop(Cause.RECORDER_BEHIND)
-            silent_polls = silent_polls + 1 if heartbeat == self.loop.heartbeat[0] else 0
-            heartbeat = self.loop.heartbeat[0]
-            if silent_polls > self._patience():
-                backlog = self.loop.rows_written[0] - self.loop.rows_taken[0]
-                waiting = backlog == len(self.recorder.ring)
-                self.loop.abandoned[0] = 1
-                if self._user and self.memory.is_calling:
-                    self.request_stop(Cause.CONTROLLER_HUNG)
-                    self._user.give_up_on(driver)
-                self.request_stop(Cause.RECORDER_BEHIND if waiting else Cause.READ_BLOCKED)
-                return
+    def _warm_up(self, user: UserFunction, bench: Bench) -> None:
+        """Prepare the user's controller on a thread, which can be left behind if it blocks."""
+        thread = threading.Thread(target=user.get_ready, args=(self.device.real_time,), daemon=True)
+        deadline = time.monotonic() + LONGEST_WARM_UP
+        self.cutoff.record.in_users_code[0] = 1
+        thread.start()
+        while thread.is_alive() and not self._is_over:
+            thread.join(POLL)
+            self._poll(bench)
+            if user.is_warming_up and time.monotonic() > deadline:
+                self.request_stop(Cause.CONTROLLER_HUNG)
+        self.cutoff.record.in_users_code[0] = 0
+        if thread.is_alive():
+            user.give_up_on(thread, f"its warm-up call took over {LONGEST_WARM_UP:g} s")
+        elif user.error:
+            self.request_stop(Cause.CONTROLLER_FAILED)
 
-    def _control(self, trap: SignalTrap, watchers: Sequence[threading.Thread]) -> None:
+    def _supervise(self, driver: threading.Thread, bench: Bench) -> None:
+        while driver.is_alive() and not self.loop.abandoned[0]:
+            driver.join(POLL)
+            self._poll(bench)
+        if self.user and self.loop.abandoned[0] and self.memory.is_calling:
+            self.user.give_up_on(driver, "it is still running")
+
+    def _control(self, bench: Bench, watchers: Sequence[threading.Thread]) -> None:
         driver = self._vital_thread(self._drive)
         try:
             for watcher in watchers:
                 with optional("A display of the run", self.notices):
                     watcher.start()
-            if trap.number:
-                self.request_stop(Cause.SIGNAL)
-            else:
+            self._poll(bench)
+            if not self._is_over:
+                self.cutoff.record.armed[0] = 1
                 driver.start()
-                self._supervise(driver, trap)
+                self._supervise(driver, bench)
         except BaseException as error:  # noqa: BLE001 (it is reported once the motor is off)
             self.request_stop(Cause.EXCEPTION, f"{type(error).__name__}: {error}")
             if driver.is_alive():
-                driver.join(_POLL * _POLLS_UNTIL_BLOCKED)
+                driver.join(2 * LONGEST_SILENCE)
         finally:
             self.device.stop()
-            if driver.is_alive():
+            self.cutoff.release()
+            if driver.is_alive() and not self.memory.is_calling:
                 driver.join(1.0)  # `stop` ends a read that waits
 
     def run(
         self,
         folder: Path | None,
-        trap: SignalTrap,
+        bench: Bench,
         watchers: Sequence[Watcher] = (),
+        judge: Callable[["Session"], None] | None = None,
+        keep_open: bool = False,
     ) -> Ending:
-        """Open the device, run, shut down, and leave samples.csv and run.json in any `folder`."""
-        if self._user:
-            self._user.get_ready(self.device.real_time)
+        """Run, shut down, and leave samples.csv and run.json in any `folder`.
+
+        `judge` may add to the record before it is written. With `keep_open`, a run that completes
+        leaves the card to the bench, for the next one.
+        """
         threads = [
             threading.Thread(target=self._watch, args=(each,), daemon=True) for each in watchers
         ]
         with ExitStack() as cleanup:
             cleanup.callback(self.done.set)
-            atexit.register(self._stop_at_exit)
-            cleanup.callback(atexit.unregister, self._stop_at_exit)
-            with ExitStack() as opened:
-                self.device.open(self.period)
-                opened.callback(self.device.close)
-                settings = {
-                    **self.settings.summary(),
-                    "loop_rate": round(1 / self.period, 9),
-                    **self.context.get("settings", {}),
-                }
-                content = {"board": self.device.board, **self.context, "settings": settings}
-                self.record = begin_record(folder, content)
-                self.recorder.start(folder and folder / SAMPLES, self._vital_thread)
+            cleanup.callback(self.cutoff.release)
+            self.cutoff.start()
+            if self.user:
+                self._warm_up(self.user, bench)
+            bench.connect(self.device, self.period, self.memory, self.notices)
+            try:
+                self._begin_record(folder)
                 cleanup.callback(self.recorder.finish)
-                if self.device.calls_python or (self._user and self._user.calls_python):
-                    # Such a loop waits for the GIL on every tick.
-                    cleanup.callback(sys.setswitchinterval, sys.getswitchinterval())
-                    sys.setswitchinterval(_SWITCH_INTERVAL)
-                self._control(trap, threads)
+                if self.device.real_time:
+                    cleanup.enter_context(high_priority_process())
+                if self.device.calls_python or (self.user and self.user.calls_python):
+                    cleanup.enter_context(quick_thread_switches())
+                self._control(bench, threads)
+            finally:
+                if not (keep_open and self.memory.cause == Cause.COMPLETED):
+                    bench.disconnect()
         for thread in filter(threading.Thread.is_alive, threads):
             thread.join(0.5)
-        return self._conclude(folder, trap.number)
-
-    def _steady(self) -> dict[str, Any] | None:
-        if self.memory.mode != Mode.BALANCE:
-            return None
-        since = max([float(self.memory.mode_start), *(each["time"] for each in self._switches)])
-        measures = steady_state(self.recorder.digest.tail, since)
-        return measures and {
-            "controller": self._name_of(Feedback(self.live_settings.feedback)),
-            **measures,
-        }
-
-    def _conclude(self, folder: Path | None, signal_number: int) -> Ending:
-        loop, memory, recorder = self.loop, self.memory, self.recorder
-        cause = Cause(memory.cause or loop.stop_request[0] or Cause.EXCEPTION)
-        if loop.abandoned[0]:  # whatever the loop made of it afterwards
-            cause = Cause(loop.stop_request[0] or cause)
-        lost = int(loop.ticks) - recorder.rows_saved
-        if cause in (Cause.COMPLETED, Cause.STOP_BUTTON) and lost:
-            cause = Cause.DISK_FULL if recorder.error else Cause.RECORDER_BEHIND
-        details = {Cause.DISK_FULL: recorder.error}
-        if self._user and cause in (Cause.CONTROLLER_FAILED, Cause.CONTROLLER_HUNG):
-            self.failure = error = self._user.failure()
-            kind = "" if isinstance(error, ControllerError) else f"{type(error).__name__}: "
-            details[cause] = f"{kind}{error}"
-        if loop.error_code:
-            details[Cause.READ_FAILED] = self.device.explain(int(loop.error_code))
-            details[Cause.WRITE_FAILED] = details[Cause.READ_FAILED]
-        result = ending(
-            cause, details.get(cause, self._detail), signal_number, self.device.shutdown_problems
-        )
-
-        counted = {
-            "Samples missed, and bridged by the estimator": loop.missed,
-            "Samples lost from the log": lost,
-            "Counter jumps and roll-overs ignored": memory.false_jumps,
-            "Wiggles that told perfect rest from dead encoders": memory.guards.probes,
-            "Falls, each followed by a new swing-up": memory.falls,
-        }
-        self.notices += [f"{what}: {count}." for what, count in counted.items() if count]
-        if memory.startup.swinging:
-            self.notices.append(
-                "The pendulum swung at the start; it was zeroed once it had calmed."
-            )
-        if abs(zero_error := memory.estimate[5] / COUNT) > 2:
-            self.notices.append(
-                f"The pendulum's zero was off by {zero_error:+.0f} counts; "
-                "the estimator allowed for it."
-            )
-        caught = memory.first_catch > 0
-        self.record.update(
-            ended=result._asdict(),
-            notices=self.notices,
-            steady=self._steady(),
-            events={
-                "homed": bool(self.settings.home and memory.task_start),
-                "swing_up_start": float(memory.task_start) or None,
-                "upright_after": round(float(memory.first_catch - memory.task_start), 3)
-                if caught
-                else None,
-                "upright_at": round(float(memory.first_catch), 6) if caught else None,
-                "switches": self._switches,
-                "falls": int(memory.falls),
-                "probes": int(memory.guards.probes),
-                "estimated_zero_error": float(memory.estimate[5]),
-            },
-            timing={
-                "real_time": self.device.real_time,
-                "priority": self.priority,
-                "watchdog": self.device.has_watchdog,
-                "ticks": int(loop.ticks),
-                "missed_samples": int(loop.missed),
-                "lost_rows": lost,
-                "compute_us": percentiles(loop.compute),
-                "period_us": percentiles(loop.period),
-            },
-        )
+        result = conclude(self, bench.number)
+        if judge:
+            with optional("Judging the run by its bounds", self.notices):
+                judge(self)
         if folder:
             with optional("Finishing run.json", self.notices):
                 finish_record(folder, self.record)
         return result
+
+    def _begin_record(self, folder: Path | None) -> None:
+        settings = {
+            **self.settings.summary(),
+            "loop_rate": round(1 / self.period, 9),
+            **self.context.get("settings", {}),
+        }
+        content = {"board": self.device.board, **self.context, "settings": settings}
+        self.record = begin_record(folder, content)
+        self.recorder.start(folder and folder / SAMPLES, self._vital_thread)

@@ -3,7 +3,6 @@
 import ctypes
 import inspect
 import math
-import os
 import sys
 import threading
 import traceback
@@ -18,9 +17,11 @@ from numba.extending import is_jitted, overload
 
 from qube_homog._base.clock import function_address
 from qube_homog._base.errors import ControllerError, InputError
-from qube_homog._base.jit import Record
+from qube_homog._base.jit import address_of, record_type
 from qube_homog._base.native import record_at
 from qube_homog.control.state import CALL
+from qube_homog.runtime.checked import checked_copy, checking_bounds
+from qube_homog.runtime.priority import lower_priority
 
 _EXTRAS = {
     "time": "time",
@@ -29,17 +30,31 @@ _EXTRAS = {
     "angles": "angles",
     "memory": "memory",
 }
-_compiled: dict[Any, Any] = {}
+_MEMORY_SIZE = 64
+_MOAT = 1 << 16  # bytes on each side, for a write through a raw pointer, which numba cannot check
+_MARK = 0x5AFE_5AFE_5AFE_5AFE
+# All that a user's function can reach. The tick's records are elsewhere.
+_EXCHANGE = record_type(
+    call=CALL,
+    before=("f8", _MEMORY_SIZE),  # the memory as the last call found it
+    first_mark="i8",
+    memory=("f8", _MEMORY_SIZE),
+    last_mark="i8",
+)
+_LONGEST_REPLAY = 5.0  # s; helpers may have to be compiled for plain arrays
+_compiled: dict[Any, tuple[Any, Any]] = {}
 _WRAPPER = """
-def guarded(call):
+def guarded(exchange):
+    for i in range({kept}):
+        exchange.before[i] = exchange.memory[i]
     try:
-        call.volts = as_volts(function({arguments}))
+        exchange.call.volts = as_volts(function({arguments}))
     except Exception:
         return 0
-    return 1
+    return exchange.first_mark == MARK and exchange.last_mark == MARK
 
 def entry(address):
-    return compiled(record_at(address, CALL))
+    return compiled(record_at(address, EXCHANGE))
 """
 
 
@@ -85,42 +100,60 @@ def _extras_wanted(function: Any) -> list[str]:
     return [each.name for each in parameters[1:] if each.name in _EXTRAS]
 
 
+def _compile(function: Any, extras: list[str]) -> tuple[Any, Any]:
+    """Return a checked copy of a numba function, and that as a C function."""
+    places = {name: name if name == "memory" else f"call.{_EXTRAS[name]}" for name in extras}
+    arguments = ["exchange.call.x", *(f"{name}=exchange.{place}" for name, place in places.items())]
+    source = _WRAPPER.format(
+        arguments=", ".join(arguments), kept=_MEMORY_SIZE * ("memory" in extras)
+    )
+    scope: dict[str, Any] = {
+        "__name__": "controller",
+        "as_volts": _as_volts,
+        "record_at": record_at,
+        "EXCHANGE": _EXCHANGE,
+        "MARK": _MARK,
+    }
+    try:
+        with checking_bounds():
+            scope["function"] = checked_copy(function)
+            exec(source, scope)
+            scope["compiled"] = numba.njit(scope["guarded"], nogil=True)
+            return scope["function"], numba.cfunc("int32(intp)")(scope["entry"])
+    except NumbaError as error:
+        raise InputError(
+            "numba cannot compile the controller as a function from the state to one number. "
+            f"It says: {str(error).strip()[:1500]}"
+        ) from None
+
+
 class UserFunction:
     """A numba function is called without the GIL, and anything else through Python."""
 
-    def __init__(self, function: Callable[..., Any], call: Record) -> None:
-        self._function, self._call, self._extras = function, call, _extras_wanted(function)
-        self._error: BaseException | None = None
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._extras = function, _extras_wanted(function)
+        space = np.zeros(2 * _MOAT + _EXCHANGE.itemsize, np.uint8)
+        self._exchange = space[_MOAT:-_MOAT].view(_EXCHANGE)[0]
+        self._exchange["first_mark"] = self._exchange["last_mark"] = _MARK
+        self._call = self._exchange["call"]
+        self.error: BaseException | None = None
+        self.is_warming_up = False
         self.calls_python = not (is_jitted(function) and not function.targetoptions.get("forceobj"))  # type: ignore[attr-defined]
         if self.calls_python:
             self._entry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int64)(self._from_tick)
-            self.address = function_address(self._entry)
+            entry = function_address(self._entry)
         else:
-            self.address = (_compiled.get(function) or self._compile()).address
-
-    def _compile(self) -> Any:
-        arguments = ["call.x", *(f"{name}=call.{_EXTRAS[name]}" for name in self._extras)]
-        scope: dict[str, Any] = {
-            "__name__": "controller",
-            "function": self._function,
-            "as_volts": _as_volts,
-            "record_at": record_at,
-            "CALL": CALL,
-        }
-        exec(_WRAPPER.format(arguments=", ".join(arguments)), scope)
-        scope["compiled"] = numba.njit(scope["guarded"], nogil=True)
-        try:
-            _compiled[self._function] = numba.cfunc("int32(intp)")(scope["entry"])
-        except NumbaError as error:
-            raise InputError(
-                "numba cannot compile the controller as a function from the state to one number. "
-                f"It says: {str(error).strip()[:1500]}"
-            ) from None
-        return _compiled[self._function]
+            if function not in _compiled:
+                _compiled[function] = _compile(function, self._extras)
+            self._checked, entry = _compiled[function][0], _compiled[function][1].address
+        self.addresses = entry, address_of(self._exchange)
 
     def _evaluate(self, function: Callable[..., Any]) -> float:
         call = self._call
-        extras = {name: call[_EXTRAS[name]] for name in self._extras}
+        extras = {
+            name: self._exchange[name] if name == "memory" else call[_EXTRAS[name]]
+            for name in self._extras
+        }
         if "angles" in extras:  # copies, since a controller may well keep what it is given
             extras["angles"] = np.array(extras["angles"])
         volts = _as_volts(function(np.array(call["x"]), **extras))
@@ -128,54 +161,77 @@ class UserFunction:
             raise ControllerError(
                 f"it returned {volts} for x = {np.array(call['x']).round(5).tolist()}"
             )
+        self._require_marks()
         return volts
+
+    def _require_marks(self) -> None:
+        if not self._exchange["first_mark"] == self._exchange["last_mark"] == _MARK:
+            raise ControllerError(f"it wrote outside the {_MEMORY_SIZE} numbers of its memory")
 
     def _from_tick(self, _address: int) -> int:
         try:
             self._call["volts"] = self._evaluate(self._function)
         except BaseException as error:  # noqa: BLE001 (it cannot cross compiled code)
-            self._error = self._error or error
+            self.error = self.error or error
             return 0
         return 1
 
-    def get_ready(self, real_time: bool) -> None:
-        """Reset the controller. Before a real-time run, also let it import and compile."""
-        if real_time and self.calls_python:
-            with suppress(Exception):  # if it fails for good, it does so again in the run
-                self._evaluate(self._function)
-            self._call["memory"] = 0.0
+    def _reset(self) -> None:
         if callable(reset := getattr(self._function, "reset", None)):
             reset()
 
-    def failure(self) -> BaseException:
-        """Return why the last call failed. Compiled code keeps no traceback, so it is run again."""
-        if not self.calls_python:
-            for function in (self._function.py_func, self._function):  # type: ignore[attr-defined]
-                try:
-                    with np.errstate(all="ignore"):
-                        self._evaluate(function)
-                except Exception as error:  # noqa: BLE001
-                    if self._error is None or isinstance(self._error, ControllerError):
-                        self._error = error
-        return self._error or ControllerError("it raised an exception, or returned no voltage")
+    def get_ready(self, real_time: bool) -> None:
+        """Reset the controller. Before a real-time run, also let it import and compile."""
+        try:
+            if real_time and self.calls_python:
+                self.is_warming_up = True
+                with suppress(Exception):  # if it fails for good, it does so again in the run
+                    self._evaluate(self._function)
+                self.is_warming_up, self._exchange["memory"] = False, 0.0
+            if not self.error:
+                self._reset()
+        except BaseException as error:  # noqa: BLE001 (it is raised on the caller's thread)
+            self.error = self.error or error
 
-    def give_up_on(self, thread: threading.Thread) -> None:
-        """Note where a call hangs, and keep it from holding a core at real-time priority."""
+    def _replay(self) -> None:
+        """Repeat the last call, since compiled code keeps neither exception nor traceback."""
+        for function in (self._checked.py_func, self._checked):
+            try:
+                self._require_marks()
+                self._exchange["memory"] = self._exchange["before"]
+                with np.errstate(all="ignore"):
+                    self._evaluate(function)
+            except Exception as error:  # noqa: BLE001
+                self.error = error
+                if not isinstance(error, ControllerError):
+                    return
+
+    def failure(self) -> BaseException:
+        """Return why the last call failed."""
+        if not (self.calls_python or self.error):
+            thread = threading.Thread(target=self._replay, daemon=True)
+            thread.start()
+            thread.join(_LONGEST_REPLAY)
+            if thread.is_alive():
+                _end(thread)
+        return self.error or ControllerError("it raised an exception, or returned no voltage")
+
+    def give_up_on(self, thread: threading.Thread, why: str) -> None:
+        """Note where a call hangs, and end it if that can be done."""
         frame = sys._current_frames().get(thread.ident or 0)
-        stack = traceback.extract_stack(frame) if frame and self.calls_python else []
-        inner = [
-            k
-            for k, each in enumerate(stack)
-            if each.name == "_evaluate" and each.filename == __file__
-        ]
-        self._error = ControllerError("it is still running")
-        if inner:
-            self._error.add_note(
-                "It was here:\n" + "".join(traceback.format_list(stack[inner[-1] + 1 :])).rstrip()
-            )
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(
-                ctypes.c_ulong(thread.ident or 0), ctypes.py_object(TimeoutError)
-            )
-        if sys.platform == "linux":
-            with suppress(OSError):
-                os.sched_setscheduler(thread.native_id or 0, os.SCHED_OTHER, os.sched_param(0))
+        stack = traceback.extract_stack(frame) if frame else []
+        ours = [k for k, each in enumerate(stack) if each.filename == __file__]
+        self.error = ControllerError(why)
+        if ours and (theirs := stack[ours[-1] + 1 :]):
+            self.error.add_note("It was here:\n" + "".join(traceback.format_list(theirs)).rstrip())
+            _end(thread)
+        else:
+            lower_priority(thread)
+
+
+def _end(thread: threading.Thread) -> None:
+    """Raise an exception on a thread. One that never returns to Python is left to idle."""
+    lower_priority(thread)
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(
+        ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit)
+    )

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import qube_homog as qh
-from qube_homog.runtime import session
+from qube_homog.runtime import cutoff, session
 from qube_homog.runtime.loop import new_loop
 from qube_homog.runtime.timing import percentiles, tally
 from tests.support import VENDOR_GAIN, read_record, read_samples
@@ -113,18 +113,21 @@ def hangs(x):
     ],
 )
 def test_a_failing_function_ends_the_run_at_0_v(monkeypatch, function, error, words):
-    monkeypatch.setattr(session, "_POLLS_UNTIL_BLOCKED_UNPACED", 100)
+    monkeypatch.setattr(cutoff, "_LONGEST_UNPACED_SILENCE", 0.5)
     devices, close = [], session.MockDevice.close
     monkeypatch.setattr(
         session.MockDevice, "close", lambda self: (devices.append(self), close(self))
     )
+    before = set(threading.enumerate())
     with pytest.raises(error, match=words) as failure:
         qh.run(function, out="run")
     assert failure.value.result.ended == read_record("run")["ended"]
     assert len(read_samples("run")) > 2000
     state = devices[0].state
     assert (state.written, state.amplifier_on, devices[0].card.is_open) == (0, False, False)
-    assert not [each for each in threading.enumerate() if each.name == "drive"]
+    for thread in set(threading.enumerate()) - before:
+        thread.join(5)
+        assert not thread.is_alive()
 
 
 def test_a_file_names_a_controller_and_its_traceback_is_the_users(cli):

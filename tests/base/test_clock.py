@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from qube_homog._base import clock
-from qube_homog.runtime.priority import raise_on_windows
+from qube_homog.runtime import priority
 from tests.support import posix_only
 
 COUNTER = ctypes.POINTER(ctypes.c_int64)
@@ -52,6 +52,18 @@ def test_the_windows_branch_against_an_imitation_of_kernel32(monkeypatch):
     assert clock.now(record) == pytest.approx(5.25, abs=1e-6)
 
 
-def test_windows_priority_reports_only_what_was_granted():
-    kernel32 = SimpleNamespace(SetPriorityClass=lambda *_: 0, SetThreadPriority=lambda *_: 1)
-    assert raise_on_windows(kernel32) == "time-critical thread"
+@pytest.mark.parametrize("is_allowed", [False, True])
+def test_windows_priority_reports_only_what_was_granted_and_is_given_back(monkeypatch, is_allowed):
+    classes = [0x4000]
+    kernel32 = SimpleNamespace(
+        GetPriorityClass=lambda _: classes[-1],
+        SetPriorityClass=lambda _, new: is_allowed and classes.append(new),
+        SetThreadPriority=lambda *_: 1,
+    )
+    monkeypatch.setattr(priority, "_kernel32", lambda: kernel32)
+    with priority.high_priority_process():
+        with priority.high_priority_process():  # a second run, which ends first
+            pass
+        granted = priority.raise_priority()
+    assert granted == "high-priority process, " * is_allowed + "time-critical thread"
+    assert classes[-1] == 0x4000

@@ -45,7 +45,7 @@ def drive(settled, constants, sources, step=0.0):
         settings["reference_offset"] = step * (k >= 1500)
         # The zero carries the whole angle, so that any error within a count can be chosen.
         zero[:] = (np.array([0, np.pi]) - x[:2] - source[:2]) / COUNT
-        guards["all_still_time"] = guards["arm_still_time"] = guards["trail_length"] = 0
+        guards["all_still_time"] = guards["frozen_time"] = guards["trail_length"] = 0
         volts = tick(constants, settings, memory, 0, 0, 0, 1)
         rows.append([*x[:2], volts, fields["log_norm"][0], *fields["surprise"][0]])
         x = F @ x + by_input @ inputs[:INPUT_HISTORY] + by_torque @ source[2:]

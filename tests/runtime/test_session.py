@@ -13,9 +13,9 @@ from qube_homog.api.running import run_session
 from qube_homog.experiments.rig import Rig
 from qube_homog.mock.faults import FAULT_NAMES
 from qube_homog.presentation import figures
-from qube_homog.runtime import recorder, session
+from qube_homog.runtime import alarm, recorder, session
+from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.plan import Settings
-from qube_homog.runtime.signals import SignalTrap
 from tests.support import COMMAND, ROOT, posix_only, read_record, read_samples
 
 STOPS = {
@@ -65,8 +65,8 @@ def prepare(homogeneous):
 
 
 def finish(prepared, watchers=()):
-    with SignalTrap() as trap:
-        ending = prepared.run(Path("run"), trap, watchers)
+    with Bench() as bench:
+        ending = prepared.run(Path("run"), bench, watchers)
     card = prepared.device.card
     assert not card.is_open
     assert read_record("run")["ended"] == ending._asdict()
@@ -158,22 +158,24 @@ def test_nothing_optional_ends_a_run(prepare, monkeypatch):
     monkeypatch.setattr(figures, "figure", fail)
     result = run_session(prepare(), Path("run"), [fail, fail_on_a_strangers_thread])[0]
     assert result.ended["cause"] == "completed"
-    assert sum("boom" in notice for notice in read_record("run")["notices"]) == 2
+    assert sum("boom" in notice for notice in result.notices) == 2
+    assert sum("boom" in notice for notice in read_record("run")["notices"]) == 1  # before the plot
 
 
 def test_closing_a_windows_console_waits_for_the_shutdown(prepare):
     prepared, motor_on_at_return = prepare(real_time=True), []
+    jit.c_function(alarm.on_console_event)
 
     def close_console():
         while prepared.loop.ticks < 100:
             time.sleep(0.01)
-        trap.on_console_event(2)
+        jit.c_function(alarm.on_console_event).ctypes(2)
         motor_on_at_return.append(prepared.device.state.amplifier_on)
 
-    with SignalTrap() as trap:
+    with Bench() as bench:
         closer = threading.Thread(target=close_console)
         closer.start()
-        assert prepared.run(Path("run"), trap).exit_code == 128 + signal.SIGTERM
+        assert prepared.run(Path("run"), bench).exit_code == 128 + signal.SIGTERM
     closer.join()
     assert motor_on_at_return == [False]
 

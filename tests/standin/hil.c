@@ -105,6 +105,7 @@ static void simulate_period(void)
     const double Jp = 1.25e-4 * setting("STANDIN_PENDULUM", 1), h = 1.3e-4 * setting("STANDIN_COUPLING", 1);
     const double kt = 0.037 * setting("STANDIN_MOTOR", 1), friction = setting("STANDIN_FRICTION", 3e-4);
     const double dead_band = setting("STANDIN_DEAD_BAND", 0.03);
+    const double cable = setting("STANDIN_CABLE", 2e-3), obstacle_from = setting("STANDIN_OBSTACLE_FROM", 1e9);
     const double pivot = setting("STANDIN_PIVOT", 0);
     const long delay = lround(setting("STANDIN_DELAY", 1e-3) / dt);
     if (timeout && (samples * period - reloaded) > timeout)
@@ -115,13 +116,15 @@ static void simulate_period(void)
         const double s = sin(pendulum), c = cos(pendulum), mass = J0 + Jp * s * s;
         const double on_pendulum = Jp * s * c * arm_speed * arm_speed - mgl * s - 8e-6 * pendulum_speed
             - (pivot ? pivot * tanh(pendulum_speed / 0.01) : 0);
-        double on_arm = kt * current - 8e-5 * arm_speed - 2e-3 * arm
+        double on_arm = kt * current - 8e-5 * arm_speed - cable * arm
             - 2 * Jp * s * c * arm_speed * pendulum_speed - h * s * pendulum_speed * pendulum_speed
             + h * c * on_pendulum / Jp;
         const double grip = friction * (1 + 0.3 * exp(-fabs(arm_speed) / 0.1));
         on_arm -= arm_speed ? copysign(grip, arm_speed) : fmax(-grip, fmin(grip, on_arm));
         double change = dt * on_arm / (mass - h * h * c * c / Jp);
         if (arm_speed * (arm_speed + change) < 0)
+            change = -arm_speed;
+        if (fabs(arm_speed) > 7 && samples * period > obstacle_from)
             change = -arm_speed;
         arm_speed += change;
         pendulum_speed += (dt * on_pendulum + h * c * change) / Jp;
@@ -161,6 +164,7 @@ int hil_close(void *handle)
     note_value("amplifier", enabled);
     note_value("reloads_per_second", reloads / fmax(samples * period, period));
     note_value("widest_arm", widest);
+    note_value("arm", arm);
     note_value("upright_for", samples * period - last_far);
     note_value("theta_rms", sqrt(theta_squares / fmax(late_samples, 1)));
     note_value("alpha_rms", sqrt(alpha_squares / fmax(late_samples, 1)));
@@ -199,7 +203,7 @@ int hil_write_digital(void *handle, CHANNELS, const int8_t *levels)
     if (samples > 1)
         pause_for(setting("STANDIN_SLOW_SHUTDOWN", 0));
     LOGGED();
-    REQUIRE(handle == &card && directed && count == 1 && channels[0] == 0);
+    REQUIRE(handle == &card && is_open && directed && count == 1 && channels[0] == 0);
     REQUIRE(!levels[0] || (zeroed && written == 0 && !expired && samples));
     enabled_at = samples;
     note_value("enable", enabled = levels[0]);
@@ -241,7 +245,8 @@ int hil_task_start(void *handle, int clock, double frequency, uint32_t total)
     steps = (int)lround(period / 20e-6);
     pause_for(setting("STANDIN_START_TIME", 0));
     expired |= timeout && seconds() - armed > timeout;
-    started = seconds();
+    started = seconds() - samples * period;
+    note_value("arm_at_start", arm);
     return sampling = 1, 0;
 }
 
@@ -320,6 +325,14 @@ int hil_watchdog_reload(void *handle)
 
 int hil_watchdog_stop(void *handle) { LOGGED(); return timeout = left_running = 0; }
 int hil_watchdog_clear(void *handle) { LACKING("watchdog", -599); return expired = left_running, 0; }
+
+/* For a test that holds the GIL: tells whether the motor was cut meanwhile. */
+int standin_is_cut_within(int milliseconds)
+{
+    for (double end = seconds() + 1e-3 * milliseconds; (enabled || written) && seconds() < end;)
+        pause_for(1e-3);
+    return !enabled && !written;
+}
 
 /* The vendor's own wrapper asks for this. */
 int msg_get_error_messageW(const wchar_t *locale, int code, wchar_t *text, size_t length)

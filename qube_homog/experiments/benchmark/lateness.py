@@ -17,11 +17,11 @@ from qube_homog._base.jit import Record, kernel, precompile
 from qube_homog.control.startup import STARTUP_TIME
 from qube_homog.mock.device import MockDevice
 from qube_homog.qube.controllers import QubeController
+from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.folder import SAMPLES
 from qube_homog.runtime.plan import Settings
-from qube_homog.runtime.priority import raise_priority
+from qube_homog.runtime.priority import high_priority_process, raise_priority
 from qube_homog.runtime.session import Session
-from qube_homog.runtime.signals import SignalTrap
 
 _SLICE = 5.0  # s; the loops take turns, so that all meet the same machine
 
@@ -92,9 +92,9 @@ def _control_loop(
     session = Session(
         device, controller, period, Settings(duration=max(seconds - STARTUP_TIME, 0.1))
     )
-    with tempfile.TemporaryDirectory() as folder, SignalTrap() as trap:
-        ended = session.run(Path(folder), trap, [_churn_while_it_ticks])
-        if trap.number:
+    with tempfile.TemporaryDirectory() as folder, Bench() as bench:
+        ended = session.run(Path(folder), bench, [_churn_while_it_ticks])
+        if bench.number:
             raise SystemExit(ended.exit_code)
         if ended.exit_code:
             raise DeviceError(ended.message)
@@ -119,7 +119,7 @@ def measure_lateness(
         lateness, session = _control_loop(controller, period, length)
         pieces["control_loop"].append(lateness)
         missed += int(session.loop.missed)
-        with _churning_garbage():
+        with _churning_garbage(), high_priority_process():
             pieces["empty_loop"].append(
                 _at_high_priority(lambda out: _empty_loop(clock, period, out), samples)
             )

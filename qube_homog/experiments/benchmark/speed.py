@@ -57,7 +57,7 @@ def _replay_ticks(
     for k in range(len(counts)):
         tick(constants, settings, memory, counts[k, 0], counts[k, 1], 0, 1)
         for i in range(4):
-            states[k, i] = memory.call.x[i]
+            states[k, i] = memory.error[i]
 
 
 def scipy_law(design: Design) -> Callable[[Array], float]:

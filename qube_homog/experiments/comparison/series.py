@@ -3,27 +3,31 @@
 import copy
 import dataclasses
 import inspect
+import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from qube_homog._base.errors import DeviceError, InputError, suggest
+from qube_homog._base.causes import Cause
+from qube_homog._base.errors import DeviceError, InputError, WriteError, suggest
 from qube_homog._base.files import unused
 from qube_homog.control.state import Mode, Waveform
 from qube_homog.experiments.comparison.statistics import Trial, summarise
-from qube_homog.experiments.rig import Rig
+from qube_homog.experiments.rig import UNKNOWN_MARGIN, Rig
 from qube_homog.qube.controllers import QubeController
-from qube_homog.runtime.endings import Ending
+from qube_homog.runtime.bench import Bench
+from qube_homog.runtime.diagnosis import OF_POOR_CONTROL
+from qube_homog.runtime.endings import Ending, ending
 from qube_homog.runtime.measures import measure_columns
+from qube_homog.runtime.outcome import chatter_notices
 from qube_homog.runtime.plan import Reference, Settings
 from qube_homog.runtime.session import Session, Watcher
-from qube_homog.runtime.signals import SignalTrap
 
 VERSION = 2
 # On a mock, a controller that ends a run in one of these ways has only lost that trial.
-_LOST = ("arm_limit", "swing_up_timeout", "saturation", "runaway", "impact", "frozen_counts")
+_LOST = [cause.name.lower() for cause in OF_POOR_CONTROL]
 RECORD = "compare.json"
 WINDOW_START, WINDOW_LENGTH = 8.0, 10.0  # s, from the start of the swing-up
 _EVENT = WINDOW_START + 1
@@ -51,9 +55,8 @@ def _trial(session: Session, scenario: str, number: int) -> Trial:
     window = {name: column[time > WINDOW_START] for name, column in {**tail, "time": time}.items()}
     stayed_up = session.record["ended"]["exit_code"] == 0 and (window["mode"] == Mode.BALANCE).all()
     measures = measure_columns(window) if stayed_up else None
-    return Trial(
-        scenario, session.controller.name, number, measures, window if number == 1 else None
-    )
+    trace, backed_off = window if number == 1 else None, bool(session.memory.chatter.step)
+    return Trial(scenario, session.controller.name, number, measures, trace, backed_off)
 
 
 def _fresh(controller: QubeController) -> QubeController:
@@ -87,38 +90,70 @@ class Series:
             for number in range(1, trials + 1)
             for place in range(len(controllers))
         ]
-        for controller in controllers:
-            rig.session(controller, _REST)
+        margins = [rig.session(each, _REST).context["delay_margin"] for each in controllers]
+        known = [UNKNOWN_MARGIN if math.isnan(each) else each for each in margins]
+        # The mock is a new plant in each trial. A device is one plant, with one zero for its arm.
+        self._device = None if rig.is_mock else rig.device(self._model, min(known))
         self.finished: list[Trial] = []
         self.notices: dict[str, None] = {}
         self.ended = Ending("unfinished", "The series is under way, or was killed.", 3)
         self.failure: BaseException | None = None
 
+    def _run_trial(
+        self, place: int, folder: Path | None, bench: Bench, watchers: Sequence[Watcher]
+    ) -> Ending | None:
+        """Run one trial, and return an ending if it ends the series."""
+        scenario, number, controller = self.schedule[place]
+        settings = dataclasses.replace(SCENARIOS[scenario], home=self._home)
+        session = self.rig.session(
+            _fresh(controller), settings, number - 1, self._model, device=self._device
+        )
+        name = re.sub(r"[^\w.=+-]", "_", f"{scenario}-{controller.name}-{number}")
+        is_last = place + 1 == len(self.schedule)
+        outcome = session.run(
+            folder and unused(folder / name),
+            bench,
+            watchers,
+            keep_open=not (is_last or self.rig.is_mock),
+        )
+        chatter = chatter_notices(session)  # the tables mark it, and one note serves all trials
+        self.notices |= dict.fromkeys(each for each in session.notices if each not in chatter)
+        if outcome.exit_code and not (self.rig.is_mock and outcome.cause in _LOST):
+            self.failure = session.failure
+            return outcome
+        self.finished.append(_trial(session, scenario, number))
+        return None
+
     def run(
         self,
         folder: Path | None,
-        trap: SignalTrap,
+        bench: Bench,
         watchers: Sequence[Watcher],
         after_trial: Callable[[], None],
     ) -> None:
         """Run the series. Whatever ends it, the finished trials are kept."""
-        for scenario, number, controller in self.schedule:
-            settings = dataclasses.replace(SCENARIOS[scenario], home=self._home)
-            session = self.rig.session(_fresh(controller), settings, number - 1, self._model)
-            name = re.sub(r"[^\w.=+-]", "_", f"{scenario}-{controller.name}-{number}")
-            try:
-                outcome = session.run(folder and unused(folder / name), trap, watchers)
-            except DeviceError as error:
-                if not self.finished:
-                    raise
-                outcome = Ending("device", str(error), 3)
-            self.notices |= dict.fromkeys(session.notices)
-            if outcome.exit_code and not (self.rig.is_mock and outcome.cause in _LOST):
-                self.ended, self.failure = outcome, session.failure
-                return
-            self.finished.append(_trial(session, scenario, number))
-            after_trial()
-        self.ended = Ending("completed", "The series completed.", 0)
+        try:
+            for place in range(len(self.schedule)):
+                if outcome := self._run_trial(place, folder, bench, watchers):
+                    self.ended = outcome
+                    return
+                after_trial()
+            self.ended = Ending("completed", "The series completed.", 0)
+        except Exception as error:
+            if not self.finished:
+                raise
+            if isinstance(error, DeviceError):
+                self.ended = Ending("device", str(error), 3)
+            elif isinstance(error, WriteError):
+                self.ended = ending(Cause.DISK_FULL, error.reason)
+            else:  # such as the constructor of a user's class
+                self.ended = ending(Cause.EXCEPTION, f"{type(error).__name__}: {error}")
+                self.failure = error
+        finally:
+            bench.disconnect()
+            problems = self._device.shutdown_problems if self._device else []
+            if problems and problems[-1] not in self.ended.message:
+                self.notices[f"Switch the Qube off: {'; '.join(problems)}."] = None
 
     def summary(self) -> dict[str, Any]:
         return {

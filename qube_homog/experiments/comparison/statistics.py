@@ -28,11 +28,13 @@ class Trial(NamedTuple):
     number: int
     measures: dict[str, float] | None
     trace: dict[str, Array] | None
+    backed_off: bool = False  # from chatter, so the measures are not those of the named controller
 
     def summary(self) -> dict[str, Any]:
         head = {"scenario": self.scenario, "controller": self.controller, "trial": self.number}
         values = {name: self.measures[name] if self.measures else None for name in PAPER_MEASURES}
-        return {**head, "balanced": self.measures is not None, **values}
+        balanced = self.measures is not None
+        return {**head, "balanced": balanced, **values, "backed_off": self.backed_off}
 
 
 def mean_and_interval(values: Sequence[float]) -> tuple[float, float]:
@@ -93,6 +95,7 @@ def _scenario(trials: list[Trial], names: Sequence[str], baseline: str) -> dict[
             name: {
                 "trials": sum(t.controller == name for t in trials),
                 "falls": sum(t.controller == name and not t.measures for t in trials),
+                "backed_off": sum(t.controller == name and t.backed_off for t in trials),
                 **{measure: entry(name, measure) for measure in PAPER_MEASURES},
             }
             for name in names
@@ -101,6 +104,7 @@ def _scenario(trials: list[Trial], names: Sequence[str], baseline: str) -> dict[
             step: {
                 "from": before,
                 "to": after,
+                "backed_off": sum(t.controller in (before, after) and t.backed_off for t in trials),
                 **{
                     m: paired_change(values(before, m), values(after, m))
                     for m in ("theta_l2", "voltage_l2")

@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog.logs.own import read_columns, read_samples, run_folder
+from qube_homog.logs.own import read_samples, run_folder, span_of
 from qube_homog.runtime.folder import SAMPLES
 
 SPAN = 8.0  # s on screen
+_HELD = 44.0  # s ahead of it
 _MOST_BYTES_A_FRAME = 1_000_000  # a little more than SPAN takes
 
 
@@ -33,12 +34,19 @@ class LiveFeed:
 
 
 class Recording:
-    """A finished run."""
+    """A finished run of any length, of which it holds a minute."""
 
     def __init__(self, run: Path) -> None:
-        self._columns = read_columns(run_folder(run)) if run.is_dir() else read_samples(run)
-        self.length = float(self._columns["time"][-1])
+        self._path = run_folder(run) / SAMPLES if run.is_dir() else run
+        self.length = span_of(self._path)[1]
+        self._hold(0.0)
+
+    def _hold(self, time: float) -> None:
+        self._held = time - 2 * SPAN, time + _HELD
+        self._columns = read_samples(self._path, *self._held)
 
     def until(self, time: float) -> dict[str, Array]:
+        if not self._held[0] + SPAN <= time <= self._held[1]:
+            self._hold(min(time, self.length))
         first, last = np.searchsorted(self._columns["time"], [time - SPAN, time], "right")
         return {name: column[first:last] for name, column in self._columns.items()}

@@ -1,0 +1,26 @@
+"""Noticing that the loop chatters, as it does when the Kalman filter's model is far off."""
+
+from qube_homog._base.jit import Record, inlined
+from qube_homog.control.state import BackOff
+
+# Chatter is a voltage whose part above the corner stays large. Real Qubes under this loop hold
+# 0.2 V there, and the recordings, which are driven by random binary signals, 0.7 V.
+CHATTER_VOLTAGE = 1.0  # RMS
+CHATTER_TIME = 0.8  # s; a catch or a knock rings for less
+_CORNER = 60.0  # rad/s
+_SMOOTHING = 25.0  # rad/s
+
+
+@inlined
+def watch_for_chatter(constants: Record, memory: Record, dt: float) -> None:
+    """Take in the last voltage, and back off one step each time that chatter has lasted."""
+    state = memory.chatter
+    fast = memory.voltage - state.slow_voltage
+    state.slow_voltage += min(_CORNER * dt, 1.0) * fast
+    state.power += min(_SMOOTHING * dt, 1.0) * (fast * fast - state.power)
+    if state.power < CHATTER_VOLTAGE**2:
+        state.quiet_at = memory.time
+    elif memory.time - max(state.quiet_at, memory.mode_start) > CHATTER_TIME:
+        can_raise = constants.has_floor_to_raise and state.step == BackOff.NONE
+        state.step = BackOff.RAISED_FLOOR.value if can_raise else BackOff.SPEED_FILTER.value
+        state.times[state.step] = state.quiet_at = memory.time

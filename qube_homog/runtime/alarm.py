@@ -1,0 +1,117 @@
+"""Handlers for signals and crashes, compiled so that they need neither the GIL nor the main thread.
+
+Each only leaves a note in `alarm`, the one record of the process, which every run's cut-off reads.
+"""
+
+import ctypes
+import signal
+import sys
+
+from llvmlite import binding
+
+from qube_homog._base.clock import function_address
+from qube_homog._base.jit import Record, address_of, inlined, new_record, record_type
+from qube_homog._base.native import (
+    SHARED,
+    call,
+    load_shared,
+    record_at,
+    store_shared,
+    symbol_address,
+)
+
+POLL = 0.005  # s
+_LONGEST_HOLD = 4.5  # s; Windows ends the process 5 s after its console closes
+_SYMBOL = "qube_homog_alarm"
+_SIGINT, _SIGTERM, _SIGSEGV = int(signal.SIGINT), int(signal.SIGTERM), int(signal.SIGSEGV)
+_CTRL_BREAK_EVENT = 1
+# An access violation, an illegal instruction, and a stack overflow.
+_FATAL_EXCEPTIONS = (0xC0000005, 0xC000001D, 0xC00000FD)
+_EXCEPTION_POINTERS, _EXCEPTION = record_type(exception="i8"), record_type(code="u4")
+
+ALARM = record_type(
+    signal=SHARED,
+    crash=SHARED,
+    exiting=SHARED,
+    holders=SHARED,  # how many benches have yet to finish
+    previous=("i8", signal.NSIG),  # each signal's handler before ours
+    # C functions, and the first one's argument.
+    sleep="i8",
+    poll="i8",
+    set_handler="i8",
+    raise_signal="i8",
+    exit="i8",
+)
+
+
+def _new_alarm() -> Record:
+    if sys.platform == "win32":
+        libc, sleep, poll = ctypes.CDLL("ucrtbase"), ctypes.WinDLL("kernel32").Sleep, 1e3 * POLL
+    else:
+        libc = ctypes.CDLL(None)
+        sleep, poll = libc.usleep, 1e6 * POLL
+    return new_record(
+        ALARM,
+        sleep=function_address(sleep),
+        poll=round(poll),
+        set_handler=function_address(ctypes.pythonapi.PyOS_setsig),
+        raise_signal=function_address(libc["raise"]),
+        exit=function_address(libc._exit),
+    )
+
+
+alarm = _new_alarm()
+# A handler is given no pointer, and cached code can hold no address, so the record has a name.
+binding.add_symbol(_SYMBOL, address_of(alarm))
+
+
+@inlined
+def _alarm() -> Record:
+    return record_at(symbol_address(_SYMBOL), ALARM)
+
+
+@inlined
+def _note_signal(number: int) -> None:
+    if not load_shared(_alarm().signal):
+        store_shared(_alarm().signal, number)
+
+
+@inlined
+def _hold_the_process() -> None:
+    """Keep a process that is about to die alive until every run has shut down."""
+    shared = _alarm()
+    for _ in range(int(_LONGEST_HOLD / POLL)):
+        if load_shared(shared.holders):
+            call(shared.sleep, (shared.poll,))
+
+
+def on_signal(number: int) -> int:
+    _note_signal(number & 0xFF)
+    return 0
+
+
+def on_crash(number: int) -> int:
+    shared, number = _alarm(), number & 0xFF
+    store_shared(shared.crash, number)
+    _hold_the_process()
+    call(shared.set_handler, (number, shared.previous[number]))
+    return int(call(shared.raise_signal, (number,)))
+
+
+def on_console_event(event: int) -> int:
+    """Take Ctrl-C, Ctrl-Break or the closing of a Windows console."""
+    is_key = event & 0xFF <= _CTRL_BREAK_EVENT
+    _note_signal(_SIGINT if is_key else _SIGTERM)
+    if not is_key:
+        _hold_the_process()  # it ends when this returns
+    return 1
+
+
+def on_exception(pointers: int) -> int:
+    """Take a crash on Windows, and then let the system deal with it."""
+    exception = record_at(record_at(pointers, _EXCEPTION_POINTERS).exception, _EXCEPTION)
+    for code in _FATAL_EXCEPTIONS:
+        if exception.code == code:
+            store_shared(_alarm().crash, _SIGSEGV)
+            _hold_the_process()
+    return 0

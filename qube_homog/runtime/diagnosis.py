@@ -1,0 +1,127 @@
+"""From the guard that stopped a run to its likeliest cause, which may be the user's controller."""
+
+import signal
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from qube_homog._base.causes import Cause
+from qube_homog._base.errors import ControllerError
+from qube_homog.control.state import Mode
+from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
+from qube_homog.qube.parameters import VOLTAGE_LIMIT
+from qube_homog.runtime.alarm import alarm
+from qube_homog.runtime.loop import ESTIMATE, LONGEST_PAUSE
+
+if TYPE_CHECKING:
+    from qube_homog.runtime.session import Session
+
+# What a bad controller brings about on a healthy Qube.
+OF_POOR_CONTROL = (
+    Cause.ARM_LIMIT,
+    Cause.SWING_UP_TIMEOUT,
+    Cause.SATURATION,
+    Cause.RUNAWAY,
+    Cause.IMPACT,
+    Cause.FROZEN_COUNTS,
+    Cause.ARM_BLOCKED,
+    Cause.OVERHEATING,
+)
+_GIL = "Move that work to another process, or out of the run."
+
+
+class Diagnosis(NamedTuple):
+    """A cause, with a cure if its usual one would mislead."""
+
+    cause: Cause
+    detail: str = ""
+    cure: str = ""
+    failure: BaseException | None = None  # to raise
+
+
+def _fault_of_the_law(session: "Session") -> str:
+    """Say what the end of the log shows to be wrong with the user's controller, if anything."""
+    tail, memory = session.recorder.digest.tail, session.memory
+    own_swing_up, is_gain = session.controller.own_swing_up, session.user is None
+    # A short stretch, so that the swing-ups between falls do not hide what it did.
+    rows = np.flatnonzero(tail["mode"] == Mode.BALANCE)[-round(0.3 / session.period) :]
+    state, volts = np.column_stack([tail[name][rows] for name in ESTIMATE]), tail["voltage"][rows]
+    state[:, 0] -= tail["reference"][rows]
+    usual = state @ VENDOR_GAIN  # any law that balances acts much like it
+    is_at_limit = np.abs(volts) >= VOLTAGE_LIMIT
+    if len(rows) and np.mean(usual * volts < 0) > 0.8 and not own_swing_up:
+        return "pushes the wrong way. The feedback is u = +Kx, opposite to lqr's"
+    if len(rows) and np.mean(is_at_limit & (np.abs(usual) < VOLTAGE_LIMIT / 2)) > 0.3:
+        what = "Check its units" if is_gain else "It gets rad and rad/s, and returns volts"
+        return f"asks for far too much voltage. {what}"
+    if own_swing_up and not memory.first_catch:
+        return "did not bring the pendulum up"
+    if memory.falls > 1 or (memory.falls and memory.mode != Mode.BALANCE):
+        return f"lost the pendulum {'once' if memory.falls == 1 else f'{memory.falls} times'}"
+    return ""
+
+
+def _cure_for_poor_control(session: "Session", cause: Cause) -> str:
+    controller, memory = session.controller, session.memory
+    is_in_charge = session.live_settings.feedback == controller.feedback
+    if not (controller.is_users and is_in_charge):
+        if cause == Cause.SWING_UP_TIMEOUT and memory.falls > 2:
+            return (
+                f"It was caught and lost {memory.falls} times, so the design does not suit this "
+                "Qube. Run qube-homog calibrate, and design for the result."
+            )
+        return ""
+    if not (memory.first_catch or (controller.own_swing_up and memory.task_start)):
+        return ""
+    fault = _fault_of_the_law(session)
+    if cause in (Cause.FROZEN_COUNTS, Cause.ARM_BLOCKED) and not fault.startswith("asks"):
+        return ""  # these compare the motion with the voltage, whoever chose it
+    verdict = f", which {fault}" if fault else ", unless something touched the Qube"
+    return (
+        f"The likeliest cause is your controller{verdict}. Try it on the mock; if --controller "
+        "vendor balances this Qube, the hardware is sound."
+    )
+
+
+def _of_the_controller(session: "Session", cause: Cause) -> Diagnosis:
+    assert session.user
+    cure, error = "", session.user.error
+    if cause == Cause.CONTROLLER_FAILED:
+        error = session.user.failure()
+    elif session.cutoff.record.gil_was_held and session.user.calls_python:
+        notes = getattr(error, "__notes__", [])
+        error = ControllerError("one long call held the GIL, in it or on another thread")
+        error.__notes__, cure = notes, f"It must answer within a period. {_GIL}"
+    error = error or ControllerError("one call took too long")
+    kind = "" if isinstance(error, ControllerError) else f"{type(error).__name__}: "
+    return Diagnosis(cause, f"{kind}{error}", cure, error)
+
+
+def diagnose(session: "Session", lost_rows: int) -> Diagnosis:
+    loop, memory, recorder = session.loop, session.memory, session.recorder
+    cutoff = session.cutoff.record
+    cause = Cause(cutoff.cause[0] or memory.cause or loop.stop_request[0] or Cause.EXCEPTION)
+    if cause in (Cause.COMPLETED, Cause.STOP_BUTTON) and lost_rows:
+        cause = Cause.DISK_FULL if recorder.error else Cause.RECORDER_BEHIND
+    if cause == Cause.READ_BLOCKED and recorder.was_waited_for:
+        cause = Cause.RECORDER_BEHIND
+
+    if cause == Cause.READ_BLOCKED and cutoff.gil_was_held:
+        return Diagnosis(Cause.PAUSE, "another thread held the GIL", _GIL)
+    is_function = session.live_settings.feedback == Feedback.FUNCTION
+    is_late = cause in (Cause.PAUSE, Cause.WATCHDOG, Cause.NO_SAMPLE)
+    if is_late and is_function and loop.last_compute.max() > LONGEST_PAUSE / 2:
+        error = ControllerError(f"one call took {1e3 * loop.last_compute.max():.0f} ms")
+        return Diagnosis(Cause.CONTROLLER_HUNG, str(error), failure=error)
+    if cause in (Cause.CONTROLLER_FAILED, Cause.CONTROLLER_HUNG):
+        return _of_the_controller(session, cause)
+    if cause == Cause.CRASH:
+        where = " in your controller" if memory.is_calling else ""
+        return Diagnosis(cause, signal.Signals(alarm.crash[0]).name + where)
+    if cause == Cause.DISK_FULL:
+        return Diagnosis(cause, recorder.error)
+    if cause in (Cause.READ_FAILED, Cause.WRITE_FAILED):
+        return Diagnosis(cause, session.device.explain(int(loop.error_code)))
+    if cause in OF_POOR_CONTROL:
+        return Diagnosis(cause, cure=_cure_for_poor_control(session, cause))
+    return Diagnosis(cause, session.detail)

@@ -1,0 +1,112 @@
+"""What run.json says about a session that has run."""
+
+from typing import TYPE_CHECKING, Any
+
+from qube_homog._base.causes import Cause
+from qube_homog.control.state import BackOff, Mode
+from qube_homog.qube.feedback import VENDOR_GAIN
+from qube_homog.qube.parameters import COUNT
+from qube_homog.runtime.diagnosis import diagnose
+from qube_homog.runtime.endings import Ending, ending
+from qube_homog.runtime.measures import steady_state
+from qube_homog.runtime.timing import percentiles
+
+if TYPE_CHECKING:
+    from qube_homog.runtime.session import Session
+
+
+def back_offs(session: "Session") -> list[dict[str, Any]]:
+    times = session.memory.chatter.times
+    return [
+        {"time": round(float(times[step]), 6), "step": step.name.lower()}
+        for step in BackOff
+        if times[step]
+    ]
+
+
+def chatter_notices(session: "Session") -> list[str]:
+    gain = "the vendor's" if tuple(session.constants.fallback_gain) == VENDOR_GAIN else "its linear"
+    steps = {
+        "raised_floor": "raised the norm's floor to 1",
+        "speed_filter": f"changed to the speed filter and {gain} gain",
+    }
+    return [
+        f"The voltage chattered, so at {each['time']:.1f} s {session.controller.name} "
+        f"{steps[each['step']]}. This Qube is probably far from its model: run qube-homog "
+        "calibrate."
+        for each in back_offs(session)
+    ]
+
+
+def _notices(session: "Session", lost: int) -> list[str]:
+    memory = session.memory
+    counted = {
+        "Samples missed, and bridged by the estimator": session.loop.missed,
+        "Samples lost from the log": lost,
+        "Counter jumps and roll-overs ignored": memory.false_jumps,
+        "Wiggles that told perfect rest from dead encoders": memory.guards.probes,
+        "Falls, each followed by a new swing-up": memory.falls,
+    }
+    notices = [f"{what}: {count}." for what, count in counted.items() if count]
+    if memory.startup.verdict == Cause.NOT_HANGING and memory.task_start:
+        notices.append("The pendulum did not hang at the start, so start-up was repeated.")
+    elif memory.startup.swinging and memory.startup.has_arm_zero:
+        notices.append("The pendulum swung at the start; it was zeroed once it had calmed.")
+    if abs(zero_error := memory.estimate[5] / COUNT) > 2 and not memory.chatter.step:
+        notices.append(
+            f"The pendulum's zero was off by {zero_error:+.0f} counts; "
+            "the estimator allowed for it."
+        )
+    return notices + chatter_notices(session)
+
+
+def _steady(session: "Session") -> dict[str, Any] | None:
+    if session.memory.mode != Mode.BALANCE:
+        return None
+    changes = [each["time"] for each in (*session.switches, *back_offs(session))]
+    since = max([float(session.memory.mode_start), *changes])
+    measures = steady_state(session.recorder.digest.tail, since)
+    name = session.law_in_force + ", backed off" * bool(session.memory.chatter.step)
+    return measures and {"controller": name, **measures}
+
+
+def conclude(session: "Session", signal_number: int) -> Ending:
+    """Complete `session.record`, and return its ending."""
+    loop, memory = session.loop, session.memory
+    lost = int(loop.ticks) - session.recorder.rows_saved
+    found = diagnose(session, lost)
+    session.failure = found.failure
+    result = ending(
+        found.cause, found.detail, signal_number, session.device.shutdown_problems, found.cure
+    )
+    session.notices += _notices(session, lost)
+    caught = memory.first_catch > 0
+    session.record.update(
+        ended=result._asdict(),
+        notices=session.notices,
+        steady=_steady(session),
+        events={
+            "homed": bool(session.settings.home and memory.task_start),
+            "swing_up_start": float(memory.task_start) or None,
+            "upright_after": round(float(memory.first_catch - memory.task_start), 3)
+            if caught
+            else None,
+            "upright_at": round(float(memory.first_catch), 6) if caught else None,
+            "switches": session.switches,
+            "backed_off": back_offs(session),
+            "falls": int(memory.falls),
+            "probes": int(memory.guards.probes),
+            "estimated_zero_error": float(memory.estimate[5]),
+        },
+        timing={
+            "real_time": session.device.real_time,
+            "priority": session.priority,
+            "watchdog": session.device.has_watchdog,
+            "ticks": int(loop.ticks),
+            "missed_samples": int(loop.missed),
+            "lost_rows": lost,
+            "compute_us": percentiles(loop.compute),
+            "period_us": percentiles(loop.period),
+        },
+    )
+    return result
