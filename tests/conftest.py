@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -123,23 +124,26 @@ class Card:
         }
 
     def start(self, *arguments, **options):
+        return self.launch([*COMMAND, *map(str, arguments), "--backend", "quanser"], **options)
+
+    def launch(self, command, **options):
         self.log.write_text("")
         extra = {f"STANDIN_{name.upper()}": str(value) for name, value in options.items()}
-        command = [*COMMAND, *map(str, arguments), "--backend", "quanser"]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         self.processes.append(
             subprocess.Popen(command, env=self.environment | extra, text=True, **pipes)
         )
         return self.processes[-1]
 
-    def finish(self, process):
+    def finish(self, process, may_trace=False):
         out, err = process.communicate(timeout=180)
         assert not self.values("violation")
-        assert "Traceback" not in err
+        assert may_trace or "Traceback" not in err
         return Result(process.returncode, out, err)
 
-    def run(self, *arguments, **options):
-        """Run in this process, which saves its start. A copy of the library is a fresh card."""
+    @contextmanager
+    def plugged_in(self, **options):
+        """Be this process's SDK, which saves a start. A copy of the library is a fresh card."""
         self.log.write_text("")
         fresh = self.log.with_name(f"hil{next(self.copies)}{self.library.suffix}")
         options = {"library": shutil.copy(self.library, fresh), "log": self.log, **options}
@@ -148,12 +152,15 @@ class Card:
             for name, value in options.items():
                 patch.setenv(f"STANDIN_{name.upper()}", str(value))
             try:
-                result = self.cli(*arguments, "--backend", "quanser")
+                yield str(fresh)
             finally:
                 for name in [name for name in sys.modules if name.split(".")[0] == "quanser"]:
                     del sys.modules[name]
         assert not self.values("violation")
-        return result
+
+    def run(self, *arguments, **options):
+        with self.plugged_in(**options):
+            return self.cli(*arguments, "--backend", "quanser")
 
     def values(self, kind):
         entries = [line.split() for line in self.log.read_text().splitlines()]

@@ -20,6 +20,47 @@ STRICT_C = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Wshad
 VENDOR_GAIN = [2, -35, 1.5, -3]
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or terminals")
 
+STOPS = {
+    "read-fails": "read_failed",
+    "write-fails": "write_failed",
+    "no-sample": "no_sample",
+    "read-blocks": "read_blocked",
+    "unplugged": "read_failed",
+    "frozen-counts": "frozen_counts",
+    "amplifier-fault": "amplifier_fault",
+    "stall": "stall",
+    "held": "saturation",
+    "runaway": "runaway",
+    "arm-shove": "arm_limit",
+    "obstacle": "impact",
+    "rubbing-pendulum": "swing_up_timeout",
+    "never-still": "never_still",
+    "nan": "not_a_number",
+    "pause": "pause",
+    "watchdog-expires": "watchdog",
+    "motor-dead": "no_motion",
+    "motor-reversed": "motor_sign",
+    "encoder-reversed": "encoder_sign",
+    "encoders-swapped": "encoders_swapped",
+}
+
+# Pieces of a script that runs on the stand-in card from a worker thread.
+PROGRAM = """
+import pathlib, signal, sys, time, qube_homog as qh
+from concurrent.futures import ThreadPoolExecutor
+from threading import Thread
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def job(out): qh.run(backend="quanser", out=out, loop_rate=250, duration=100)
+def wait():
+    log = pathlib.Path("run/samples.csv")
+    while not (log.exists() and log.read_bytes().count(b"\\n") > 350): time.sleep(0.02)
+"""
+POOL = """
+with ThreadPoolExecutor(1) as pool:
+    runs = [pool.submit(job, out) for out in ("run", "next")]
+    while not runs[1].done(): time.sleep(0.05)
+"""
+
 SECOND_METHOD = runpy.run_path(ROOT / "scripts/check_certificates.py")
 recheck, lqr_gain = SECOND_METHOD["recheck"], SECOND_METHOD["lqr_gain"]
 
@@ -71,8 +112,8 @@ def read_record(folder):
     return json.loads((Path(folder) / "run.json").read_text())
 
 
-def wait_for_rows(folder, rows, process):
-    path, deadline = Path(folder) / "samples.csv", time.monotonic() + 120
+def wait_for_rows(folder, rows, process, name="samples.csv"):
+    path, deadline = Path(folder) / name, time.monotonic() + 120
     while not (path.exists() and path.read_bytes().count(b"\n") > rows):
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline

@@ -1,12 +1,14 @@
 """What only a Windows Python can show. CI runs these under Wine."""
 
+import ctypes
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from tests.support import COMMAND, read_record
+import qube_homog as qh
+from tests.support import COMMAND, POOL, PROGRAM, read_record
 
 pytestmark = pytest.mark.skipif(sys.platform != "win32", reason="needs Windows")
 
@@ -33,10 +35,10 @@ sys.exit(process.wait(60))
 """
 
 
-def interrupt(event, watched, size, arguments, environment=None):
+def interrupt(event, watched, size, arguments, environment=None, command=COMMAND):
     hidden = subprocess.STARTUPINFO(dwFlags=subprocess.STARTF_USESHOWWINDOW)
     code = subprocess.call(
-        [sys.executable, "-c", INTERRUPTER, str(event), watched, str(size), *COMMAND, *arguments],
+        [sys.executable, "-c", INTERRUPTER, str(event), watched, str(size), *command, *arguments],
         creationflags=subprocess.CREATE_NEW_CONSOLE,
         startupinfo=hidden,
         env=environment,
@@ -70,3 +72,29 @@ def test_a_cp1252_console_takes_any_name(monkeypatch):
     for arguments in (["run", "--out", "θ μ 実験"], ["analyze", "θ μ 実験"], ["run", "--help"]):
         result = subprocess.run([*COMMAND, *arguments], capture_output=True)
         assert (result.returncode, result.stderr) == (0, b"")
+
+
+@pytest.mark.parametrize("event", [0, 1], ids=["Ctrl-C", "Ctrl-Break"])
+def test_a_console_event_stops_a_run_on_a_worker_thread(card, event):
+    environment = card.environment | {"STANDIN_REAL_TIME": "1"}
+    handled = f"try: exec({POOL!r})\nexcept KeyboardInterrupt: sys.exit(7)"
+    command = [sys.executable, "-c", PROGRAM + handled]
+    assert interrupt(event, "run/samples.csv", 2000, [], environment, command) == 7
+    assert read_record("run")["ended"]["cause"] == "signal"
+    assert card.values("enable").count("1") == 1
+    card.assert_left_safe()
+
+
+def test_the_priority_class_is_given_back():
+    def priority_class():
+        return ctypes.WinDLL("kernel32").GetPriorityClass(ctypes.c_void_p(-1))
+
+    before, during = priority_class(), []
+
+    def watches(x):
+        during.append(priority_class())
+        return 0.0
+
+    watches.own_swing_up = True
+    qh.run(watches, realtime=True, duration=0.1, loop_rate=250)
+    assert (during[-1], priority_class()) == (0x80, before)

@@ -38,7 +38,8 @@ class _OurCompilation(event.Listener):  # type: ignore[misc]
 
     def on_start(self, started: Any) -> None:
         dispatcher = started.data["dispatcher"]
-        if not str(dispatcher.__module__).startswith("qube_homog."):
+        is_kernel = _OPTIONS.items() <= dispatcher.targetoptions.items()
+        if not (is_kernel and str(dispatcher.__module__).startswith("qube_homog.")):
             return
         if not self.told:
             self.told = True

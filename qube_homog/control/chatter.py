@@ -3,11 +3,10 @@
 from qube_homog._base.jit import Record, inlined
 from qube_homog.control.state import BackOff
 
-# Chatter is a voltage whose part above the corner stays large. Real Qubes under this loop hold
-# 0.2 V there, and the recordings, which are driven by random binary signals, 0.7 V.
-CHATTER_VOLTAGE = 1.0  # RMS
-CHATTER_TIME = 0.8  # s; a catch or a knock rings for less
-_CORNER = 60.0  # rad/s
+# Chatter is a voltage whose part above 150 rad/s stays large. Real Qubes under this loop hold
+# 0.1 V there, and the recordings that are driven by random signals 0.22 V.
+CHATTER_VOLTAGE = 0.6  # RMS
+CHATTER_TIME = 0.9  # s; a catch or a knock rings for less
 _SMOOTHING = 25.0  # rad/s
 
 
@@ -15,8 +14,8 @@ _SMOOTHING = 25.0  # rad/s
 def watch_for_chatter(constants: Record, memory: Record, dt: float) -> None:
     """Take in the last voltage, and back off one step each time that chatter has lasted."""
     state = memory.chatter
-    fast = memory.voltage - state.slow_voltage
-    state.slow_voltage += min(_CORNER * dt, 1.0) * fast
+    fast = constants.sampling.quick_keep * (memory.voltage - state.slow_voltage)
+    state.slow_voltage = memory.voltage - fast
     state.power += min(_SMOOTHING * dt, 1.0) * (fast * fast - state.power)
     if state.power < CHATTER_VOLTAGE**2:
         state.quiet_at = memory.time

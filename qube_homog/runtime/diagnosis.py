@@ -49,7 +49,9 @@ def _fault_of_the_law(session: "Session") -> str:
     state[:, 0] -= tail["reference"][rows]
     usual = state @ VENDOR_GAIN  # any law that balances acts much like it
     is_at_limit = np.abs(volts) >= VOLTAGE_LIMIT
-    if len(rows) and np.mean(usual * volts < 0) > 0.8 and not own_swing_up:
+    # The feedforward alone is small, and may have either sign.
+    is_opposed = (usual * volts < 0) & (np.abs(volts) > 0.2 * np.abs(usual).clip(max=VOLTAGE_LIMIT))
+    if len(rows) and np.mean(is_opposed) > 0.8 and not own_swing_up:
         return "pushes the wrong way. The feedback is u = +Kx, opposite to lqr's"
     if len(rows) and np.mean(is_at_limit & (np.abs(usual) < VOLTAGE_LIMIT / 2)) > 0.3:
         what = "Check its units" if is_gain else "It gets rad and rad/s, and returns volts"

@@ -32,8 +32,8 @@ def chatter_notices(session: "Session") -> list[str]:
     }
     return [
         f"The voltage chattered, so at {each['time']:.1f} s {session.controller.name} "
-        f"{steps[each['step']]}. This Qube is probably far from its model: run qube-homog "
-        "calibrate."
+        f"{steps[each['step']]}. Either the Qube is far from its model, so run qube-homog "
+        "calibrate, or the design's gain is too high."
         for each in back_offs(session)
     ]
 

@@ -210,8 +210,9 @@ class UserFunction:
         """Return why the last call failed."""
         if not (self.calls_python or self.error):
             thread = threading.Thread(target=self._replay, daemon=True)
-            thread.start()
-            thread.join(_LONGEST_REPLAY)
+            with checking_bounds():
+                thread.start()
+                thread.join(_LONGEST_REPLAY)
             if thread.is_alive():
                 _end(thread)
         return self.error or ControllerError("it raised an exception, or returned no voltage")

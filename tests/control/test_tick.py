@@ -4,7 +4,7 @@ from scipy.signal import lsim
 
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import new_record
-from qube_homog.control.state import MEMORY, Mode, Waveform
+from qube_homog.control.state import MEMORY, Mode, Task, Waveform
 from qube_homog.control.tick import tick
 from qube_homog.experiments.tuning.evaluation import unseen_cases
 from qube_homog.mock.device import MockDevice
@@ -14,7 +14,9 @@ from qube_homog.qube.parameters import ARM_STOP, COUNT
 from qube_homog.runtime.measures import rms
 from qube_homog.runtime.plan import Reference, Settings, tick_constants
 from qube_homog.runtime.simulation import simulate
-from tests.support import between
+from tests.support import STOPS, between
+
+PHYSICAL = STOPS.keys() - {"read-blocks", "nan", "obstacle"}
 
 
 @pytest.fixture
@@ -171,8 +173,7 @@ def test_a_nan_anywhere_in_memory_stops_at_0_v(run, constants, field):
 )
 def test_the_guards_follow_the_loop_rate(run, rate, fault, cause):
     result, state = run(fault, rate=rate)
-    # A held arm may stay within one count for long enough to look stuck.
-    assert result.cause in (cause, Cause.FROZEN_COUNTS if fault == "held" else cause)
+    assert result.cause == cause
     assert state.hardest_hit == 0
     np.testing.assert_allclose(np.diff(result.columns["time"]), 1 / rate)
 
@@ -184,3 +185,83 @@ def test_a_brief_stall_bit_is_ignored_and_a_lasting_one_is_not(constants):
     assert memory.cause == Cause.RUNNING
     tick(constants, settings, memory, 0, 0, 2, 60)
     assert memory.cause == Cause.STALL
+
+
+@pytest.mark.parametrize("rate", [1000, 250])
+@pytest.mark.parametrize(
+    ("fault", "cause"), [each for each in STOPS.items() if each[0] in PHYSICAL]
+)
+def test_a_fault_has_the_same_cause_on_every_seed(run, rate, fault, cause):
+    outcomes = [run(fault, seed=seed, rate=rate, duration=25) for seed in range(30)]
+    assert {result.cause.name.lower() for result, _ in outcomes} == {cause}
+    assert not any(state.hardest_hit for _, state in outcomes)
+
+
+@pytest.mark.parametrize("fault", [None, "encoder-reversed", "motor-reversed", "encoders-swapped"])
+def test_an_upright_start_neither_blames_nor_clears_the_wiring(parameters, constants, fault):
+    for seed in range(10):
+        device = MockDevice(parameters, seed, faults=parse_faults(fault))
+        device.state.x[1] = 0.0
+        result = simulate(device, constants, Settings())
+        assert result.cause.name.lower() == STOPS.get(fault, "completed")
+        assert fault or (result.stayed_up and abs(device.state.x[0]) < 0.03)
+
+
+def drive(device, constants, settings, memory, seconds, volts=None, arm_dies_at=np.inf):
+    """Close the loop in Python, where the voltage or the arm's encoder can be tampered with."""
+    device.open()
+    device.start()
+    device.card.watchdog_stop()
+    voltage = 0.0
+    for k in range(round(1e3 * seconds)):
+        counts = device.exchange(-voltage).tolist()
+        if k < 1e3 * arm_dies_at:
+            arm = -counts[0]
+        voltage = tick(constants, settings, memory, arm, counts[1], 0, 1)
+        if memory["cause"]:
+            break
+        if volts:
+            memory["voltage"] = voltage = volts(device.state.x)
+
+
+@pytest.mark.parametrize("time", [1.6, 2.4, 3.2])
+def test_a_dead_arm_encoder_is_found_though_the_pendulums_counts_change(
+    parameters, constants, time
+):
+    device, memory = MockDevice(parameters), new_record(MEMORY)
+    drive(device, constants, Settings().record(), memory, 8, arm_dies_at=time)
+    assert (memory.cause, device.state.hardest_hit) == (Cause.ARM_BLOCKED, 0)
+
+
+def test_an_arm_that_the_motor_holds_against_the_swinging_pendulum_is_not_stuck(
+    parameters, constants
+):
+    def holding(x):
+        sine, p = np.sin(x[1]), parameters
+        torque = (
+            p.coupling * sine * (x[3] ** 2 - np.cos(x[1]) * p.gravity_torque / p.pendulum_inertia)
+        )
+        return torque / p.torque_per_volt
+
+    device = MockDevice(parameters.model_copy(update={"delay": 0.0}))
+    device.state.x[1] = 1.2
+    memory = new_record(MEMORY, mode=Mode.EXCITE, task_start=1e-9, zero=[0, (np.pi - 1.2) / COUNT])
+    drive(device, constants, Settings(task=Task.REST).record(), memory, 1, holding)
+    assert (memory.cause, device.state.peak_voltage > 3) == (Cause.RUNNING, True)
+    assert device.state.widest_arm < 0.02
+
+
+def test_an_arm_that_cannot_be_led_back_ends_the_run(parameters, constants):
+    device, memory = MockDevice(parameters), new_record(MEMORY, zero=[400, 0])
+    memory.startup.has_arm_zero = True
+    drive(device, constants, Settings().record(), memory, 4, arm_dies_at=1.25)
+    assert (memory.cause, memory.task_start, device.state.hardest_hit) == (Cause.ARM_BLOCKED, 0, 0)
+
+
+@pytest.mark.parametrize("added", [30, -30, 5])
+def test_the_voltage_is_clipped_after_everything_is_added(run, added):
+    result, _ = run(upset_voltage=added, upset_start=7, upset_length=0.01, duration=8)
+    assert np.abs(result.columns["voltage"]).max() <= 10
+    assert added == 5 or np.abs(result.columns["voltage"]).max() == 10
+    fierce = make_controller(100 * np.array([2, -35, 1.5, -3]))
+    assert np.abs(run(controller=fierce)[0].memory.inputs).max() <= 10.1

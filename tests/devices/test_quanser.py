@@ -4,16 +4,26 @@ import json
 import signal
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import qube_homog as qh
 from qube_homog.devices.profile import Profile, load_profile
 from qube_homog.mock.device import MockDevice
-from tests.support import fine_timer, posix_only, read_record, read_samples, wait_for_rows
+from tests.support import (
+    VENDOR_GAIN,
+    fine_timer,
+    posix_only,
+    read_record,
+    read_samples,
+    wait_for_rows,
+)
 
 RUN = ("run", "--out", "run", "--json")
+INTEGRAL_GAIN = [0.5, -26.66, 1.26, -2.73]
 
 
 @pytest.mark.parametrize(
@@ -240,3 +250,33 @@ def test_the_shipped_profiles():
     twin = load_profile("qlabs_qube_servo2")
     assert "localhost:18921" in twin.identifier
     assert twin.overflow_mode == "synchronized"
+
+
+@pytest.mark.parametrize("watchdog_must_cut", [False, True])
+def test_the_watchdog_is_left_running_only_if_both_cuts_failed(card, watchdog_must_cut):
+    failing = "hil_write_analog" + " hil_write_digital" * watchdog_must_cut
+    assert "Switch the Qube off" in card.run(*RUN, "--duration", 0.5, fails=failing).err
+    last = [call for call in card.values("call") if "watchdog" in call][-1]
+    assert last == ("hil_watchdog_start" if watchdog_must_cut else "hil_watchdog_stop")
+
+
+@pytest.mark.parametrize("part", ["integrator", "observer"])
+def test_a_design_that_only_its_own_states_destabilise_is_refused(card, part):
+    default = qh.default_design()
+    if part == "integrator":
+        linear = qh.upgrade_gain(qh.qube_model(), VENDOR_GAIN, mu=0, integral_gain=INTEGRAL_GAIN)
+        sound, unsound = linear, replace(linear, integral_weight=1e4 * linear.integral_weight)
+    else:
+        sound, unsound = (
+            qh.with_observer(default, np.eye(2, 4), nu=-0.05, rho=rho, floor=0.01)
+            for rho in (30, 2000)
+        )
+    on_the_mock = qh.run(unsound)
+    assert on_the_mock.events["backed_off"] or on_the_mock.voltage[-2000:].std() > 1
+    assert "unstable" in on_the_mock.notices[0]
+    with card.plugged_in():
+        for start in (qh.run, lambda design, **rest: qh.compare(["vendor", design], **rest)):
+            with pytest.raises(qh.DesignError, match="mock only"):
+                start(unsound, backend="quanser")
+        assert not card.values("call")
+        assert qh.run(sound, backend="quanser", duration=0.1).ended["cause"] == "completed"

@@ -29,7 +29,7 @@ def late_voltage(design, parameters, estimator, delay, period):
         exact = (x[:2] - (memory.theta, memory.alpha)) / period
         memory.plain_speed += exact * np.expm1(50 * period)
         memory.zero = (-x[0] / COUNT, (np.pi - x[1]) / COUNT)
-        memory.guards["all_still_time"] = memory.guards["arm_still_time"] = 0
+        memory.guards["all_still_time"] = memory.guards["frozen_time"] = 0
         inputs.append(tick(constants, settings, memory, 0, 0, 0, 1))
         x = F @ x + G[:, 0] * inputs[k + 1]
         if abs(inputs[-1]) > 0.1:

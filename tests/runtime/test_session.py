@@ -16,31 +16,8 @@ from qube_homog.presentation import figures
 from qube_homog.runtime import alarm, recorder, session
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.plan import Settings
-from tests.support import COMMAND, ROOT, posix_only, read_record, read_samples
+from tests.support import COMMAND, ROOT, STOPS, posix_only, read_record, read_samples
 
-STOPS = {
-    "read-fails": "read_failed",
-    "write-fails": "write_failed",
-    "no-sample": "no_sample",
-    "read-blocks": "read_blocked",
-    "unplugged": "read_failed",
-    "frozen-counts": "frozen_counts",
-    "amplifier-fault": "amplifier_fault",
-    "stall": "stall",
-    "held": "saturation",
-    "runaway": "runaway",
-    "arm-shove": "arm_limit",
-    "obstacle": "impact",
-    "rubbing-pendulum": "swing_up_timeout",
-    "never-still": "never_still",
-    "nan": "not_a_number",
-    "pause": "pause",
-    "watchdog-expires": "watchdog",
-    "motor-dead": "no_motion",
-    "motor-reversed": "motor_sign",
-    "encoder-reversed": "encoder_sign",
-    "encoders-swapped": "encoders_swapped",
-}
 CARRIES_ON = {
     "count-jump": "jumps",
     "counter-start": "roll-overs",

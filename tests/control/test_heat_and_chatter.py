@@ -1,0 +1,139 @@
+import itertools
+
+import pytest
+from scipy.signal import lfilter
+
+import qube_homog as qh
+from qube_homog._base.causes import Cause
+from qube_homog._base.jit import kernel, new_record
+from qube_homog.control.chatter import watch_for_chatter
+from qube_homog.control.guards import find_fault
+from qube_homog.control.state import MEMORY, Mode
+from qube_homog.experiments.rig import Rig
+from qube_homog.logs.log import ReadOptions
+from qube_homog.logs.reader import read_log
+from qube_homog.qube.controllers import make_controller
+from qube_homog.qube.parameters import MOTORS
+from qube_homog.runtime.bench import Bench
+from qube_homog.runtime.measures import rms
+from qube_homog.runtime.plan import Settings, parse_reference, tick_constants
+
+FAR_OFF = {"coupling": 1.71e-4}
+WITH_KALMAN = ("homogeneous", "linear", "tuned-linear", "vendor-kalman")
+
+
+def caught_runs(controller, duration, plant=FAR_OFF):
+    """On so lively a plant the swing-up itself is sometimes stopped, as an impact."""
+    runs = [qh.run(controller, plant=plant, seed=seed, duration=duration) for seed in range(8)]
+    runs = [run for run in runs if run.events["upright_at"] and run.ended["cause"] != "impact"]
+    assert len(runs) >= 3
+    return runs
+
+
+@pytest.mark.parametrize("name", WITH_KALMAN)
+def test_a_built_in_controller_backs_off_from_chatter_and_says_so(name):
+    for run in caught_runs(name, 20):
+        steps = run.events["backed_off"]
+        expected = ["raised_floor"] * (name == "homogeneous") + ["speed_filter"]
+        assert [each["step"] for each in steps] == expected
+        assert steps[0]["time"] < run.events["upright_at"] + 2
+        assert run.balanced
+        assert run.steady["voltage_rms"] < 0.4
+        assert run.loop_bounds["theta"] is None
+        assert all(words in repr(run) for words in ("backed off", "chattered", "calibrate"))
+
+
+def test_a_raised_floor_may_be_enough():
+    lively = {
+        "torque_per_volt": 5e-3,
+        "arm_inertia": 2.25e-4,
+        "pendulum_inertia": 1.33e-4,
+        "coupling": 1.47e-4,
+    }
+    for run in caught_runs("homogeneous", 15, lively):
+        assert [each["step"] for each in run.events["backed_off"]] == ["raised_floor"]
+        assert run.steady["voltage_rms"] < 0.4
+
+
+def test_a_comparison_marks_such_trials(tmp_path):
+    result = qh.compare(["vendor", "homogeneous"], plant=FAR_OFF, trials=4, out="out")
+    marked = {t["controller"] for t in result.trials if t["backed_off"]}
+    assert marked == {"homogeneous"}
+    for text in (repr(result), (tmp_path / "out/tables.tex").read_text()):
+        assert "homogeneous*" in text
+        assert "backed off" in text
+
+
+def test_a_users_law_runs_as_given_until_the_motor_is_too_warm():
+    for run in caught_runs(qh.default_design().controller, 60):
+        assert (run.ended["cause"], run.events["backed_off"]) == ("overheating", [])
+        current = (run.voltage - 0.042 * run.true_state[:, 2]) / 8.4
+        mean_square = lfilter([1e-4], [1, 1e-4 - 1], current**2)
+        assert mean_square.max() ** 0.5 == pytest.approx(0.54, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("board", "volts"), [("qube_servo2_usb", 4.536), ("qube_servo3_usb", 3.75)]
+)
+@pytest.mark.parametrize(("share", "cause"), [(0.98, Cause.RUNNING), (1.02, Cause.OVERHEATING)])
+def test_the_limit_is_the_boards_nominal_current(constants, board, volts, share, cause):
+    memory = new_record(MEMORY, voltage=share * volts)
+    settings = Settings().record(MOTORS[board])
+    assert warm(constants, settings, memory) == cause
+
+
+@kernel
+def warm(constants, settings, memory):
+    for _ in range(100_000):
+        cause = find_fault(constants, settings, memory, 0, 1)
+    return cause
+
+
+def real_qubes():
+    """Yield the corners of the range of published Qubes, and some units beyond it."""
+    ranges = {
+        ("arm_inertia",): [[2.70e-4], [2.88e-4]],
+        ("pendulum_inertia", "coupling"): [[1.21e-4, 1.27e-4], [1.27e-4, 1.33e-4]],
+        ("torque_per_volt",): [[4.1e-3], [5.1e-3], [5.8e-3]],
+        ("arm_friction", "arm_damping"): [[1.6e-4, 2.4e-4], [6.7e-4, 3.1e-4]],
+        ("delay", "cable_stiffness"): [[0.8e-3, 3.1e-3], [1.5e-3, 0.3e-3]],
+    }
+    for corner in itertools.product(*ranges.values()):
+        yield dict(zip(itertools.chain(*ranges), itertools.chain(*corner), strict=True))
+
+
+@pytest.mark.parametrize(("name", "rate"), [*zip(WITH_KALMAN, (1000, 250, 1000, 500), strict=True)])
+def test_neither_guard_fires_on_a_real_qube(name, rate):
+    controller = make_controller(name)
+    settings = Settings(duration=12, reference=parse_reference("square:0.3:1"))
+    for seed, plant in enumerate(real_qubes()):
+        faults = (f"zero-error={(-6, 6)[seed % 2]}", "push=3@5.5")
+        session = Rig(fault=faults, loop_rate=rate, plant=plant, seed=seed).session(
+            controller, settings
+        )
+        session.device.state.dead_band = (0.03, 0.16, 0.0)[seed % 3]
+        with Bench() as bench:
+            assert session.run(None, bench).cause == "completed"
+        assert (session.memory.chatter.step, session.memory.guards.heat < 0.3) == (0, True)
+
+
+@kernel
+def replay(constants, memory, volts, period):
+    for k in range(len(volts)):
+        memory.time, memory.voltage = k * period, volts[k]
+        watch_for_chatter(constants, memory, period)
+
+
+@pytest.mark.parametrize(
+    "name", ["servo1_balance_prbs.csv", "servo1_balance_zero_error.csv", "servo2_swing_up.csv"]
+)
+def test_no_real_recording_is_taken_for_chatter(recordings, homogeneous, name):
+    log = read_log(recordings / name, ReadOptions(rate=100 if "swing" in name else None))
+    steps, constants = [], tick_constants(homogeneous, log.step)
+    for scale in (1, 5):
+        memory = new_record(MEMORY, mode=Mode.BALANCE)
+        replay(constants, memory, scale * log.voltage, log.step)
+        steps.append(memory.chatter.step)
+    assert steps[0] == 0
+    assert steps[1] or "swing" in name  # so the replay can tell
+    assert rms(log.voltage) < 4.5
