@@ -10,8 +10,8 @@ from qube_homog.control.state import CALL, BackOff, Mode, Waveform, enter, task_
 from qube_homog.homogeneity.law import evaluate
 from qube_homog.qube.dynamics import clip
 from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
+from qube_homog.qube.parameters import LARGEST_REFERENCE
 
-LARGEST_REFERENCE = 1.0
 SLIDING_SPEED = 0.02  # rad/s
 
 

@@ -9,18 +9,19 @@ from qube_homog.qube.dynamics import clip, wrap
 from qube_homog.qube.estimator import (
     LARGEST_DISTURBANCE,
     LARGEST_ZERO_ERROR,
-    USUAL_SURPRISE,
+    ZERO_LEARNS_AFTER,
     ZERO_LEARNS_WITHIN,
 )
-from qube_homog.qube.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY, PERIOD
-
-QUICK_BANDWIDTH = 150.0  # rad/s; swing-up and the guards need less lag than the vendor's filter
+from qube_homog.qube.parameters import (
+    COUNT,
+    FILTER_BANDWIDTH,
+    INPUT_HISTORY,
+    PERIOD,
+    QUICK_BANDWIDTH,
+)
 
 # The steady filter would follow a knock too slowly, so a critically damped tracker takes it.
 _SHOCK_BANDWIDTH = 300.0
-
-# A catch or a knock must not be mistaken for an error in the pendulum's zero.
-ZERO_LEARNS_AFTER = 0.3005  # s; between two samples, so that rounding decides nothing
 
 
 def sampling_record(period: float) -> Record:
@@ -94,12 +95,13 @@ def restart_kalman(memory: Record) -> None:
     z = memory.estimate
     z[0], z[1] = memory.theta, memory.alpha - z[5]
     memory.zero_learns_from = memory.time + ZERO_LEARNS_AFTER
+    memory.first_quiet = math.inf
     z[2], z[3], z[4] = memory.quick_speed[0], memory.quick_speed[1], 0.0
 
 
 @inlined
 def update_kalman(constants: Record, memory: Record, steps: int) -> None:
-    z, kalman, shock_gains = memory.estimate, constants.kalman, constants.sampling.shock_gains
+    z, kalman, tracker = memory.estimate, constants.kalman, constants.sampling.shock_gains
     for step in range(steps):
         if step:
             remember_input(memory, memory.inputs[0])  # the card held it through the missed samples
@@ -108,14 +110,19 @@ def update_kalman(constants: Record, memory: Record, steps: int) -> None:
             z[i] = memory.predicted[i]
     surprises = (memory.theta - z[0], memory.alpha - z[1] - z[5])
     learns_zero = memory.time > memory.zero_learns_from and abs(z[1]) < ZERO_LEARNS_WITHIN
+    zero = z[5]
     for joint, surprise in enumerate(surprises):
-        usual = clip(surprise, USUAL_SURPRISE)
+        usual = clip(surprise, constants.knock_threshold)
         memory.surprise[joint] = surprise
         if usual != surprise:
-            memory.zero_learns_from = memory.time + ZERO_LEARNS_AFTER
-        for i in range(6 if learns_zero else 5):
+            memory.zero_learns_from, learns_zero = memory.time + ZERO_LEARNS_AFTER, False
+        for i in range(6):
             z[i] += kalman.correction[i, joint] * usual
-        z[joint] += shock_gains[0] * (surprise - usual)
-        z[joint + 2] += shock_gains[1] * (surprise - usual) / steps
-    z[4] = clip(z[4], LARGEST_DISTURBANCE)
-    z[5] = clip(z[5], LARGEST_ZERO_ERROR)
+        z[joint] += tracker[0] * (surprise - usual)
+        z[joint + 2] += tracker[1] * (surprise - usual) / steps
+    # α takes what the zero does not. Their sum, and so the next surprise, then does not depend on
+    # whether the zero is being learnt. The proof that the filter settles rests on that.
+    if learns_zero:
+        zero = clip(z[5], LARGEST_ZERO_ERROR)
+        memory.first_quiet = min(memory.first_quiet, memory.time)
+    z[1], z[4], z[5] = z[1] + (z[5] - zero), clip(z[4], LARGEST_DISTURBANCE), zero

@@ -6,7 +6,7 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined
 from qube_homog.control.state import TRAIL, Mode, time_in_mode
 from qube_homog.qube.dynamics import clip
-from qube_homog.qube.parameters import SERVO_2_MOTOR
+from qube_homog.qube.parameters import REACTION_TIME, SERVO_2_MOTOR
 
 FASTEST_ARM = 40.0  # rad/s; the motor reaches 25 between the stops
 FASTEST_PENDULUM = 80.0  # a swing from upright reaches 30
@@ -21,7 +21,6 @@ _FAULT_DEBOUNCE = 0.005
 _STATUS_VALID_AFTER = 0.1
 _LONGEST_STALL = 0.25
 _IMPACT_SPEEDS = (6.0, 3.5)  # rad/s lost in 4 ms, in all and beyond the pendulum's doing
-_REACTION_TIME = 0.012
 _BRAKING_SHARE = 0.7  # of the full torque, for a motor that is weaker than calibrated
 _FREE_VOLTAGE = 1.2  # what the cable, friction and a dead band can hold against
 _STUCK_DRIVE = 0.1  # V s beyond that
@@ -49,7 +48,7 @@ def stopping_angle(model: Record, settings: Record, memory: Record) -> float:
         (inertia * speed - coupling * memory.quick_speed[1]) / torque,
         (inertia - coupling**2 / model.pendulum_inertia) * speed / torque,
     )
-    return float(abs(memory.theta + speed * (_REACTION_TIME + max(braking_time, 0.0) / 2)))
+    return float(abs(memory.theta + speed * (REACTION_TIME + max(braking_time, 0.0) / 2)))
 
 
 @inlined
@@ -137,7 +136,8 @@ def find_fault(
     urgency = min(max((drive / _RESTING_VOLTAGE) ** 2, _URGENCIES[0]), _URGENCIES[1])
     urgency = urgency if is_waiting else 1.0
     state.all_still_time = state.all_still_time + urgency * dt if at_rest else 0.0
-    state.probes += is_waiting and state.all_still_time >= _PROBE_AFTER
+    if state.all_still_time >= _PROBE_AFTER:
+        state.probes, state.last_probe = state.probes + is_waiting, memory.time
     if balancing and time_in_mode(memory) > 1.0:
         state.unbalanced_time = 0.0
     elif is_active:

@@ -78,6 +78,7 @@ CONSTANTS = record_type(
     fallback_gain=("f8", 4),  # for the speed filter, after chatter
     kalman=KALMAN,
     use_kalman="?",
+    knock_threshold="f8",
     friction_voltage="f8",
 )
 
@@ -142,6 +143,7 @@ _GUARDS = record_type(
     all_still_time="f8",
     unbalanced_time="f8",
     probes="i8",
+    last_probe="f8",
 )
 
 _CHATTER = record_type(
@@ -175,6 +177,7 @@ MEMORY = record_type(
     predicted=("f8", 6),
     surprise=("f8", 2),
     zero_learns_from="f8",
+    first_quiet="f8",  # when the zero was first learnt after the last catch
     state=("f8", 4),  # as the law in force sees it
     error=("f8", 4),  # that state less its reference
     is_calling="?",

@@ -7,9 +7,9 @@ mocks whose inertias and motor differed from the model by up to 25 %.
 import math
 
 from qube_homog._base.jit import Record, inlined
-from qube_homog.control.estimation import QUICK_BANDWIDTH
 from qube_homog.control.state import time_in_mode
 from qube_homog.qube.dynamics import clip
+from qube_homog.qube.parameters import QUICK_BANDWIDTH
 
 CATCH_ANGLE = 0.35
 FALL_ANGLE = 0.8

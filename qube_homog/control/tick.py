@@ -13,9 +13,8 @@ from qube_homog.control.startup import home, pulse, settle
 from qube_homog.control.state import Mode, Task, enter, task_time, time_in_mode
 from qube_homog.control.swing import arm_is_back, can_catch, is_lost, return_arm, swing_up
 from qube_homog.qube.dynamics import clip
+from qube_homog.qube.parameters import GIVE_UP_MARGIN
 
-# The arm brakes, and the pendulum is given up, once it would stop this near to its limit.
-_GIVE_UP_MARGIN = 0.15
 # The run ends if the arm passes its limit anyway, or is predicted to pass it by this much.
 _OVERSHOOT_ALLOWED = 0.4
 _BRAKING_TIME = 0.4
@@ -34,12 +33,12 @@ def _choose_mode(constants: Record, settings: Record, memory: Record) -> None:
     elif task_time(memory) > settings.duration + constants.sampling.period / 2:
         memory.cause = Cause.COMPLETED.value
     elif mode == Mode.BALANCE:
-        if room < _GIVE_UP_MARGIN or is_lost(constants.model, memory):
+        if room < GIVE_UP_MARGIN or is_lost(constants.model, memory):
             memory.falls += 1
-            leave_it = constants.own_swing_up and room >= _GIVE_UP_MARGIN
+            leave_it = constants.own_swing_up and room >= GIVE_UP_MARGIN
             enter(memory, Mode.SWING_UP if leave_it else Mode.RECOVER)
     elif mode == Mode.SWING_UP:
-        if room < _GIVE_UP_MARGIN:
+        if room < GIVE_UP_MARGIN:
             enter(memory, Mode.RECOVER)
         elif can_catch(constants.model, memory):
             catch(memory)

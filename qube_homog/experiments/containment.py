@@ -1,17 +1,19 @@
 """Whether a run stayed within the bounds that are proved for its loop."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
 
 from qube_homog.control.state import Task, Waveform
 from qube_homog.qube.controllers import QubeController
+from qube_homog.qube.filter_error import ASSUMED_ZERO_ERROR
 from qube_homog.qube.loop_bounds import loop_bounds
 from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.session import Session
 
-_SETTLED_AFTER = 3.0  # s from a catch or a step
+_SHORTEST_WINDOW = 0.5  # s
 _SIGNALS = ("theta", "alpha", "voltage")
 
 
@@ -31,11 +33,27 @@ class _Keyed:
 
 @functools.lru_cache(32)
 def _bounds(keyed: _Keyed, period: float, is_stepped: bool) -> dict[str, Any]:
-    found = loop_bounds(keyed.controller, period)
-    return {name: found.get(name) for name in (*_SIGNALS, "reason", "outline")}
+    return loop_bounds(keyed.controller, period)
 
 
-def _not_judged(session: Session) -> str | None:
+def _uses_kalman(session: Session) -> bool:
+    return session.controller.estimator_in_force.kind == "kalman"
+
+
+def _settled_from(session: Session, waits: dict[str, float]) -> tuple[float, str]:
+    """Return from when the proof applies, and the event that it has to wait for."""
+    memory, reference = session.memory, session.settings.reference
+    caught = memory.first_quiet if _uses_kalman(session) else memory.mode_start
+    times = {"the catch": caught + waits["later catch" if memory.falls else "first catch"]}
+    upsets = {"a missed sample": session.loop.last_missed, "a wiggle": memory.guards.last_probe}
+    step_at = memory.task_start + reference.start
+    if reference.waveform == Waveform.STEP and step_at < memory.time + session.period:
+        upsets["the step"] = step_at
+    times |= {event: time + waits["upset"] for event, time in upsets.items() if time}
+    return max((float(time), event) for event, time in times.items())
+
+
+def _not_judged(session: Session, largest_reference: float) -> str | None:
     settings, record = session.settings, session.record
     if not record["steady"]:
         return "the run did not end in steady balancing"
@@ -44,6 +62,10 @@ def _not_judged(session: Session) -> str | None:
     is_moving = settings.reference.waveform in (Waveform.SQUARE, Waveform.SINE)
     if is_moving or session.live_settings.reference_offset:
         return "the reference moves"
+    if abs(settings.reference.amplitude) > largest_reference:
+        return f"the proof covers references within {largest_reference:.2f} rad"
+    if math.isinf(session.memory.first_quiet) and _uses_kalman(session):
+        return "the Kalman filter's surprise never stayed below its knock threshold"
     if settings.disturbance_amplitude or settings.upset_voltage:
         return "a disturbance was added"
     return None
@@ -55,40 +77,37 @@ def containment(session: Session) -> dict[str, Any]:
     if record["events"]["backed_off"]:
         nothing = dict.fromkeys((*_SIGNALS, "outline", "inside"))
         return {**nothing, "reason": "the loop chattered, and the controller backed off"}
-    result: dict[str, Any] = {
-        **_bounds(_Keyed(controller), session.period, controller.is_stepped),
-        "inside": None,
-    }
+    bounds = _bounds(_Keyed(controller), session.period, controller.is_stepped)
+    result = {name: bounds.get(name) for name in (*_SIGNALS, "reason", "outline", "inside")}
     if result["reason"]:
         return result
-    if reason := _not_judged(session):
+    if reason := _not_judged(session, bounds["largest_reference"]):
         return result | {"not_judged": reason}
-    tail, reference = session.recorder.digest.tail, session.settings.reference
-    since = max(record["steady"]["window"][0], session.memory.mode_start + _SETTLED_AFTER)
-    if reference.waveform == Waveform.STEP:
-        since = max(since, record["events"]["swing_up_start"] + reference.start + _SETTLED_AFTER)
-    rows = tail["time"] >= since
-    if not rows.any():
-        return result | {"not_judged": "the loop had no time to settle"}
-    # The bounds are on the true angles, and a measured one may be half a count further out.
-    zero = record["events"]["estimated_zero_error"]
-    errors = tail["theta"] - tail["reference"], tail["alpha"] - zero, tail["voltage"]
-    peaks = {
-        name: float(np.abs(each[rows]).max()) for name, each in zip(_SIGNALS, errors, strict=True)
-    }
+    since, event = _settled_from(session, bounds["waiting_times"])
+    if since > session.memory.time - _SHORTEST_WINDOW:
+        return result | {
+            "not_judged": f"after {event} the loop may need until {since:.1f} s to settle"
+        }
+    since, tail = max(since, record["steady"]["window"][0]), session.recorder.digest.tail
+    theta, alpha, voltage, reference = (
+        tail[name][tail["time"] >= since] for name in (*_SIGNALS, "reference")
+    )
+    # The pendulum's true zero is not known, so it is put where it favours the run most. The bounds
+    # are on the true angles, and a measured one may be half a count further out.
+    zero = float(np.clip((alpha.min() + alpha.max()) / 2, -ASSUMED_ZERO_ERROR, ASSUMED_ZERO_ERROR))
+    errors = theta - reference, alpha - zero, voltage
+    peaks = {name: float(np.abs(each).max()) for name, each in zip(_SIGNALS, errors, strict=True)}
     slack = {"theta": COUNT / 2, "alpha": COUNT / 2, "voltage": 0.0}
     inside = all(peaks[name] <= result[name] + slack[name] for name in _SIGNALS)
     if not inside:
-        cure = (
-            "Run qube-homog calibrate on it."
-            if not record["simulated"]
-            else ("The simulated plant or a fault is not what the controller assumes.")
-        )
+        cure = "Run qube-homog calibrate on it."
+        if record["simulated"]:
+            cure = "The simulated plant or a fault is not what the controller assumes."
         session.notices.append(
             "The run left its proven bounds, so an assumption is wrong: the model, the friction, "
-            f"or that nothing touched the Qube. {cure}"
+            f"the pendulum's zero, or that nothing touched the Qube. {cure}"
         )
-    return result | {"inside": inside, "since": float(since), "peaks": peaks}
+    return result | {"inside": inside, "since": since, "peaks": peaks, "zero": zero}
 
 
 def judge(session: Session) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 
 from qube_homog._base.errors import InputError
 from qube_homog._base.version import __version__
-from qube_homog.control import balance, estimation
+from qube_homog.control import balance
 from qube_homog.design.result import Design
 from qube_homog.homogeneity import law
 from qube_homog.qube import estimator
 from qube_homog.qube.controllers import make_controller
-from qube_homog.qube.parameters import INPUT_HISTORY, VOLTAGE_LIMIT
+from qube_homog.qube.parameters import INPUT_HISTORY, LARGEST_REFERENCE, VOLTAGE_LIMIT
 from qube_homog.runtime import plan
 
 VERSION = 2
@@ -78,10 +78,10 @@ def _regulator(design: Design) -> str:
         "plain_keep": constants.sampling.plain_keep,
         "step": period,
         "zero_learns_within": estimator.ZERO_LEARNS_WITHIN,
-        "usual_surprise": estimator.USUAL_SURPRISE,
+        "usual_surprise": constants.knock_threshold,
         "largest_disturbance": estimator.LARGEST_DISTURBANCE,
         "largest_zero_error": estimator.LARGEST_ZERO_ERROR,
-        "largest_reference": balance.LARGEST_REFERENCE,
+        "largest_reference": LARGEST_REFERENCE,
         "largest_jump": plan.LARGEST_JUMP,
         "catch_up_step": plan.CATCH_UP_SPEED * period,
         "friction_voltage": constants.friction_voltage,
@@ -95,7 +95,7 @@ def _regulator(design: Design) -> str:
         period=f"{period:g}",
         history=INPUT_HISTORY,
         uses_kalman=int(constants.use_kalman),
-        zero_waits=math.floor(estimation.ZERO_LEARNS_AFTER / period) + 1,
+        zero_waits=math.floor(estimator.ZERO_LEARNS_AFTER / period) + 1,
     )
 
 

@@ -53,8 +53,9 @@ def _loop_bounds(bounds: Result) -> Iterator[str]:
         worst = {name: spread[name][1] for name in ("theta", "alpha", "voltage")}
         rows.append(["calibration off by 2 sigma (a check)", *cells(worst, "{:.4g}".format)])
     title = (
-        f"Proved for the sampled loop at {bounds['loop_rate']:g} Hz once it has settled, with an "
-        f"input disturbance within {bounds['disturbance_bound']:.3f} V:"
+        f"Proved for the sampled loop at {bounds['loop_rate']:g} Hz once it has settled, on the "
+        f"calibrated model, with an input disturbance within {bounds['disturbance_bound']:.3f} V "
+        f"and a constant reference within {_bounds(bounds['largest_reference'], False)} rad:"
     )
     yield table(("", "arm, mrad", "pendulum, mrad", "volts"), rows, title)
     if spread and not spread["closes"]:
@@ -67,6 +68,14 @@ def _loop_bounds(bounds: Result) -> Iterator[str]:
         )
     else:
         yield f"The way into that set is not proved: {way['reason']}."
+    if bounds["settling"]["proved"]:
+        yield (
+            "On that plant it also provably settles from a wrong zero. Assumed: the catch's knocks "
+            "end, and from then on the pendulum stays within 0.3 rad and the voltage within 10 V."
+        )
+    else:
+        reason = f": {bounds['settling']['reason']}" if way["proved"] else ""
+        yield f"That it settles is assumed, and not proved{reason}."
 
 
 def design(result: Result) -> Iterator[str]:

@@ -30,6 +30,7 @@ def _bounds_text(bounds: Result, plant: Result | None) -> str:
         for name, scale in (("theta", 1e3), ("alpha", 1e3), ("voltage", 1))
     )
     verdict = {True: "stayed inside", False: "LEFT them"}.get(bounds["inside"])
+    verdict = verdict and f"{verdict} after {bounds['since']:.1f} s"
     model = " for the model" if not plant or not plant["is_model"] else ""
     return f"arm {arm} mrad, pendulum {pendulum} mrad, {volts} V{model}; " + (
         verdict or f"not judged, as {bounds['not_judged']}"

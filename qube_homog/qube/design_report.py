@@ -8,7 +8,7 @@ from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.design_file import design_document
 from qube_homog.qube.loop_bounds import Settled, loop_bounds
 from qube_homog.qube.parameters import PERIOD
-from qube_homog.qube.way_in import way_in
+from qube_homog.qube.way_in import settling, way_in
 
 
 def _output_trace(design: Design) -> float | None:
@@ -23,7 +23,10 @@ def _loop_bounds(design: Design, period: float) -> dict[str, Any]:
         return {**dict.fromkeys(("theta", "alpha", "voltage")), "reason": reason}
     controller = make_controller(design)
     bounds = loop_bounds(controller, period, with_uncertainty=True)
-    return bounds if bounds["reason"] else bounds | {"way_in": way_in(Settled(controller, period))}
+    if bounds["reason"]:
+        return bounds
+    way = way_in(settled := Settled(controller, period))
+    return bounds | {"way_in": way, "settling": settling(settled, way)}
 
 
 def describe_design(design: Design, sample_period: float | None = None) -> dict[str, Any]:

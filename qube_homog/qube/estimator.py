@@ -13,9 +13,9 @@ from qube_homog._base.documents import Number, Schema
 from qube_homog.design.sampling import Regulator, delay_margin, zero_order_hold
 from qube_homog.qube.parameters import COUNT, FILTER_BANDWIDTH, INPUT_HISTORY, PERIOD, Parameters
 
-# Noise explains a surprise of a count or two. The rest of a larger one is taken for a knock.
-USUAL_SURPRISE = 2 * COUNT
-ZERO_LEARNS_WITHIN = 0.1  # rad from upright
+# A catch or a knock must not be mistaken for an error in the pendulum's zero.
+ZERO_LEARNS_AFTER = 0.3005  # s; between two samples, so that rounding decides nothing
+ZERO_LEARNS_WITHIN = 0.3  # rad from upright
 LARGEST_ZERO_ERROR = 0.1
 LARGEST_DISTURBANCE = 3.0  # V
 

@@ -16,18 +16,27 @@ from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.estimator import (
     LARGEST_DISTURBANCE,
     LARGEST_ZERO_ERROR,
-    USUAL_SURPRISE,
     ZERO_LEARNS_WITHIN,
 )
 from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.parameters import COUNT, VOLTAGE_LIMIT, Parameters
-from qube_homog.qube.sampled_loop import Responses, sampled_loop
+from qube_homog.qube.filter_error import ASSUMED_ZERO_ERROR, SIGMAS, Assumed, knock_threshold
+from qube_homog.qube.parameters import (
+    ARM_LIMIT,
+    COUNT,
+    GIVE_UP_MARGIN,
+    INPUT_HISTORY,
+    LARGEST_REFERENCE,
+    QUICK_BANDWIDTH,
+    REACTION_TIME,
+    VOLTAGE_LIMIT,
+    Parameters,
+)
+from qube_homog.qube.sampled_loop import MARGIN, Responses, sampled_loop
 
-MARGIN = 1.02  # the set is this much larger than the least one, so it is reached in finite time
 SOURCES = ("arm encoder", "pendulum encoder", "input disturbance", "pivot friction")
-_LARGEST_ZERO_ERROR_ASSUMED = 0.05
-_SIGMAS = 2.0
 _OUTLINE_POINTS = 48
+_LARGE_DISPLACEMENT = (2.0, 0.35, 10.0, 10.0)  # as at a catch, or after the largest step
+_LOOK, _LONGEST_WAIT = 0.1, 1000.0  # s
 
 
 class DoesNotCloseError(Exception):
@@ -77,25 +86,16 @@ class Settled:
                 "the sampled loop is unstable at its settled gain, or very slow"
             )
 
-        is_kalman = self.estimator.kind == "kalman"
-        spread = _SIGMAS * controller.model.uncertainty.get("arm_friction", 0.0)
-        self.friction = (model.arm_friction + spread) / model.torque_per_volt
-        self.feedforward = (
-            is_kalman * self.estimator.friction_share * model.arm_friction / model.torque_per_volt
+        self.friction, self.feedforward, self.holding = assumed = Assumed.of(
+            controller.model, self.estimator
         )
-        # At the start friction alone holds the arm against its cable. The Kalman filter cancels
-        # that torque and the pendulum's zero error, and the speed filter has to bear both.
-        self.holding = self.friction * is_kalman
-        self.disturbance = 2 * self.friction - self.holding + self.feedforward
-        zero_error = 0 if is_kalman else COUNT / 2 + model.pendulum_friction / model.gravity_torque
-        self.assumed = np.array(
-            [
-                COUNT / 2,
-                COUNT / 2 + zero_error,
-                self.disturbance * self.plant.torque_per_volt,
-                model.pendulum_friction,
-            ]
-        )
+        self.disturbance, self.assumed = assumed.disturbance, assumed.sizes(self.plant)
+        # The Kalman filter learns the pendulum's zero. Under the speed filter its error stays, as
+        # a constant error of that encoder, and holds the arm off its target.
+        size = len(self.loop.step)
+        at_rest = np.linalg.solve(np.eye(size) - self.loop.step[:, :size], self.loop.step[:, -1])
+        zero_error = ASSUMED_ZERO_ERROR * (self.estimator.kind == "filter")
+        self._under_wrong_zero = zero_error * np.append(at_rest, [0.0, 1.0])
         self.per_unit = {
             name: MARGIN * self.responses.peaks(rows)
             for name, rows in self.loop.signals.items()
@@ -105,6 +105,7 @@ class Settled:
 
     def _worst(self, sizes: Array) -> tuple[Array, float, Array]:
         """Return bounds on the state, also between samples, the voltage and the accelerations."""
+        # A wrong zero moves the point of rest, and so adds nothing to any motion.
         state, h = self.per_unit["state"] @ sizes, self.loop.period
         volts = float((self.per_unit["voltage"] @ sizes)[0])
         torques = sizes[2:] + np.array([volts * self.plant.torque_per_volt, 0])
@@ -121,11 +122,18 @@ class Settled:
             self.state, self.voltage, accelerations = self._worst(sizes)
             needed = _nonlinear_torques(self.plant, self.state, accelerations)
             if (needed <= allowed).all():
+                self._motion = self.state[:2]
+                self.state = self.state + self.offset(self.loop.signals["state"])
+                self.voltage += float(self.offset(self.loop.signals["voltage"])[0])
                 return np.asarray(sizes)
             if self.state[1] > 0.5:
                 break
             allowed = 1.05 * needed
         raise DoesNotCloseError("the set is so large that the linearisation's error makes it grow")
+
+    def offset(self, rows: Array) -> Array:
+        """Return the most by which a wrong zero holds each row away from 0."""
+        return np.asarray(np.abs(rows @ self._under_wrong_zero))
 
     def worst(self, signal: str) -> Array:
         return np.asarray(self.per_unit[signal] @ self.sizes)
@@ -134,25 +142,70 @@ class Settled:
         """Return how far the estimate can get towards the level set of a norm, where 1 is on it."""
         rows = self.controller.law.level_metric(norm) @ self.loop.signals["estimate"]
         box = MARGIN * float(np.linalg.norm(self.responses.peaks(rows) @ self.sizes))
-        return box if box < enough else min(box, MARGIN * self.responses.longest(rows, self.sizes))
+        offset = float(np.linalg.norm(self.offset(rows)))
+        if box + offset >= enough:
+            box = min(box, MARGIN * self.responses.longest(rows, self.sizes))
+        return box + offset
+
+    @property
+    def largest_reference(self) -> float:
+        """The most at which the guard of the arm's limit does not give the pendulum up."""
+        # The guard's speeds are averages of past ones, with up to a count's rounding each period.
+        _, _, arm_speed, speed = self.state + COUNT * QUICK_BANDWIDTH
+        plant = self.plant
+        momentum = plant.arm_inertia * arm_speed + plant.coupling * speed
+        braking = arm_speed * (REACTION_TIME + momentum / (plant.torque_per_volt * VOLTAGE_LIMIT))
+        room = ARM_LIMIT - GIVE_UP_MARGIN - self.state[0] - COUNT - braking
+        return float(min(room, LARGEST_REFERENCE))
 
     @property
     def total_voltage(self) -> float:
-        return self.voltage + self.feedforward + self.holding
+        return self.voltage + self.feedforward + self.holding + self.cable_voltage
+
+    @property
+    def cable_voltage(self) -> float:
+        """The feedforward that holds the arm against its cable at the largest reference."""
+        cable = self.plant.cable_stiffness / self.plant.torque_per_volt
+        return cable * max(self.largest_reference, 0.0)
+
+    def waiting_time(self, zero_error: float = 0.0) -> float:
+        """Return how long a large displacement, and an error of the learnt zero, take to fade.
+
+        They have faded once they fit into the `MARGIN`. It is the answer of the linear loop at the
+        slower of the settled and the linear gain, and so an estimate.
+        """
+        size, period, times = len(self.loop.step), self.loop.period, []
+        kept, model = 4 + INPUT_HISTORY, self.controller.model.parameters
+        is_homogeneous = self.controller.feedback == Feedback.HOMOGENEOUS
+        for gain in (self.gain, *[self.controller.law.law.linear_gain] * is_homogeneous):
+            loop = sampled_loop(self.plant, model, self.estimator, gain, period)
+            starts = np.zeros((size, 5))
+            starts[:4, :4] = starts[kept : kept + 4, :4] = np.diag(_LARGE_DISPLACEMENT)
+            if self.estimator.kind == "kalman":
+                starts[[kept + 1, kept + 5], 4] = -zero_error, zero_error
+            steps = round(_LOOK / period)
+            leap, time, last = np.linalg.matrix_power(loop.step[:, :size], steps), 0.0, 0.0
+            while time < last + 3 and time < _LONGEST_WAIT:
+                starts, time = leap @ starts, time + steps * period
+                if not (np.abs(starts[:2]).sum(axis=1) < (1 - 1 / MARGIN) * self._motion).all():
+                    last = time
+            times.append(last + _LOOK)
+        return max(times)
 
     def uses(self) -> dict[str, float]:
         """Return the share of each limit of the linear regime that the set takes up."""
         shares = {"the voltage limit": self.total_voltage / VOLTAGE_LIMIT}
+        shares["the arm's limit"] = 1 - self.largest_reference / (ARM_LIMIT - GIVE_UP_MARGIN)
         if self.estimator.kind == "kalman":
-            shares["the knock tracker's threshold"] = self.worst("surprise").max() / USUAL_SURPRISE
+            threshold = knock_threshold(self.controller.model, self.estimator, self.loop.period)
+            shares["the knock tracker's threshold"] = self.worst("surprise").max() / threshold
         if "filter" in self.per_unit:
             _, alpha, _, _, disturbance, zero = self.worst("filter")
             shares |= {
                 "the angle within which the zero is learnt": alpha / ZERO_LEARNS_WITHIN,
                 "the largest disturbance estimate": (disturbance + self.holding)
                 / LARGEST_DISTURBANCE,
-                "the largest zero estimate": (zero + _LARGEST_ZERO_ERROR_ASSUMED)
-                / LARGEST_ZERO_ERROR,
+                "the largest zero estimate": (zero + ASSUMED_ZERO_ERROR) / LARGEST_ZERO_ERROR,
             }
         if self.controller.feedback == Feedback.HOMOGENEOUS:
             floor = math.exp(self.controller.law.law.log_floor)
@@ -172,9 +225,8 @@ class Settled:
         """Return the corners of a polygon around the set's shadow on θ and α."""
         turn = np.linspace(0, np.pi, _OUTLINE_POINTS // 2, endpoint=False)
         normals = np.column_stack([np.cos(turn), np.sin(turn)]) / self.state[:2]
-        widths = (
-            MARGIN * self.responses.peaks(normals @ self.loop.signals["state"][:2]) @ self.sizes
-        )
+        rows = normals @ self.loop.signals["state"][:2]
+        widths = MARGIN * self.responses.peaks(rows) @ self.sizes + self.offset(rows)
         normals, widths = np.vstack([normals, -normals]), np.tile(widths, 2)
         pairs = np.stack([normals, np.roll(normals, -1, axis=0)], axis=1)
         return np.linalg.solve(pairs, np.column_stack([widths, np.roll(widths, -1)])[..., None])[
@@ -200,7 +252,7 @@ def _over_uncertainty(
         return Settled(controller, period, model.model_copy(update=values))
 
     try:
-        steps = {name: _SIGMAS * uncertainty[name] for name in names}
+        steps = {name: SIGMAS * uncertainty[name] for name in names}
         worse = {
             n: s if settled({n: s}).state[0] > nominal.state[0] else -s for n, s in steps.items()
         }
@@ -231,12 +283,21 @@ def loop_bounds(
     per_unit = np.vstack([settled.per_unit["state"][:2], settled.per_unit["voltage"]])
     parts = dict(zip(SOURCES, (per_unit * settled.assumed).T, strict=True))
     parts["linearisation"] = per_unit @ (settled.sizes - settled.assumed)
+    rows = np.vstack([settled.loop.signals["state"][:2], settled.loop.signals["voltage"]])
+    parts["pendulum's zero"] = settled.offset(rows)
+    parts["cable at the reference"] = np.array([0.0, 0.0, settled.cable_voltage])
     parts["feedforward, holding, between samples"] = bounds - sum(parts.values())
     names = ("theta", "alpha", "voltage")
     return {
         **dict(zip(names, bounds.tolist(), strict=True)),
         "reason": None,
         "loop_rate": round(1 / period, 9),
+        "largest_reference": settled.largest_reference,
+        "waiting_times": {
+            "first catch": settled.waiting_time(ASSUMED_ZERO_ERROR),
+            "later catch": settled.waiting_time(ASSUMED_ZERO_ERROR + LARGEST_ZERO_ERROR),
+            "upset": settled.waiting_time(),
+        },
         "disturbance_bound": settled.disturbance,
         "friction": settled.friction,
         "feedforward": settled.feedforward,

@@ -21,10 +21,15 @@ PERIOD = 1 / FASTEST_LOOP  # the default, and the shortest
 ARM_STOP = math.radians(137)
 # Without homing the limit counts from where the arm started, so it leaves 0.8 rad to spare.
 ARM_LIMIT, HOMED_ARM_LIMIT = 1.6, 2.0
+# The arm brakes, and the pendulum is given up, once it would stop this near to its limit.
+GIVE_UP_MARGIN = 0.15
+REACTION_TIME = 0.012  # s until it brakes
+LARGEST_REFERENCE = 1.0
 VOLTAGE_LIMIT = 10.0
 LONGEST_DELAY = 6e-3
 INPUT_HISTORY = round(LONGEST_DELAY / PERIOD) + 1
 FILTER_BANDWIDTH = 50.0  # rad/s, of the vendor's speed filter 50s/(s + 50)
+QUICK_BANDWIDTH = 150.0  # swing-up and the guards need less lag than that
 
 
 class Motor(NamedTuple):

@@ -11,6 +11,7 @@ from qube_homog.design.sampling import zero_order_hold
 from qube_homog.qube.estimator import MEASURED, EstimatorSettings, input_response, kalman_filter
 from qube_homog.qube.parameters import FILTER_BANDWIDTH, INPUT_HISTORY, Parameters
 
+MARGIN = 1.02  # each set is this much larger than the least one, so it is reached in finite time
 _MOST_LEAPS, _ROUGH_LEAPS = 1024, 32
 
 
@@ -25,6 +26,11 @@ class SampledLoop(NamedTuple):
     torques: Array  # x′ per unit of torque at the arm and at the pivot
     A: Array
     period: float
+
+
+def torque_entry(plant: Parameters) -> Array:
+    mass = [[plant.arm_inertia, -plant.coupling], [-plant.coupling, plant.pendulum_inertia]]
+    return np.vstack([np.zeros((2, 2)), np.linalg.inv(mass)])
 
 
 def sampled_loop(
@@ -53,12 +59,10 @@ def sampled_loop(
         zero_order_hold(A, B, period)[0] @ x
         + input_response(A, B, plant.delay, period, period) @ inputs
     )
-    mass = [[plant.arm_inertia, -plant.coupling], [-plant.coupling, plant.pendulum_inertia]]
-    torques = np.vstack([np.zeros((2, 2)), np.linalg.inv(mass)])
     return SampledLoop(
         np.vstack([moved, inputs, remembered]),
         signals | {"estimate": estimate, "voltage": u},
-        torques,
+        torque_entry(plant),
         A,
         period,
     )

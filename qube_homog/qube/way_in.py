@@ -17,8 +17,10 @@ from qube_homog.design.sampling import zero_order_hold
 from qube_homog.homogeneity.law import Controller
 from qube_homog.qube.estimator import ZERO_LEARNS_WITHIN
 from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.loop_bounds import MARGIN, DoesNotCloseError, Settled
+from qube_homog.qube.filter_error import limits_on_the_way
+from qube_homog.qube.loop_bounds import DoesNotCloseError, Settled
 from qube_homog.qube.parameters import VOLTAGE_LIMIT
+from qube_homog.qube.sampled_loop import MARGIN
 
 _CELLS = 16
 _SLOWEST_RETURN = 0.2  # 1/s
@@ -102,3 +104,16 @@ def way_in(settled: Settled) -> dict[str, Any]:
         "along_each_state": 1 / np.sqrt(np.diag(np.linalg.inv(shape))),
         "rate": _SLOWEST_RETURN,
     }
+
+
+def settling(settled: Settled, way: dict[str, Any]) -> dict[str, Any]:
+    """Say whether the loop reaches its set from a wrong zero: the filter first, then the law."""
+    if not way["proved"]:
+        return {"proved": False, "reason": way["reason"]}
+    shares = limits_on_the_way(settled.controller.model, settled.estimator, settled.loop.period)
+    reasons = [
+        f"while the zero is learnt, the worst case reaches {share:.3g} times {name}"
+        for name, share in shares.items()
+        if not share < 1
+    ]
+    return {"proved": not reasons, "reason": next(iter(reasons), None), "limits_used": shares}

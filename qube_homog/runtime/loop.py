@@ -56,6 +56,7 @@ LOOP = record_type(
     error_code="i8",
     ticks="i8",
     missed="i8",
+    last_missed="f8",  # on the card's clock
     card_missed="i8",
     first_arrival="f8",
     last_arrival="f8",
@@ -202,7 +203,8 @@ def run_loop(
         tally(loop.compute, compute_time)
         loop.last_arrival, loop.last_compute[loop.ticks & 1] = arrival, compute_time
         loop.ticks += 1
-        loop.missed += steps - 1
+        if steps > 1:
+            loop.missed, loop.last_missed = loop.missed + steps - 1, memory.time
         if memory.time > 1 + 2 * (arrival - loop.first_arrival):
             loop.paced = False  # a simulated card that outruns the clock
         _log(loop, port, ring, settings, memory, volts, compute_time)

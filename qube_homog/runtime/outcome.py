@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from qube_homog._base.causes import Cause
 from qube_homog.control.state import BackOff, Mode
-from qube_homog.qube.feedback import VENDOR_GAIN
+from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.diagnosis import diagnose
 from qube_homog.runtime.endings import Ending, ending
@@ -53,10 +53,10 @@ def _notices(session: "Session", lost: int) -> list[str]:
     elif memory.startup.swinging and memory.startup.has_arm_zero:
         notices.append("The pendulum swung at the start; it was zeroed once it had calmed.")
     if abs(zero_error := memory.estimate[5] / COUNT) > 2 and not memory.chatter.step:
-        notices.append(
-            f"The pendulum's zero was off by {zero_error:+.0f} counts; "
-            "the estimator allowed for it."
-        )
+        effect = "the estimator allowed for it"
+        if session.live_settings.feedback == Feedback.VENDOR:  # the Kalman filter only stood by
+            effect = "the speed filter does not correct that, so the arm rests off its target"
+        notices.append(f"The pendulum's zero was off by {zero_error:+.0f} counts; {effect}.")
     return notices + chatter_notices(session)
 
 

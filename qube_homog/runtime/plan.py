@@ -8,16 +8,17 @@ import numpy as np
 
 from qube_homog._base.errors import InputError, suggest
 from qube_homog._base.jit import Record, new_record
-from qube_homog.control.balance import LARGEST_REFERENCE
 from qube_homog.control.estimation import sampling_record
 from qube_homog.control.state import CONSTANTS, SETTINGS, Task, Waveform
 from qube_homog.qube.controllers import FILTER, QubeController
 from qube_homog.qube.dynamics import model_record
 from qube_homog.qube.estimator import kalman_filter, loop_delay_margin
 from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
+from qube_homog.qube.filter_error import knock_threshold
 from qube_homog.qube.parameters import (
     ARM_LIMIT,
     HOMED_ARM_LIMIT,
+    LARGEST_REFERENCE,
     PERIOD,
     SERVO_2_MOTOR,
     VOLTAGE_LIMIT,
@@ -144,6 +145,7 @@ def tick_constants(controller: QubeController, period: float = PERIOD) -> Record
     for name, value in controller.law.law._asdict().items():
         constants["law"][name] = value
     if constants.use_kalman:
+        constants.knock_threshold = knock_threshold(controller.model, estimator, period)
         for name, value in kalman_filter(parameters, period, estimator)._asdict().items():
             constants["kalman"][name] = value
     return constants

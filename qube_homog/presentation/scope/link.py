@@ -12,8 +12,8 @@ from pathlib import Path
 
 from qube_homog._base.causes import Cause
 from qube_homog._base.errors import InputError, MissingDependencyError, optional
-from qube_homog.control.balance import LARGEST_REFERENCE
 from qube_homog.qube.feedback import SWITCHABLE, Feedback
+from qube_homog.qube.parameters import LARGEST_REFERENCE
 from qube_homog.runtime.session import Session, Watcher
 
 _QT_BINDINGS = ("PySide6", "PyQt6", "PyQt5")

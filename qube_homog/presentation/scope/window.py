@@ -15,11 +15,11 @@ import pyqtgraph as pg
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from qube_homog._base.arrays import Array
-from qube_homog.control.balance import LARGEST_REFERENCE
 from qube_homog.control.state import Mode
 from qube_homog.presentation import figures, geometry
 from qube_homog.presentation.scope.feeds import SPAN, LiveFeed, Recording
 from qube_homog.qube.feedback import SWITCHABLE, Feedback
+from qube_homog.qube.parameters import LARGEST_REFERENCE
 
 _FRAME_MS = 50
 _TRACES = {
