@@ -11,7 +11,7 @@ _SMOOTHING = 25.0  # rad/s
 
 
 @inlined
-def watch_for_chatter(constants: Record, memory: Record, dt: float) -> None:
+def watch_for_chatter(constants: Record, memory: Record, dt: float, may_back_off: bool) -> None:
     """Take in the last voltage, and back off one step each time that chatter has lasted."""
     state = memory.chatter
     fast = constants.sampling.quick_keep * (memory.voltage - state.slow_voltage)
@@ -20,6 +20,9 @@ def watch_for_chatter(constants: Record, memory: Record, dt: float) -> None:
     if state.power < CHATTER_VOLTAGE**2:
         state.quiet_at = memory.time
     elif memory.time - max(state.quiet_at, memory.mode_start) > CHATTER_TIME:
+        if not may_back_off:
+            state.was_endured = True
+            return
         can_raise = constants.has_floor_to_raise and state.step == BackOff.NONE
         state.step = BackOff.RAISED_FLOOR.value if can_raise else BackOff.SPEED_FILTER.value
         state.times[state.step] = state.quiet_at = memory.time

@@ -147,7 +147,12 @@ _GUARDS = record_type(
 )
 
 _CHATTER = record_type(
-    slow_voltage="f8", power="f8", quiet_at="f8", step="i8", times=("f8", len(BackOff))
+    slow_voltage="f8",
+    was_endured="?",
+    power="f8",
+    quiet_at="f8",
+    step="i8",
+    times=("f8", len(BackOff)),
 )
 
 MEMORY = record_type(

@@ -86,8 +86,9 @@ def tick(
     memory.cause = find_fault(constants, settings, memory, status, steps).value
     if memory.mode == Mode.BALANCE and constants.use_kalman:
         update_kalman(constants, memory, steps)
-        if settings.backs_off and uses_kalman(constants, settings, memory):
-            watch_for_chatter(constants, memory, steps * constants.sampling.period)
+    if memory.mode == Mode.BALANCE:
+        may_back_off = settings.backs_off and uses_kalman(constants, settings, memory)
+        watch_for_chatter(constants, memory, steps * constants.sampling.period, may_back_off)
     if memory.task_start and not memory.cause:
         _choose_mode(constants, settings, memory)
     memory.state[0], memory.state[1] = memory.theta, memory.alpha

@@ -98,7 +98,7 @@ def containment(session: Session) -> dict[str, Any]:
     errors = theta - reference, alpha - zero, voltage
     peaks = {name: float(np.abs(each).max()) for name, each in zip(_SIGNALS, errors, strict=True)}
     slack = {"theta": COUNT / 2, "alpha": COUNT / 2, "voltage": 0.0}
-    inside = all(peaks[name] <= result[name] + slack[name] for name in _SIGNALS)
+    inside = all(peaks[name] <= bounds[name] + slack[name] for name in _SIGNALS)
     if not inside:
         cure = "Run qube-homog calibrate on it."
         if record["simulated"]:

@@ -142,7 +142,10 @@ class Rig:
             if controller.is_stepped:
                 cure = "Lower the integrator's or the observer's gain, or set or raise the floors."
             if controller.feedback == Feedback.GAIN:
+                A, B = model.parameters.linear_model()
+                is_too_high = np.linalg.eigvals(A + B * controller.gain).real.max() < 0
                 cure = "Check the gain's sign: the feedback is u = +Kx, opposite to lqr's."
+                cure = "Lower the gain: it is too fast for the sampling." if is_too_high else cure
             if not self.is_mock:
                 raise DesignError(f"{problem}, so it may run on the mock only. {cure}")
             notices.append(f"{problem}. {cure}")

@@ -26,7 +26,7 @@ def _bounds_text(bounds: Result, plant: Result | None) -> str:
     if bounds["reason"]:
         return f"none: {bounds['reason']}"
     arm, pendulum, volts = (
-        rounded_text(scale * bounds[name], True, 3)
+        rounded_text(scale * bounds[name], True, 3 + (scale * bounds[name] > 999))
         for name, scale in (("theta", 1e3), ("alpha", 1e3), ("voltage", 1))
     )
     verdict = {True: "stayed inside", False: "LEFT them"}.get(bounds["inside"])

@@ -41,6 +41,7 @@ ALARM = record_type(
     set_handler="i8",
     raise_signal="i8",
     exit="i8",
+    write="i8",
 )
 
 
@@ -57,6 +58,7 @@ def _new_alarm() -> Record:
         set_handler=function_address(ctypes.pythonapi.PyOS_setsig),
         raise_signal=function_address(libc["raise"]),
         exit=function_address(libc._exit),
+        write=function_address(libc._write if sys.platform == "win32" else libc.write),
     )
 
 

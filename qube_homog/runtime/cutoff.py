@@ -19,6 +19,11 @@ _LONGEST_UNPACED_SILENCE = 3.0  # before the first sample, and in a simulation
 _LONGEST_TWIN_SILENCE = 30.0
 _LONGEST_DEAFNESS = 5.0  # of Python to a signal, while a user's code holds the GIL
 _LONGEST_LOOK = 0.03  # more between two looks is a pause of the whole process, and not silence
+_STILL_HELD = (
+    b"\nThe motor is off, but your controller has not returned, and it holds the GIL. "
+    b"Ctrl-C ends the process.\n"
+)
+_STANDARD_ERROR, _TELL_AFTER = 2, 2.0  # s
 
 CUTOFF = record_type(
     clock=CLOCK,
@@ -31,6 +36,8 @@ CUTOFF = record_type(
     in_users_code=SHARED,  # outside the tick
     cause=SHARED,  # why the run ended, if it was cut off
     gil_was_held="?",
+    message=("u1", (len(_STILL_HELD),)),
+    has_told="?",
 )
 
 
@@ -73,6 +80,9 @@ def watch_loop(own: Record, shared: Record, loop: Record, port: Record, memory: 
             cut_motor(port)
 
         is_held = python_silence > 0 and (memory.is_calling or load_shared(own.in_users_code))
+        if is_held and own.cause[0] and python_silence > _TELL_AFTER and not own.has_told:
+            own.has_told = True
+            call(shared.write, (_STANDARD_ERROR, own.message, len(own.message)))
         deafness = deafness + elapsed if is_held and load_shared(shared.signal) else 0.0
         if deafness > _LONGEST_DEAFNESS:  # the motor is off, and nothing else can end the process
             call(shared.exit, (128 + load_shared(shared.signal),))
@@ -85,6 +95,7 @@ class Cutoff:
         self.record = new_record(
             CUTOFF,
             clock=system_clock(),
+            message=list(_STILL_HELD),
             real_time=device.real_time,
             unpaced_patience=_LONGEST_TWIN_SILENCE if device.lockstep else _LONGEST_UNPACED_SILENCE,
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from qube_homog._base.causes import Cause
 from qube_homog._base.errors import ControllerError
+from qube_homog.control.chatter import CHATTER_VOLTAGE
 from qube_homog.control.state import Mode
 from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 from qube_homog.qube.parameters import VOLTAGE_LIMIT
@@ -27,6 +28,7 @@ OF_POOR_CONTROL = (
     Cause.ARM_BLOCKED,
     Cause.OVERHEATING,
 )
+_CHATTERS = "makes the voltage chatter"
 _GIL = "Move that work to another process, or out of the run."
 
 
@@ -56,6 +58,12 @@ def _fault_of_the_law(session: "Session") -> str:
     if len(rows) and np.mean(is_at_limit & (np.abs(usual) < VOLTAGE_LIMIT / 2)) > 0.3:
         what = "Check its units" if is_gain else "It gets rad and rad/s, and returns volts"
         return f"asks for far too much voltage. {what}"
+    took = tail["compute_time"][rows].mean() if len(rows) and session.device.real_time else 0.0
+    if took > session.period:
+        return f"needs {1e3 * took:.0f} ms a call, which is more than a period"
+    flips = np.count_nonzero(np.diff(np.sign(volts)))
+    if memory.mode == Mode.BALANCE and memory.chatter.power > CHATTER_VOLTAGE**2 and flips > 10:
+        return _CHATTERS
     if own_swing_up and not memory.first_catch:
         return "did not bring the pendulum up"
     if memory.falls > 1 or (memory.falls and memory.mode != Mode.BALANCE):
@@ -76,8 +84,11 @@ def _cure_for_poor_control(session: "Session", cause: Cause) -> str:
     if not (memory.first_catch or (controller.own_swing_up and memory.task_start)):
         return ""
     fault = _fault_of_the_law(session)
-    if cause in (Cause.FROZEN_COUNTS, Cause.ARM_BLOCKED) and not fault.startswith("asks"):
-        return ""  # these compare the motion with the voltage, whoever chose it
+    # These compare the motion with the voltage, whoever chose it. Only a fast switching fools them.
+    if cause in (Cause.FROZEN_COUNTS, Cause.ARM_BLOCKED) and not fault.startswith(
+        ("asks", _CHATTERS)
+    ):
+        return ""
     verdict = f", which {fault}" if fault else ", unless something touched the Qube"
     return (
         f"The likeliest cause is your controller{verdict}. Try it on the mock; if --controller "

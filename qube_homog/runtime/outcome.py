@@ -57,6 +57,14 @@ def _notices(session: "Session", lost: int) -> list[str]:
         if session.live_settings.feedback == Feedback.VENDOR:  # the Kalman filter only stood by
             effect = "the speed filter does not correct that, so the arm rests off its target"
         notices.append(f"The pendulum's zero was off by {zero_error:+.0f} counts; {effect}.")
+    if memory.chatter.was_endured:
+        is_kalman = (
+            session.controller.estimator_in_force.kind == "kalman" and not memory.chatter.step
+        )
+        notices.append(
+            f"The voltage of {session.controller.name} chattered, which heats the motor. Lower "
+            f"the gain{', try --estimator filter,' * is_kalman} or run qube-homog calibrate."
+        )
     return notices + chatter_notices(session)
 
 

@@ -82,6 +82,14 @@ def raise_priority(above_loop: bool = False) -> str:
     return NORMAL
 
 
+def keep_priority_from_children() -> None:
+    """Let threads and processes that this thread starts from now on have normal priority."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            policy = os.sched_getscheduler(0) | os.SCHED_RESET_ON_FORK
+            os.sched_setscheduler(0, policy, os.sched_getparam(0))
+
+
 def lower_priority(thread: threading.Thread) -> None:
     """Keep a thread that cannot be ended from taking time that others need."""
     if kernel32 := _kernel32():
@@ -91,5 +99,6 @@ def lower_priority(thread: threading.Thread) -> None:
         kernel32.CloseHandle(handle)
     elif sys.platform == "linux" and thread.native_id:
         with suppress(OSError):
-            os.sched_setscheduler(thread.native_id, os.SCHED_OTHER, os.sched_param(0))
+            policy = os.SCHED_OTHER | os.SCHED_RESET_ON_FORK  # only root may clear that flag
+            os.sched_setscheduler(thread.native_id, policy, os.sched_param(0))
             os.setpriority(os.PRIO_PROCESS, thread.native_id, 19)

@@ -1,6 +1,7 @@
 """One supervised run: whatever happens, it ends at 0 V, amplifier off, card closed and log kept."""
 
 import dataclasses
+import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -29,14 +30,16 @@ from qube_homog.runtime.plan import Settings, allow_backing_off, tick_constants
 from qube_homog.runtime.priority import (
     NORMAL,
     high_priority_process,
+    keep_priority_from_children,
     quick_thread_switches,
     raise_priority,
 )
 from qube_homog.runtime.recorder import Recorder
-from qube_homog.runtime.signals import on_the_loops_thread
+from qube_homog.runtime.signals import give_a_spare_stack, keep_signals_from_this_thread
 from qube_homog.runtime.user_function import UserFunction
 
 LONGEST_WARM_UP = 30.0  # s
+_LONG_WAIT = 5.0
 
 Watcher = Callable[["Session"], None]
 """Runs on a thread of its own until `Session.done` is set, so it can hold nothing up.
@@ -75,7 +78,7 @@ class Session:
         self.detail = ""  # of a request to stop
         self.user = None
         if function := controller.function:
-            self.user = UserFunction(function() if isinstance(function, type) else function)
+            self.user = UserFunction(function)
             self.constants.function, self.constants.call = self.user.addresses
             if self.user.calls_python:
                 self.notices.append(
@@ -136,17 +139,20 @@ class Session:
             watcher(self)
 
     def _drive(self) -> None:
-        with on_the_loops_thread():
-            if self.device.real_time:
-                self.priority = raise_priority()
-            try:
-                self.device.start()
-            except Exception as error:  # noqa: BLE001
-                self.request_stop(Cause.START_FAILED, self.device.describe(error))
-            while not self._is_over:
-                run_loop(*self._arguments)
-                if not self._is_over:
-                    self.recorder.make_room()
+        give_a_spare_stack()
+        if not (self.user and self.user.calls_python):  # which may start a process
+            keep_signals_from_this_thread()
+        if self.device.real_time:
+            self.priority = raise_priority()
+        try:
+            self.device.start()
+        except Exception as error:  # noqa: BLE001
+            self.request_stop(Cause.START_FAILED, self.device.describe(error))
+        keep_priority_from_children()
+        while not self._is_over:
+            run_loop(*self._arguments)
+            if not self._is_over:
+                self.recorder.make_room()
 
     def _poll(self, bench: Bench) -> None:
         self.cutoff.record.polls[0] += 1
@@ -161,14 +167,16 @@ class Session:
     def _warm_up(self, user: UserFunction, bench: Bench) -> None:
         """Prepare the user's controller on a thread, which can be left behind if it blocks."""
         thread = threading.Thread(target=user.get_ready, args=(self.device.real_time,), daemon=True)
-        deadline = time.monotonic() + LONGEST_WARM_UP
+        started, is_told = time.monotonic(), False
         self.cutoff.record.in_users_code[0] = 1
         thread.start()
         while thread.is_alive() and not self._is_over:
             thread.join(POLL)
             self._poll(bench)
-            if user.is_warming_up and time.monotonic() > deadline:
+            if time.monotonic() > user.warming_since + LONGEST_WARM_UP:
                 self.request_stop(Cause.CONTROLLER_HUNG)
+            if not is_told and (is_told := time.monotonic() > started + _LONG_WAIT):
+                logging.getLogger(__name__).warning("Waiting for your controller to get ready.")
         self.cutoff.record.in_users_code[0] = 0
         if thread.is_alive():
             user.give_up_on(thread, f"its warm-up call took over {LONGEST_WARM_UP:g} s")

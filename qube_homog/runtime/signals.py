@@ -1,6 +1,7 @@
 """Holding signals, crashes and the program's end until the motor is off, from any thread."""
 
 import atexit
+import collections
 import ctypes
 import faulthandler
 import os
@@ -8,8 +9,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any, Self
 
 from qube_homog._base.jit import c_function
@@ -23,17 +23,46 @@ def _signals(*names: str) -> list[int]:
 
 # Ctrl-Z is here because a suspended process would leave the motor driven.
 _STOP_SIGNALS = _signals("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP", "SIGBREAK")
+# These too end or suspend a process, but a program that handles them means something else by them.
+_OTHER_SIGNALS = _signals(
+    "SIGTTIN",
+    "SIGTTOU",
+    "SIGALRM",
+    "SIGVTALRM",
+    "SIGPROF",
+    "SIGUSR1",
+    "SIGUSR2",
+    "SIGXCPU",
+    "SIGPIPE",
+)
 _CRASH_SIGNALS = _signals("SIGABRT")
 if sys.platform != "win32":
     _CRASH_SIGNALS += _signals("SIGSEGV", "SIGBUS", "SIGILL", "SIGFPE")
 _DEFAULT, _IGNORED = 0, 1
 _LONGEST_EXIT = 10.0  # s
 _INTERRUPT_LINGERS = 2.0  # s
+_this_thread = threading.local()
+_last_stacks = collections.deque[object](maxlen=16)  # a thread outlives its locals a little
 
 # Unlike signal.signal, these work on any thread.
 _get_handler = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
 _set_handler = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_int, ctypes.c_int64)(
     ("PyOS_setsig", ctypes.pythonapi)
+)
+
+
+def give_a_spare_stack() -> int:
+    """Give the calling thread, for its life, a stack on which a stack overflow can be handled."""
+    if sys.platform == "linux" and not hasattr(_this_thread, "stack"):
+        _this_thread.stack = stack = ctypes.create_string_buffer(1 << 17)
+        _last_stacks.append(stack)
+        described = (ctypes.c_size_t * 3)(ctypes.addressof(stack), 0, len(stack))
+        ctypes.CDLL(None).sigaltstack(described, None)
+    return 0
+
+
+_on_the_main_thread = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(
+    lambda _: give_a_spare_stack()
 )
 
 
@@ -55,7 +84,7 @@ class _Process:
 
     def install(self) -> None:
         compiled = compile_handlers()
-        self._ours = dict.fromkeys(_STOP_SIGNALS, compiled["on_signal"])
+        self._ours = dict.fromkeys(_STOP_SIGNALS + _OTHER_SIGNALS, compiled["on_signal"])
         for number in _signals("SIGHUP"):
             if _get_handler(number) == _IGNORED:  # under nohup
                 del self._ours[number]
@@ -65,6 +94,8 @@ class _Process:
             if _get_handler(number) == _DEFAULT or faulthandler.is_enabled():
                 alarm.previous[number] = before = _set_handler(number, compiled["on_crash"])
                 self._undo.callback(_set_handler, number, before)
+        if sys.platform == "linux":
+            ctypes.pythonapi.Py_AddPendingCall(_on_the_main_thread, None)
         if sys.platform == "win32":
             # The newest handler is asked first, so ours goes before any Fortran runtime's.
             kernel32, pointer = ctypes.WinDLL("kernel32"), ctypes.c_void_p
@@ -79,7 +110,8 @@ class _Process:
         """Take each signal back that the program has set a handler for, as a notebook does."""
         with self.lock:
             for number, ours in self._ours.items():
-                if not self._has(number):
+                is_free = number in _STOP_SIGNALS or _get_handler(number) == _DEFAULT
+                if is_free and not self._has(number):
                     alarm.previous[number] = _set_handler(number, ours)
 
     def _has(self, number: int) -> bool:
@@ -99,7 +131,6 @@ class _Process:
 
 
 _process = _Process()
-_this_thread = threading.local()
 
 
 class SignalTrap:
@@ -168,15 +199,7 @@ if sys.platform != "win32":
     os.register_at_fork(after_in_child=lambda: (_process.remove(), _process.__init__()))  # type: ignore[misc]
 
 
-@contextmanager
-def on_the_loops_thread() -> Iterator[None]:
-    """Keep signals from interrupting a device call, and give a stack overflow's handler a stack."""
-    with ExitStack() as undo:
-        if sys.platform != "win32":
-            signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
-        if sys.platform == "linux":
-            stack, layout = ctypes.create_string_buffer(1 << 17), ctypes.c_size_t * 3
-            set_stack, disable = ctypes.CDLL(None).sigaltstack, 2
-            set_stack(layout(ctypes.addressof(stack), 0, len(stack)), None)
-            undo.callback(set_stack, layout(0, disable, 0), None)
-        yield
+def keep_signals_from_this_thread() -> None:
+    """Keep a signal from interrupting a device call here. A child process would inherit that."""
+    if sys.platform != "win32":
+        signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)

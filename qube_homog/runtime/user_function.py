@@ -5,6 +5,7 @@ import inspect
 import math
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,7 +13,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.errors import NumbaError
 from numba.extending import is_jitted, overload
 
 from qube_homog._base.clock import function_address
@@ -82,6 +82,13 @@ def _compiled_as_volts(value):  # type: ignore[no-untyped-def]
 
 
 def _extras_wanted(function: Any) -> list[str]:
+    if isinstance(function, type):  # it is instantiated later, where that cannot block a series
+        method = next(
+            (vars(c)["__call__"] for c in function.__mro__ if "__call__" in vars(c)), None
+        )
+        if method is None:
+            raise InputError(f"The class {function.__name__} has no __call__(self, x). Add it.")
+        function = method.__get__(object(), function) if hasattr(method, "__get__") else method
     try:
         parameters = list(
             inspect.signature(getattr(function, "py_func", function)).parameters.values()
@@ -102,8 +109,13 @@ def _extras_wanted(function: Any) -> list[str]:
 
 def _compile(function: Any, extras: list[str]) -> tuple[Any, Any]:
     """Return a checked copy of a numba function, and that as a C function."""
-    places = {name: name if name == "memory" else f"call.{_EXTRAS[name]}" for name in extras}
-    arguments = ["exchange.call.x", *(f"{name}=exchange.{place}" for name, place in places.items())]
+    # A slice is an ordinary array, which any signature takes.
+    arrays = {"memory": "memory[:]", "angles": "call.angles[:]"}
+    places = {name: arrays.get(name, f"call.{_EXTRAS[name]}") for name in extras}
+    arguments = [
+        "exchange.call.x[:]",
+        *(f"{name}=exchange.{place}" for name, place in places.items()),
+    ]
     source = _WRAPPER.format(
         arguments=", ".join(arguments), kept=_MEMORY_SIZE * ("memory" in extras)
     )
@@ -120,7 +132,7 @@ def _compile(function: Any, extras: list[str]) -> tuple[Any, Any]:
             exec(source, scope)
             scope["compiled"] = numba.njit(scope["guarded"], nogil=True)
             return scope["function"], numba.cfunc("int32(intp)")(scope["entry"])
-    except NumbaError as error:
+    except Exception as error:  # noqa: BLE001 (numba raises many kinds)
         raise InputError(
             "numba cannot compile the controller as a function from the state to one number. "
             f"It says: {str(error).strip()[:1500]}"
@@ -137,7 +149,7 @@ class UserFunction:
         self._exchange["first_mark"] = self._exchange["last_mark"] = _MARK
         self._call = self._exchange["call"]
         self.error: BaseException | None = None
-        self.is_warming_up = False
+        self.warming_since = math.inf
         self.calls_python = not (is_jitted(function) and not function.targetoptions.get("forceobj"))  # type: ignore[attr-defined]
         if self.calls_python:
             self._entry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int64)(self._from_tick)
@@ -181,13 +193,15 @@ class UserFunction:
             reset()
 
     def get_ready(self, real_time: bool) -> None:
-        """Reset the controller. Before a real-time run, also let it import and compile."""
+        """Make or reset the controller. Before a real-time run, also let it import and compile."""
         try:
-            if real_time and self.calls_python:
-                self.is_warming_up = True
+            if isinstance(self._function, type):
+                self._function = self._function()
+            if real_time and self.calls_python and not self.error:
+                self.warming_since = time.monotonic()
                 with suppress(Exception):  # if it fails for good, it does so again in the run
                     self._evaluate(self._function)
-                self.is_warming_up, self._exchange["memory"] = False, 0.0
+                self.warming_since, self._exchange["memory"] = math.inf, 0.0
             if not self.error:
                 self._reset()
         except BaseException as error:  # noqa: BLE001 (it is raised on the caller's thread)

@@ -168,7 +168,7 @@ def test_the_loop_rate_reaches_the_log_and_a_design_for_another_rate_is_noticed(
     margins = cli("design", "spec.toml", "--json").json["delay_margin"]
     assert "made for 500 Hz" in cli("run", "--design", "design.json", "--duration", 0.1).err
     result = cli("run", "--design", "design.json", "--loop-rate", 500, "--out", "slow")
-    assert (result.code, result.err) == (0, "")
+    assert (result.code, "made for" in result.err) == (0, False)
     assert read_record("slow")["delay_margin"] == pytest.approx(
         margins["through_estimator"], rel=0.02
     )

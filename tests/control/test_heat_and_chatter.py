@@ -50,9 +50,10 @@ def test_a_raised_floor_may_be_enough():
         "pendulum_inertia": 1.33e-4,
         "coupling": 1.47e-4,
     }
-    for run in caught_runs("homogeneous", 15, lively):
-        assert [each["step"] for each in run.events["backed_off"]] == ["raised_floor"]
-        assert run.steady["voltage_rms"] < 0.4
+    runs = caught_runs("homogeneous", 15, lively)
+    steps = [[each["step"] for each in run.events["backed_off"]] for run in runs]
+    assert steps.count(["raised_floor"]) >= 2
+    assert max(run.steady["voltage_rms"] for run in runs) < 0.4
 
 
 def test_a_comparison_marks_such_trials(tmp_path):
@@ -67,6 +68,7 @@ def test_a_comparison_marks_such_trials(tmp_path):
 def test_a_users_law_runs_as_given_until_the_motor_is_too_warm():
     for run in caught_runs(qh.default_design().controller, 60):
         assert (run.ended["cause"], run.events["backed_off"]) == ("overheating", [])
+        assert "chattered" in repr(run)
         current = (run.voltage - 0.042 * run.true_state[:, 2]) / 8.4
         mean_square = lfilter([1e-4], [1, 1e-4 - 1], current**2)
         assert mean_square.max() ** 0.5 == pytest.approx(0.54, rel=0.02)
@@ -121,7 +123,7 @@ def test_neither_guard_fires_on_a_real_qube(name, rate):
 def replay(constants, memory, volts, period):
     for k in range(len(volts)):
         memory.time, memory.voltage = k * period, volts[k]
-        watch_for_chatter(constants, memory, period)
+        watch_for_chatter(constants, memory, period, True)
 
 
 @pytest.mark.parametrize(

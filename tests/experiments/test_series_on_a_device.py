@@ -66,7 +66,7 @@ def test_a_class_that_fails_between_trials_loses_none_of_them(card):
 
         def __init__(self):
             Once.made += 1
-            if Once.made > 2:  # the first is made for the checks
+            if Once.made > 1:
                 raise OSError("no more")
 
         def __call__(self, x):
@@ -75,6 +75,7 @@ def test_a_class_that_fails_between_trials_loses_none_of_them(card):
     with card.plugged_in(), pytest.raises(OSError, match="no more") as failure:
         qh.compare([Once], backend="quanser")
     assert len(failure.value.result.trials) == 1
+    assert failure.value.result.ended["cause"] == "controller_failed"
     card.assert_left_safe()
 
 

@@ -18,8 +18,9 @@ def launch(card, source):
 
 
 @posix_only
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_stops_the_run_and_then_does_what_it_would_have_done(card, number):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGALRM"])
+def test_a_signal_stops_the_run_and_then_does_what_it_would_have_done(card, name):
+    number = getattr(signal, name)
     process = launch(card, POOL)
     wait_for_rows("run", 350, process)
     process.send_signal(number)
@@ -70,3 +71,27 @@ def test_a_child_that_is_forked_during_a_run_can_be_terminated():
             os._exit(0)
         assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGTERM
     assert trap.number == 0
+
+
+@pytest.mark.skipif(sys.platform == "darwin", reason="no spare stack is set there")
+def test_a_stack_overflow_on_the_main_thread_switches_the_motor_off_first(card):
+    source = """
+import math, numba
+@numba.njit("f8(i8)")
+def depth(n): return 1.0 if n == 0 else math.sin(depth(n + 1))
+Thread(target=job, args=["run"]).start(); wait(); depth(1)
+"""
+    assert card.finish(launch(card, source)).code != 0
+    assert card.values("enable")[-2:] == ["1", "0"]
+
+
+@posix_only
+def test_a_signal_that_the_program_handles_itself_stops_nothing():
+    heard = []
+    before = signal.signal(signal.SIGUSR1, lambda *_: heard.append(True))
+    try:
+        with SignalTrap() as trap:
+            signal.raise_signal(signal.SIGUSR1)
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+    assert (trap.number, heard) == (0, [True])

@@ -3,10 +3,12 @@
 import ctypes
 import queue
 import signal
+import subprocess
 import sys
 import threading
 import time
 import types
+from contextlib import suppress
 from pathlib import Path
 
 import numba
@@ -128,7 +130,7 @@ def test_the_motor_is_cut_while_a_controller_still_holds_the_gil(card, lacks):
     was_cut = []
 
     def holds_the_gil(x, time):
-        if time > 1.3:
+        if time > 1.21:
             was_cut.append(library.standin_is_cut_within(5000))
         return 1.0
 
@@ -145,25 +147,23 @@ def test_the_motor_is_cut_while_a_controller_still_holds_the_gil(card, lacks):
 @posix_only
 def test_on_the_mock_that_cut_keeps_the_arm_off_its_stop(monkeypatch):
     def holds_the_gil(x, time):
-        if time > 1.3:
-            ctypes.PyDLL(None).usleep(900_000)
-            states.append((devices[0].state.amplifier_on, devices[0].state.time - time))
-        return 2.0 * (time > 1.29)
+        ctypes.PyDLL(None).usleep(900_000 * int(time > 1.21))
+        return 2.0
 
-    holds_the_gil.own_swing_up, states, devices = True, [], []
+    holds_the_gil.own_swing_up, devices = True, []
     start = session.MockDevice.start
     monkeypatch.setattr(session.MockDevice, "start", lambda d: (devices.append(d), start(d)))
     with pytest.raises(qh.QubeHomogError):
         qh.run(holds_the_gil, realtime=True, fault="no-watchdog")
     assert not devices[0].state.amplifier_on
-    assert 1.4 < devices[0].state.time < 2.1  # it moved on until the cut, and no longer
+    assert 1.31 < devices[0].state.time < 2.1  # it moved on until the cut, and no longer
 
 
 def test_a_controller_that_returns_late_writes_nothing_to_the_closed_card(card):
     go_on, threads = threading.Event(), []
 
     def blocks(x, time):
-        if time > 1.3:
+        if time > 1.21:
             threads.append(threading.current_thread())
             go_on.wait()
         return 1.0
@@ -180,7 +180,7 @@ def test_a_controller_that_returns_late_writes_nothing_to_the_closed_card(card):
 
 def test_a_call_that_outlasts_the_watchdog_is_not_blamed_on_the_pc(monkeypatch):
     def slow(x, t):
-        time.sleep(0.105 * (t > 1.3))
+        time.sleep(0.105 * (t > 1.21))
         return 0.0
 
     slow.own_swing_up = True
@@ -214,24 +214,27 @@ def own(function):
 @numba.njit
 def spins(x, time):
     e = 1.0
-    while time > 1.3 and e > -1: e = np.sin(e)
+    while time > 1.21 and e > -1: e = np.sin(e)
     return 1.0 + 0 * e
 @numba.njit
 def depth(n): return 1.0 if n == 0 else np.sin(depth(n + 1))
 @own
 @numba.njit
-def recurses(x, time): return depth(int(time > 1.3))
+def recurses(x, time): return depth(int(time > 1.21))
 @own
 def crashes(x, time):
-    return ctypes.cast(8, ctypes.POINTER(ctypes.c_double))[0] if time > 1.3 else 1.0
+    return ctypes.cast(8, ctypes.POINTER(ctypes.c_double))[0] if time > 1.21 else 1.0
 @own
-def aborts(x, time): return os.abort() if time > 1.3 else 1.0
+def aborts(x, time): return os.abort() if time > 1.21 else 1.0
+class Stuck:
+    def __init__(self): waits(0)
+    def __call__(self, x): return 0.0
 def waits(x):
     pathlib.Path("there").write_text("\\n\\n")
     queue.Queue().get()
 @own
 def never_lets_go(x, time):
-    if time > 1.3:
+    if time > 1.21:
         pathlib.Path("there").write_text("\\n\\n")
         sum(range(10**14))
     return 1.0
@@ -261,13 +264,15 @@ def test_a_crash_switches_the_motor_off_first(card, name):
 
 
 @posix_only
-@pytest.mark.parametrize("name", ["waits", "never_lets_go"])
+@pytest.mark.parametrize("name", ["waits", "Stuck", "never_lets_go"])
 def test_sigterm_ends_a_process_whose_controller_blocks(card, name):
     process = start(card, name)
     wait_for_rows(".", 1, process, "there")
     time.sleep(0.1)
     process.terminate()
-    assert card.finish(process).code == 128 + signal.SIGTERM
+    result = card.finish(process)
+    assert result.code == 128 + signal.SIGTERM
+    assert ("The motor is off, but" in result.err) == (name == "never_lets_go")
     assert card.values("enable")[-1] == "0"
 
 
@@ -305,4 +310,34 @@ def test_no_thread_keeps_a_raised_priority():
 
     qh.run(realtime=True, duration=0.1)
     for thread in threading.enumerate():
-        assert os.sched_getscheduler(thread.native_id) == os.SCHED_OTHER
+        assert os.sched_getscheduler(thread.native_id) & 0xFF == os.SCHED_OTHER
+
+
+def test_a_signature_with_contiguous_arrays_is_taken():
+    typed = numba.njit("f8(f8[::1], f8[::1])")(lambda x, memory: law(x) + memory[0])
+    assert qh.run(typed, duration=6).balanced
+
+
+def test_a_relay_that_rests_on_a_sticky_qube_is_named():
+    def relay(x):
+        return 1.5 * np.sign(K @ x)
+
+    runs = [qh.run(relay, plant={"arm_friction": 9e-4}, seed=seed) for seed in range(8)]
+    for run in runs:
+        assert run.ended["exit_code"] == 0 or "your controller" in run.ended["message"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_process_that_the_controller_starts_inherits_neither_mask_nor_priority():
+    found = []
+
+    def spawns(x, time):
+        if time and not found:
+            found.append(subprocess.check_output(["cat", "/proc/self/status", "/proc/self/stat"]))
+        return 0.0
+
+    spawns.own_swing_up = True
+    with suppress(qh.QubeHomogError):  # starting a process may take too long
+        qh.run(spawns, realtime=True, duration=0.05)
+    assert b"SigBlk:\t0000000000000000" in found[0]
+    assert found[0].splitlines()[-1].split()[40] == b"0"

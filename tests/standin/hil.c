@@ -190,7 +190,8 @@ int hil_write_analog(void *handle, CHANNELS, const double *volts)
     REQUIRE(handle == &card && is_open && count == 1 && channels[0] == 0 && fabs(volts[0]) <= 10);
     if (fails(__func__))
         return -843;
-    if (samples == setting("STANDIN_HICCUP_AT", -1))
+    static int hiccups;
+    if (samples >= setting("STANDIN_HICCUP_AT", 1e18) && !hiccups++)
         pause_for(0.012);
     pause_for(setting("STANDIN_WRITE_TIME", 0));
     zeroed |= volts[0] == 0;

@@ -146,7 +146,7 @@ class Series:
                 self.ended = Ending("device", str(error), 3)
             elif isinstance(error, WriteError):
                 self.ended = ending(Cause.DISK_FULL, error.reason)
-            else:  # such as the constructor of a user's class
+            else:
                 self.ended = ending(Cause.EXCEPTION, f"{type(error).__name__}: {error}")
                 self.failure = error
         finally:
