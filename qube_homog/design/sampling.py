@@ -88,14 +88,16 @@ def _phase_margin(loop: Regulator) -> float:
         return np.take_along_axis(found, np.abs(found).argsort(axis=1), axis=1)
 
     def excess(angle: float, branch: int) -> float:
-        return float(abs(gains(np.array([angle]))[0, branch])) - 1
+        # An end of a bracket may lie on the crossing, where a second evaluation could differ.
+        lengths = on_grid[angle] if angle in on_grid else np.abs(gains(np.array([angle]))[0])
+        return float(lengths[branch]) - 1
 
     lowest = np.abs(np.linalg.eigvals(loop.A + loop.B @ loop.C) - 1).min() * 1e-4
     marks = np.unique([lowest, *_crossing_angles(loop).clip(lowest), math.pi])
     between = np.sqrt(marks[:-1] * marks[1:])
     angles = np.unique([*between, *np.geomspace(lowest, math.pi * (1 - 1e-9), 12)])
-    margin = math.inf
-    for k, branch in np.argwhere(np.diff(np.abs(gains(angles)) > 1, axis=0)):
+    margin, on_grid = math.inf, dict(zip(angles.tolist(), np.abs(gains(angles)), strict=True))
+    for k, branch in np.argwhere(np.diff(np.array([*on_grid.values()]) > 1, axis=0)):
         angle = brentq(excess, *angles[k : k + 2], (branch,), xtol=1e-300, rtol=1e-10)
         # Two eigenvalues may have one length, as a conjugate pair has.
         crossing = gains(np.array([angle]))[0]
