@@ -23,16 +23,20 @@ if _typing.TYPE_CHECKING:
     from qube_homog.api.running import Run, load_run, run
     from qube_homog.api.simulating import simulate
     from qube_homog.api.tuning import tune
-    from qube_homog.design.invariance import is_invariant
-    from qube_homog.design.result import Design
-    from qube_homog.design.structure import homogenize
-    from qube_homog.design.synthesis import (
+    from qube_homog.design.finding.synthesis import (
         bounded_design,
         direct_design,
         least_trace_design,
         upgrade_gain,
     )
-    from qube_homog.design.variations import prescribed_time, sliding_mode_design, with_observer
+    from qube_homog.design.finding.variations import (
+        prescribed_time,
+        sliding_mode_design,
+        with_observer,
+    )
+    from qube_homog.design.plant.structure import homogenize
+    from qube_homog.design.proving.invariance import is_invariant
+    from qube_homog.design.result import Design
     from qube_homog.homogeneity.dilation import (
         dilation_bounds,
         homogeneous_norm,
@@ -80,10 +84,10 @@ _HOMES = (
     "_base.errors",
     "homogeneity.dilation",
     "qube.parameters",
-    "design.structure",
-    "design.invariance",
-    "design.synthesis",
-    "design.variations",
+    "design.plant.structure",
+    "design.proving.invariance",
+    "design.finding.synthesis",
+    "design.finding.variations",
     "api.simulating",
     "qube.design_file",
     "qube.defaults",

@@ -1,24 +1,29 @@
 """Design for published plants, and recheck each result: the table of docs/certificates.md.
 
-python scripts/check_certificates.py PLANTS.json [direct] [upgrade] [least]
+python scripts/check_certificates.py PLANTS.json|random [direct] [upgrade] [least]
 
 The file is a list of plants, each with `name`, `A`, `B` and perhaps `D`. The recheck shares no code
 with the library: it eliminates in Python's fractions, and exponentiates in 80 decimal digits.
+Each least ellipsoid meets rivals, from the textbook's equations and a plain semidefinite program.
 """
 
 import decimal
 import json
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
-from scipy.linalg import solve_continuous_are
+from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
+from scipy.signal import place_poles
 
 import qube_homog as qh
 
@@ -146,11 +151,73 @@ def lqr_gain(A: Matrix, B: Matrix) -> Matrix:
     return -B.T @ solve_continuous_are(A, B, np.eye(len(A)), np.eye(B.shape[1]))
 
 
+def rival_ellipsoids(design: qh.Design, gain: Matrix) -> Iterator[tuple[Matrix, float]]:
+    """Yield proposals of X and β for a gain, with no promise that they are valid."""
+    loop, forcing = design.A + design.B @ gain, design.D @ np.linalg.solve(design.Q, design.D.T)
+    one, top = np.eye(len(loop)), -2 * np.linalg.eigvals(loop).real.max()
+    for beta in top * np.linspace(0.04, 0.98, 24):
+        for share in (1e-12, 1e-8, 1e-4):
+            push = forcing / beta + share * np.trace(forcing) / beta * one
+            yield solve_continuous_lyapunov(loop + beta / 2 * one, -1.0001 * push), beta
+    if design.mu and len(loop) <= 8 and np.array_equal(gain, design.linear_gain):
+        root = np.linalg.cholesky(design.X)
+        flow, G = (np.linalg.solve(root, each @ root) for each in (loop, design.G_d))
+        push = np.linalg.solve(root, np.linalg.solve(root, forcing).T)
+        for beta in top * np.geomspace(0.03, 0.95, 10):
+            X = cp.Variable(one.shape, symmetric=True)
+            decay = (flow @ X + X @ flow.T + 1.001 * (beta * X + push / beta)) / beta
+            limits = [decay + decay.T << -1e-6 * one, G @ X + X @ G.T >> 0.021 * X, X >> 0]
+            cost = cp.trace(root.T @ root @ X) / design.X.trace()
+            cp.Problem(cp.Minimize(cost), limits).solve(solver=cp.CLARABEL)
+            if X.value is not None:
+                yield root @ X.value @ root.T, beta
+
+
+def is_valid(design: qh.Design, gain: Matrix, X: Matrix, beta: float) -> bool:
+    A, B, D, Q, G, K, X = (
+        converted(each, Fraction)
+        for each in (design.A, design.B, design.D, design.Q, design.G_d, gain, X / 2 + X.T / 2)
+    )
+    flow, rate = (A + B @ K) @ X, Fraction(beta)
+    invariance = np.block([[rate * Q, -D.T], [-D, -flow - flow.T - rate * X]])
+    return all(map(is_semidefinite, (X, invariance, G @ X + X @ G.T - X / 50)))
+
+
+def best_rival(design: qh.Design) -> float:
+    """Return the least trace below the design's of a rival that is exactly valid, else its own."""
+    gains, (A, B), rivals = [design.linear_gain], (design.A, design.B), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if radius := design.max_pole_radius:
+            for shift in radius * np.array([0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4]):
+                for effort in (0.03, 1, 30):
+                    with suppress(ValueError, np.linalg.LinAlgError):
+                        gain = lqr_gain(A + shift * np.eye(len(A)), B / effort) / effort
+                        gains += [gain] * bool(abs(np.linalg.eigvals(A + B @ gain)).max() < radius)
+        for gain in gains:
+            with suppress(ValueError, np.linalg.LinAlgError, cp.SolverError):
+                for X, beta in rival_ellipsoids(design, gain):
+                    rivals += [(X.trace(), gain, X, beta)] * bool(0 < X.trace() < design.X.trace())
+    valid = (each[0] for each in sorted(rivals, key=lambda r: r[0]) if is_valid(design, *each[1:]))
+    return float(next(valid, design.X.trace()))
+
+
+def random_plants(count: int = 40) -> list[dict[str, Any]]:
+    """Return plants with gains that place fast poles, whose ellipsoids are very thin."""
+    plants = []
+    for seed in range(count):
+        random, n = np.random.default_rng(seed), 3 + seed % 5
+        A, B = random.normal(size=(n, n)), random.normal(size=(n, 1 + seed % 2))
+        gain = -place_poles(A, B, -2.0 * np.arange(1, n + 1)).gain_matrix
+        plants.append({"name": f"seed {seed}", "A": A, "B": B, "gain": gain})
+    return plants
+
+
 def requests(plant: dict[str, Any]) -> Iterator[tuple[str, Callable[[], qh.Design]]]:
     pair = A, B = np.array(plant["A"]), np.array(plant["B"])
     for rho in np.geomspace(0.01, 100, 12):
         yield "direct", partial(qh.direct_design, pair, mu=-0.5, rho=rho)
-    gain = lqr_gain(A, B)
+    gain = plant["gain"] if "gain" in plant else lqr_gain(A, B)
     for mu in (-0.05, -0.5):
         yield f"upgrade, mu = {mu}", partial(qh.upgrade_gain, pair, gain, mu=mu)
     if "D" in plant:
@@ -179,6 +246,11 @@ def survey(
             row["longest_s"] = max(row["longest_s"], time.perf_counter() - start)
             if design:
                 false, error = recheck(design)
+                if excess := design.certificate.excess:
+                    over = design.X.trace() / best_rival(design)
+                    false += ["the lower bound of the trace"] * bool(over > 1.001 * excess)
+                    row["over_rival"] = max(row.get("over_rival", 1.0), float(over))
+                    row["may_not_be_least"] = row.get("may_not_be_least", 0) + (excess > 1.1)
                 row["false"] += [f"{plant['name']}: {claim}" for claim in false]
                 row["law_error"] = max(row["law_error"], error)
     return table
@@ -187,7 +259,8 @@ def survey(
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    listed = json.loads(Path(sys.argv[1]).read_text("utf-8"))
+    is_random = sys.argv[1] == "random"
+    listed = random_plants() if is_random else json.loads(Path(sys.argv[1]).read_text("utf-8"))
     for title, found in survey(listed, tuple(sys.argv[2:]) or ("",)).items():
         refused = found.pop("refused")
         counts = {name: refused.count(name) for name in refused}

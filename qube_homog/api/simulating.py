@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from qube_homog._base.arrays import as_positive, as_seed, as_vector
 from qube_homog._base.errors import InputError
-from qube_homog.design import simulation
 from qube_homog.design.result import Design
+from qube_homog.design.running import simulation
 
 if TYPE_CHECKING:
     from qube_homog.api.results import PathLike

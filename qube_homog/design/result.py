@@ -1,8 +1,10 @@
 """A design: one immutable object that cannot exist unless it passes its own checks."""
 
+import copy
 import math
 import os
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,13 @@ from numpy.typing import ArrayLike
 
 from qube_homog._base.arrays import Array, as_positive, as_states, rounded_text
 from qube_homog._base.errors import InputError, MissingDependencyError
-from qube_homog.design.additions import Sampling
-from qube_homog.design.certificate import Certificate
-from qube_homog.design.frozen import frozen_gains, frozen_regulators
-from qube_homog.design.guarantees import WholeClaim, certify
+from qube_homog.design.proving.additions import Sampling
+from qube_homog.design.proving.certificate import Certificate
+from qube_homog.design.proving.guarantees import WholeClaim, certify
+from qube_homog.design.proving.settling import settling_time
+from qube_homog.design.running.frozen import frozen_gains, frozen_regulators
+from qube_homog.design.running.stepping import Dynamics, SampledController
 from qube_homog.design.sampling import delay_margin
-from qube_homog.design.settling import settling_time
-from qube_homog.design.stepping import Dynamics, SampledController
 from qube_homog.homogeneity.law import Controller
 
 
@@ -169,7 +171,9 @@ class Design(WholeClaim):
 
         For μ < 0 and no clamp the bound to 0 is r^(−μ) / (−μρ). Where the law is linear,
         convergence is exponential, and the time to 0 is infinite. Rounding ends the guarantee below
-        `certificate.norm_range`, so a `level` of 0 stands for that range's lower end.
+        `certificate.norm_range`, so a `level` of 0 stands for that range's lower end. The time to 0
+        is also infinite if no input reaches some states. With an integrator or an observer, no
+        time is proved, and every one is infinite.
         """
         n = len(self.plant[0])
         start, sides = float(self.controller.norm(as_states(x, n).reshape(n))), vars(self)["_sides"]
@@ -183,3 +187,26 @@ class Design(WholeClaim):
             for side, (high, low) in zip(sides, spans, strict=False)
         ]
         return sum(times) if times else math.inf
+
+
+def with_findings(design: Design, *notes: str, excess: float | None = None) -> Design:
+    """Return the design with what its search knows. Its numbers alone, as in a file, do not."""
+    result, certificate = copy.copy(design), design.certificate
+    vars(result)["_found"] = notes
+    vars(result)["certificate"] = replace(
+        certificate, notes=certificate.notes + notes, excess=excess
+    )
+    return result
+
+
+def with_parts(design: Design, **parts: Any) -> Design:
+    """Return the design with parts that leave its law and its ellipsoid as they were found."""
+    notes, excess = vars(design).get("_found", ()), design.certificate.excess
+    return with_findings(replace(design, **parts), *notes, excess=excess)
+
+
+def warned(design: Design, *notes: str) -> Design:
+    """Return the design with notes that are too grave to be only notes."""
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    return with_findings(design, *notes)

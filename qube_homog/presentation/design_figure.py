@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from qube_homog._base.arrays import Array
-from qube_homog.design.guarantees import WholeClaim
+from qube_homog.design.proving.guarantees import WholeClaim
 from qube_homog.homogeneity.law import Controller
 from qube_homog.presentation import figures
 

@@ -20,6 +20,11 @@ def _poles(pairs: list[list[float]]) -> str:
     return " ".join(f"{re:.4g}{im:+.4g}j" if im else f"{re:.4g}" for re, im in pairs) or "none"
 
 
+def _excess(excess: float | None) -> Iterator[tuple[str, str]]:
+    if excess and math.isfinite(excess):
+        yield "Trace over the least", f"at most {_bounds(excess)} (a check)"
+
+
 def _additions(result: Result) -> Iterator[tuple[str, str]]:
     certificate = result["certificate"]
     if result["mu_outside"]:
@@ -97,6 +102,7 @@ def design(result: Result) -> Iterator[str]:
         ("Poles", _poles(certificate["poles"])),
         *_additions(result),
         ("Trace of X, beta", f"{result['trace']:.5g}, {result['beta']:.4g}"),
+        *_excess(certificate["excess"]),
         ("Decay rate rho", _bounds(certificate["decay_rate"], upward=False)),
         ("Proved for norms", f"{_bounds(low)} to {_bounds(high, upward=False)}"),
         (

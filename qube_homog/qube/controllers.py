@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike
 from qube_homog._base.arrays import as_matrix
 from qube_homog._base.errors import DesignError, InputError, suggest
 from qube_homog._base.files import shipped
-from qube_homog.design.frozen import frozen_gains, frozen_regulators
+from qube_homog.design.finding.synthesis import upgrade_gain
 from qube_homog.design.result import Design
-from qube_homog.design.synthesis import upgrade_gain
+from qube_homog.design.running.frozen import frozen_gains, frozen_regulators
 from qube_homog.homogeneity.law import Controller
 from qube_homog.qube.defaults import default_design, default_rival, shipped_design
 from qube_homog.qube.design_file import load_design

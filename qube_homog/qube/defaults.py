@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from qube_homog._base.arrays import Array, as_positive
 from qube_homog._base.errors import DesignError
 from qube_homog._base.files import shipped
+from qube_homog.design.finding.synthesis import upgrade_gain
 from qube_homog.design.result import Design
-from qube_homog.design.synthesis import upgrade_gain
 from qube_homog.qube.design_file import load_design
 from qube_homog.qube.parameters import Calibration, CalibrationLike, Parameters, as_calibration
 from qube_homog.qube.setup import LinearRival, QubeSetup

@@ -10,7 +10,7 @@ from qube_homog._base.arrays import as_matrix
 from qube_homog._base.documents import Number, Positive, Rows, Schema, plain, read_document, to_json
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog._base.files import write_file
-from qube_homog.design.additions import Observer, Sampling, Surface
+from qube_homog.design.proving.additions import Observer, Sampling, Surface
 from qube_homog.design.result import Design
 from qube_homog.qube.setup import QubeSetup
 

@@ -1,7 +1,7 @@
 """The specification file of `qube-homog design`."""
 
-import dataclasses
 import math
+import warnings
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -10,9 +10,9 @@ from pydantic import Field, model_validator
 from qube_homog._base.arrays import as_matrix
 from qube_homog._base.documents import Number, Positive, Rows, Schema, read_document
 from qube_homog._base.errors import InputError
-from qube_homog.design import synthesis, variations
-from qube_homog.design.additions import Sampling
-from qube_homog.design.result import Design
+from qube_homog.design.finding import synthesis, variations
+from qube_homog.design.proving.additions import Sampling
+from qube_homog.design.result import Design, with_parts
 from qube_homog.qube.defaults import (
     default_design,
     default_rival,
@@ -184,17 +184,17 @@ def _law(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: Any
 
 
 def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: Any) -> Design:
-    design = _law(spec, plant, gain, defaults)
-    if spec.settle:
-        design = variations.prescribed_time(design, **dict(spec.settle))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # each is a note too, and is printed as that
+        design = _law(spec, plant, gain, defaults)
+        if spec.settle:
+            design = variations.prescribed_time(design, **dict(spec.settle))
     if spec.observer:
         design = variations.with_observer(design, **dict(spec.observer))
     if spec.sampling:
         if not (spec.sample_period or spec.plant is None):
             raise InputError("sampling needs a sample_period. Add it.")
-        design = dataclasses.replace(
-            design, sampling=Sampling(spec.sampling, spec.sample_period or PERIOD)
-        )
+        design = with_parts(design, sampling=Sampling(spec.sampling, spec.sample_period or PERIOD))
     return design
 
 

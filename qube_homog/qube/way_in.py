@@ -61,7 +61,7 @@ def _cases(settled: Settled) -> tuple[list[tuple[Array, Array]], float]:
 
 def way_in(settled: Settled) -> dict[str, Any]:
     """Return the ellipsoid of displacements from which the loop provably returns, or a `reason`."""
-    from qube_homog.design.lmi import common_lyapunov
+    from qube_homog.design.finding.lmi import common_lyapunov
 
     try:
         if settled.estimator.kind != "kalman":

@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 
 import qube_homog as qh
 from qube_homog._base.arrays import rounded_text
-from qube_homog.design import lmi
+from qube_homog.design.finding import lmi
 from tests.support import SECOND_METHOD, chain, lqr_gain, recheck
 
 SPRINGS = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [-1, 1, 0, 0], [1, -1, 0, 0.0]]), np.eye(4)[:, 2:3]

@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import qube_homog as qh
-from qube_homog.design import lmi
+from qube_homog.design.finding import lmi
 from qube_homog.design.sampling import zero_order_hold
 from tests.support import chain, recheck
 

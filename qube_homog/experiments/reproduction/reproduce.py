@@ -9,11 +9,11 @@ from scipy.integrate import solve_ivp
 from qube_homog._base.arrays import Array
 from qube_homog._base.exact import Frame
 from qube_homog._base.files import shipped
-from qube_homog.design.degrees import disturbance_generator
-from qube_homog.design.invariance import closed_loop_of, least_invariant_scale
+from qube_homog.design.finding.synthesis import least_trace_design, upgrade_gain
+from qube_homog.design.plant.structure import homogenize
+from qube_homog.design.proving.degrees import disturbance_generator
+from qube_homog.design.proving.invariance import closed_loop_of, least_invariant_scale
 from qube_homog.design.result import Design
-from qube_homog.design.structure import homogenize
-from qube_homog.design.synthesis import least_trace_design, upgrade_gain
 from qube_homog.experiments.reproduction import printed
 from qube_homog.homogeneity.law import Controller
 from qube_homog.qube.parameters import qube_model

@@ -8,9 +8,9 @@ from scipy.optimize import minimize_scalar
 
 from qube_homog._base.arrays import Array, symmetric
 from qube_homog._base.errors import DesignError
+from qube_homog.design.finding.synthesis import MONOTONICITY_MARGIN, upgrade_gain
+from qube_homog.design.plant.structure import homogenize
 from qube_homog.design.result import Design
-from qube_homog.design.structure import homogenize
-from qube_homog.design.synthesis import MONOTONICITY_MARGIN, upgrade_gain
 from qube_homog.homogeneity.dilation import growth_rates
 from qube_homog.homogeneity.law import Controller
 from qube_homog.qube.controllers import QubeController, make_controller

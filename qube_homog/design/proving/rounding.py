@@ -12,7 +12,7 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.exact import Rational, balls, length_bound, precise, rational, rounded
-from qube_homog.design.claim import Exact
+from qube_homog.design.proving.claim import Exact
 from qube_homog.homogeneity.law import Law
 
 _FARTHEST = 700.0  # ln r, about where floating point ends

@@ -14,10 +14,11 @@ from scipy.optimize import minimize
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.exact import balls, precise, rounded
-from qube_homog.design.invariance import closed_loop_of
-from qube_homog.design.lyapunov import thickening
-from qube_homog.design.problem import Problem, Solution
-from qube_homog.design.search import least_for_gain, merit
+from qube_homog.design.finding.descent import merit
+from qube_homog.design.finding.fixed_gain import least_for_gain
+from qube_homog.design.finding.lyapunov import thickening
+from qube_homog.design.finding.problem import Problem, Solution
+from qube_homog.design.proving.invariance import closed_loop_of
 
 _BARRIERS = (1e-2, 1e-3, 1e-4)  # the weight of the poles' nearness to the disc's edge
 _INPUT_PENALTY = 2e3

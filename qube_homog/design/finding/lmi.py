@@ -23,16 +23,15 @@ from qube_homog._base.exact import (
     rational,
     rounded,
 )
-from qube_homog.design.invariance import closed_loop_of
-from qube_homog.design.lyapunov import thickening
-from qube_homog.design.problem import Problem, Solution
+from qube_homog.design.finding.lyapunov import thickening
+from qube_homog.design.finding.problem import Problem, Solution
+from qube_homog.design.proving.invariance import closed_loop_of
 
 _THINNEST = 1e-5  # no axis collapses in one step; the next one starts from what is left
 _INPUT_SPARED = 1.5e-3
 
 
-def _solved(objective: Any, constraints: list[Any]) -> bool:
-    problem = cp.Problem(objective, constraints)
+def _solved(problem: Any) -> bool:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # "may be inaccurate": the certificate is the judge
         try:
@@ -71,8 +70,10 @@ def level_gain(problem: Problem, frame: Frame, norm: float) -> Array:
     return frame.rows(balls(problem.K0) * dilation - norm ** (1 + problem.mu) * balls(problem.K0))
 
 
-def improve(problem: Problem, centre: Solution, beta: float) -> tuple[Frame, Array] | None:
-    """Return the least ellipsoid at one β, and its gain.
+def improve(
+    problem: Problem, centre: Solution, beta: float
+) -> tuple[tuple[Frame, Array] | None, bool]:
+    """Return the least ellipsoid at one β and its gain, or else whether it is infeasible.
 
     Where the limit on u is out of reach, the answer comes as near as it can.
     """
@@ -119,17 +120,18 @@ def improve(problem: Problem, centre: Solution, beta: float) -> tuple[Frame, Arr
         cost += 2 * cp.trace(output.T @ problem.E @ change) / size**2 + cp.trace(square)
     # The last term holds axes that the output does not see near their present size.
     objective = cost + 1e-7 * cp.trace(X) + 1e3 * excess
-    if not _solved(cp.Minimize(objective), constraints):
-        return None
+    program = cp.Problem(cp.Minimize(objective), constraints)
+    if not _solved(program):
+        return None, program.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
     try:
         moved = frame.then(symmetric(X.value))
     except np.linalg.LinAlgError:
-        return None
+        return None, False
     if not is_free:
-        return moved, base
+        return (moved, base), False
     with precise():
         step = balls(np.linalg.solve(X.value, change.value.T).T) * frame.inverse
-        return moved, rounded(balls(base) + step)
+        return (moved, rounded(balls(base) + step)), False
 
 
 def rounder(problem: Problem, frame: Frame, closed_loop: Rational) -> tuple[Frame | None, bool]:
@@ -150,7 +152,7 @@ def rounder(problem: Problem, frame: Frame, closed_loop: Rational) -> tuple[Fram
         _both_ways(w @ each @ X @ w.T) >> room * np.eye(n)
         for each, w in zip(whitened, weights, strict=True)
     ]
-    if not _solved(cp.Maximize(room), [*inequalities, X >> 0, cp.trace(X) == n]):
+    if not _solved(cp.Problem(cp.Maximize(room), [*inequalities, X >> 0, cp.trace(X) == n])):
         return None, False
 
     # If some Z ⪰ 0 make the sum of Zᵀflow + flowᵀZ negative definite, no X has all flows grow it.
@@ -185,7 +187,7 @@ def common_lyapunov(
         change = (step.T @ P @ step - keep**1.1 * first.T @ P @ first) / (1 - keep)
         surplus = weights[k] * (last.T @ last - (1 + 1e-4) * bound.T @ bound) - change
         constraints.append(_both_ways(surplus) >> 1e-6 * np.eye(n + 1))
-    if not _solved(cp.Minimize(metric[:, 0] @ P @ metric[:, 0]), constraints):
+    if not _solved(cp.Problem(cp.Minimize(metric[:, 0] @ P @ metric[:, 0]), constraints)):
         return None
     found = symmetric(metric.T @ P.value @ metric)
     exact, state, push = rational(found), rational(first), rational(last)

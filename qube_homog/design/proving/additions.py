@@ -10,8 +10,8 @@ from scipy.linalg import null_space, solve_continuous_lyapunov
 from qube_homog._base.arrays import Array, as_matrix, as_positive, as_square, symmetric
 from qube_homog._base.errors import DesignError, InputError, suggest
 from qube_homog._base.exact import Rational, precise, rational
-from qube_homog.design.certificate import Check
-from qube_homog.design.claim import Claim, require_clamps
+from qube_homog.design.proving.certificate import Check
+from qube_homog.design.proving.claim import Claim, require_clamps
 from qube_homog.homogeneity.dilation import growth_rates
 from qube_homog.homogeneity.modes import levels_of
 

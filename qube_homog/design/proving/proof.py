@@ -1,16 +1,13 @@
-"""What a design guarantees. Each inequality is decided exactly, on the stored numbers.
+"""The proof for a static law. Each inequality is decided exactly, on the stored numbers.
 
 Margins are taken in the coordinates where the ellipsoid is the unit ball, so units do not matter.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.errors import DesignError
 from qube_homog._base.exact import (
     balls,
     both_ways,
@@ -20,108 +17,29 @@ from qube_homog._base.exact import (
     precise,
     rational,
 )
-from qube_homog.design import peaks
-from qube_homog.design.claim import Exact, require_degree
-from qube_homog.design.degrees import Degrees, admissible_degrees, disturbance_generator, rate_span
-from qube_homog.design.fidelity import law_error
-from qube_homog.design.invariance import closed_loop_of, invariance_margin
-from qube_homog.design.rounding import Rounding, farthest
+from qube_homog.design.proving import peaks
+from qube_homog.design.proving.certificate import (
+    LAW_CHECK,
+    RATE_CHECK,
+    RESIDUAL_LIMIT,
+    Certificate,
+    Check,
+)
+from qube_homog.design.proving.claim import Exact, require_degree
+from qube_homog.design.proving.degrees import (
+    Degrees,
+    admissible_degrees,
+    disturbance_generator,
+    rate_span,
+)
+from qube_homog.design.proving.fidelity import law_error
+from qube_homog.design.proving.invariance import closed_loop_of, invariance_margin
+from qube_homog.design.proving.rounding import Rounding, farthest
 from qube_homog.homogeneity.law import Controller
 from qube_homog.homogeneity.modes import levels_of
 
-RESIDUAL_LIMIT = 1e-8
-LAW_CHECK, RATE_CHECK = "compiled law", "decay in spite of rounding"
 _COMPENSATED_FROM = 1e-10  # the law's error that is worth a slower evaluation
 _RATE_SPARED = 1e-7  # the share of the decay that is set aside for rounding, at the least
-_REDESIGN = "Change the specification and design again; the matrices cannot be edited."
-_CLAMP = (
-    "Double precision cannot hold this dilation over norms from 0.01 to 100. Bring mu nearer to 0, "
-    "or narrow norm_floor and norm_ceiling."
-)
-
-
-class Check(NamedTuple):
-    """One identity's relative residual, or one inequality's relative margin."""
-
-    name: str
-    value: float
-    is_margin: bool
-
-    @property
-    def passed(self) -> bool:
-        return self.value > 0 if self.is_margin else self.value <= RESIDUAL_LIMIT
-
-    def required(self) -> "Check":
-        if not self.passed:
-            raise CheckError(self)
-        return self
-
-
-class CheckError(DesignError):
-    """A design fails one of its checks."""
-
-    def __init__(self, check: Check | str) -> None:
-        self.check = check
-        if isinstance(check, Check):
-            kind = "margin" if check.is_margin else "residual"
-            cure = _CLAMP if check.name in (LAW_CHECK, RATE_CHECK) else _REDESIGN
-            check = f"The design fails its check '{check.name}' ({kind} {check.value:.3g}). {cure}"
-        super().__init__(check)
-
-
-@dataclass(frozen=True, eq=False)
-class Certificate:
-    """What a design guarantees for its continuous-time linear plant with the exact state.
-
-    Every bound, rate and interval is rounded to its safe side.
-
-    Attributes
-    ----------
-    checks
-        Every identity and inequality that the guarantees rest on.
-    poles
-        Eigenvalues of A + B(K0 + K), the loop on the ellipsoid's boundary.
-    state_bounds, input_bound, output_bounds
-        The most that each abs(x_i), the length of u and each abs(z_i) can be inside the ellipsoid.
-        The last is None without an output z = Cx + Eu.
-    decay_rate
-        A ρ with r′ ≤ −ρ r^(1+μ) between the clamps, without disturbance. It is NaN if states that
-        no input reaches keep that from being proved.
-    norm_range
-        The norms between which `decay_rate` and `attractive` hold in spite of the rounding of G0
-        and K0. It covers 0.01 to 100 at least.
-    G0_omega, G_d_omega
-        The solution of G0 D = D G0_ω and the generator of the disturbance's dilation, or None.
-    degrees
-        The intervals of μ for this ellipsoid.
-    attractive
-        Whether every trajectory is guaranteed to approach the ellipsoid.
-    decay_rate_outside, fixed_time
-        With `mu_outside`: its ρ, and a time within which every start in `norm_range` settles. That
-        is infinite if a clamp makes the law linear at either end.
-    notes
-        What is not guaranteed, and why.
-    """
-
-    checks: tuple[Check, ...]
-    poles: Array
-    state_bounds: Array
-    input_bound: float
-    decay_rate: float
-    G0_omega: Array | None
-    G_d_omega: Array | None
-    degrees: Degrees
-    attractive: bool
-    notes: tuple[str, ...]
-    output_bounds: Array | None = None
-    norm_range: tuple[float, float] = (0.0, math.inf)
-    decay_rate_outside: float | None = None
-    fixed_time: float = math.inf
-
-    def __post_init__(self) -> None:
-        for value in vars(self).values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
 
 
 class Proof:
@@ -184,11 +102,15 @@ class Proof:
         decay = -both_ways(exact.closed_loop * exact.X) - 2 * fraction(deviation) * exact.X
         return greatest_multiple(decay, both_ways(exact.generator(self.claim.mu) * exact.X))
 
+    @property
+    def has_unreached_states(self) -> bool:
+        reached = int((self.levels > 0).sum()) + self.exact.B.rank()
+        return bool(self.is_partial or reached < len(self.claim.A))
+
     def _decay(self) -> tuple[float, tuple[float, float]]:
         claim, exact = self.claim, self.exact
         deviation = self.deviation(exact.lowest, exact.highest) * (1 + 1e-6)
-        unreached = len(claim.A) - int((self.levels > 0).sum()) - exact.B.rank()
-        if claim.mu and claim.B.any() and (self.is_partial or unreached > 0):
+        if claim.mu and claim.B.any() and self.has_unreached_states:
             self._notes.append(
                 "No input reaches some states. They decay at their own rates, and the loop is "
                 "homogeneous only once they are gone. The ellipsoid and its bounds hold for all."

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +11,11 @@ from scipy.integrate import solve_ivp
 
 from qube_homog._base.arrays import Array, as_matrix, as_real
 from qube_homog._base.errors import InputError
-from qube_homog.design.result import Design
+from qube_homog.design.running.stepping import Dynamics, SampledController
+
+if TYPE_CHECKING:
+    from qube_homog.design.result import Design
 from qube_homog.design.sampling import zero_order_hold
-from qube_homog.design.stepping import Dynamics, SampledController
 
 Disturbance = Callable[[float, Array], Array]
 DisturbanceLike = ArrayLike | str | Callable[[float], ArrayLike] | None
@@ -32,7 +34,7 @@ class Path(NamedTuple):
     own: Array
 
 
-def disturbance_of(design: Design, given: DisturbanceLike) -> Disturbance:
+def disturbance_of(design: "Design", given: DisturbanceLike) -> Disturbance:
     """Return Dω as a function of the time and the state."""
     D = design.plant[2]
     if isinstance(given, str):
@@ -61,7 +63,7 @@ def disturbance_of(design: Design, given: DisturbanceLike) -> Disturbance:
 
 
 def continuous(
-    design: Design, x0: Array, duration: float, push: Disturbance, saturation: float | None
+    design: "Design", x0: Array, duration: float, push: Disturbance, saturation: float | None
 ) -> Path:
     law, n = design.controller, len(x0)
     if law.law.mu < 0:  # no integrator can follow poles that grow without bound
@@ -110,7 +112,7 @@ def continuous(
 
 
 def sampled(
-    design: Design,
+    design: "Design",
     controller: SampledController,
     x0: Array,
     duration: float,

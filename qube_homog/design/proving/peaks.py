@@ -6,7 +6,7 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.exact import Rational, rational
-from qube_homog.design.claim import Exact
+from qube_homog.design.proving.claim import Exact
 from qube_homog.homogeneity.law import Law
 
 _DEEPEST = -12.0  # ln r; below it every term is bounded by itself

@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm, null_space
 
-from qube_homog._base.arrays import as_matrix, as_positive, as_vector
+from qube_homog._base.arrays import as_matrix, as_positive, as_vector, rounded_text
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog._base.exact import Frame
-from qube_homog.design import solving
-from qube_homog.design.additions import Observer, Surface
-from qube_homog.design.lyapunov import gramian_design
-from qube_homog.design.result import Design
-from qube_homog.design.structure import stabilisable_chains
-from qube_homog.design.synthesis import direct_design
-from qube_homog.design.system import Plant, System, make_system
+from qube_homog.design.finding import storing
+from qube_homog.design.finding.lyapunov import gramian_design
+from qube_homog.design.finding.synthesis import direct_design
+from qube_homog.design.plant.structure import stabilisable_chains
+from qube_homog.design.plant.system import Plant, System, make_system
+from qube_homog.design.proving.additions import Observer, Surface
+from qube_homog.design.result import Design, warned, with_parts
 
 
 def sliding_mode_design(
@@ -140,16 +140,19 @@ def with_observer(
                 f"{slowest:+.3g}. If it is for A - LC, negate it."
             )
     observer = Observer(rows, L, L0, -chains.G0.T, nu, nu_outside, floor, ceiling)
-    return dataclasses.replace(design, observer=observer)
+    return with_parts(design, observer=observer)
 
 
 def prescribed_time(design: Design, time: float, x0: ArrayLike | None = None) -> Design:
     """Return the design run faster or slower, so that it settles within `time` seconds.
 
+    A `max_input` or `max_pole_radius` is kept if it still holds. Otherwise, and for a design with
+    an observer, a warning and a note say what is no longer promised.
+
     Parameters
     ----------
     design
-        One with μ < 0 and no floor.
+        One with μ < 0 and no floor, for a controllable plant.
     x0
         The start. The ellipsoid is made to hold it, and the time holds for all that it holds.
         A design with `mu_outside` needs none: its time then holds from every start.
@@ -159,10 +162,16 @@ def prescribed_time(design: Design, time: float, x0: ArrayLike | None = None) ->
     InputError
         If the design does not settle in finite time, or (as DesignError) the faster one fails.
     """
-    certificate = design.certificate
+    exact = dataclasses.replace(design, observer=None) if design.observer else design
+    certificate = exact.certificate
     if design.mu >= 0 or design.norm_floor or not certificate.decay_rate > 0 or design.surface:
         raise InputError(
             "A prescribed time needs mu < 0, and no norm_floor, integral action or sliding surface."
+        )
+    if math.isinf(exact.settling_time(np.linalg.cholesky(design.X)[:, 0] / 2)):
+        raise InputError(
+            "No input reaches some states, and they decay only exponentially. Leave them out of "
+            "the plant."
         )
     if x0 is None and math.isinf(certificate.fixed_time):
         raise InputError("Give the start x0, or a design with mu_outside and no norm_ceiling.")
@@ -176,17 +185,31 @@ def prescribed_time(design: Design, time: float, x0: ArrayLike | None = None) ->
 
     def attempt() -> Design:
         frame = Frame.of(stretch @ design.X @ stretch.T)
-        faster: Design = solving.stored(design.system, frame, law)
+        faster: Design = storing.stored(design.system, frame, law)
         reach = float(np.sum(Frame.of(faster.X).columns(start.reshape(-1, 1)) ** 2))
-        faster = dataclasses.replace(
-            faster,
-            X=faster.X * max(1.0, reach * (1 + 1e-7)),
-            observer=design.observer,
-            sampling=design.sampling,
-        )
+        faster = dataclasses.replace(faster, X=faster.X * max(1.0, reach * (1 + 1e-7)))
         proved = faster.certificate.fixed_time if x0 is None else faster.settling_time(start)
         if not proved <= time:
             raise ArithmeticError
         return faster
 
-    return solving.first_that_passes(iter([attempt]), "Choose a time nearer to the design's own")
+    faster = storing.first_that_passes(iter([attempt]), "Choose a time nearer to the design's own")
+    needed = {
+        "max_input": faster.certificate.input_bound,
+        "max_pole_radius": float(np.abs(faster.certificate.poles).max()) * (1 + 1e-9),
+    }
+    limits = {name: getattr(design, name) for name in needed if getattr(design, name)}
+    kept = {name: limit for name, limit in limits.items() if needed[name] < limit}
+    parts = {name: getattr(design, name) for name in ("observer", "sampling", "qube")}
+    notes = [
+        f"{name} = {limit:g} no longer holds: to settle in {time:g} s, the design needs "
+        f"{rounded_text(needed[name], upward=True)}."
+        for name, limit in limits.items()
+        if name not in kept
+    ]
+    if design.observer:
+        notes.append(
+            f"The time of {time:g} s holds for the exact state only. The observer was not made "
+            "faster, and no time is promised for the loop through it."
+        )
+    return warned(dataclasses.replace(faster, **kept, **parts), *notes)

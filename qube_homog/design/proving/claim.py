@@ -8,7 +8,7 @@ import numpy as np
 from qube_homog._base.arrays import Array, as_matrix, as_positive, as_positive_definite, symmetric
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog._base.exact import Frame, Rational, fraction, rational, rounded
-from qube_homog.design.system import System, make_output, make_system
+from qube_homog.design.plant.system import System, make_output, make_system
 from qube_homog.homogeneity.modes import dilation_structure
 
 CHECKED_NORMS = (0.01, 100.0)

@@ -7,8 +7,8 @@ import numpy as np
 
 from qube_homog._base.arrays import Array, symmetric
 from qube_homog._base.exact import Frame, precise, rational
-from qube_homog.design.invariance import closed_loop_of, least_invariant_scale
-from qube_homog.design.system import System
+from qube_homog.design.plant.system import System
+from qube_homog.design.proving.invariance import closed_loop_of, least_invariant_scale
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,11 @@ def monotonicity(problem: Problem, frame: Frame) -> float:
     return float(2 + 2 * np.outer(problem.degrees or [0.0], rates).min())
 
 
+def output_trace(problem: Problem, frame: Frame, gain: Array) -> float:
+    output = frame.rows(rational(problem.C) + rational(problem.E) * rational(gain))
+    return float((output * output).sum())
+
+
 @precise()
 def scaled_to_fit(problem: Problem, frame: Frame, gain: Array) -> Solution | None:
     """Return the least invariant multiple of an ellipsoid, or None if no multiple is invariant."""
@@ -60,5 +65,4 @@ def scaled_to_fit(problem: Problem, frame: Frame, gain: Array) -> Solution | Non
     if not 0 < scale < np.inf:
         return None
     fitted = Frame((frame.factor * scale**0.5).mid())
-    output = fitted.rows(rational(problem.C) + rational(problem.E) * rational(gain))
-    return Solution(fitted, gain, beta, float((output * output).sum()))
+    return Solution(fitted, gain, beta, output_trace(problem, fitted, gain))

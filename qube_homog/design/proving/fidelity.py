@@ -8,7 +8,7 @@ from flint import arb, arb_mat
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.exact import Balls, balls, precise, rounded
-from qube_homog.design.claim import Exact
+from qube_homog.design.proving.claim import Exact
 from qube_homog.homogeneity.law import Controller
 
 _DIRECTIONS = 24

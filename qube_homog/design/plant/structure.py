@@ -13,7 +13,7 @@ from scipy.linalg import matrix_balance
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import DesignError
 from qube_homog._base.exact import NEGLIGIBLE, Balls, Frame, balls, cleaned, precise, rounded
-from qube_homog.design.system import Plant, make_system
+from qube_homog.design.plant.system import Plant, make_system
 from qube_homog.homogeneity.modes import levels_of
 
 _RANK_TOLERANCE = 1e-9

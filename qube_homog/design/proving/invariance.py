@@ -15,7 +15,7 @@ from qube_homog._base.exact import (
     is_positive,
     rational,
 )
-from qube_homog.design.system import Plant, System, make_system
+from qube_homog.design.plant.system import Plant, System, make_system
 
 
 def closed_loop_of(system: System, gain: Array) -> Rational:

@@ -12,8 +12,8 @@ from scipy.linalg import expm
 from qube_homog._base.arrays import Array, as_positive, as_states, symmetric
 from qube_homog._base.errors import InputError
 from qube_homog._base.exact import Frame
-from qube_homog.design.additions import Sampling
-from qube_homog.design.guarantees import WholeClaim
+from qube_homog.design.proving.additions import Sampling
+from qube_homog.design.proving.guarantees import WholeClaim
 from qube_homog.design.sampling import zero_order_hold
 from qube_homog.homogeneity.law import Controller
 from qube_homog.homogeneity.modes import levels_of

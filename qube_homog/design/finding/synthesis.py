@@ -11,17 +11,20 @@ from numpy.typing import ArrayLike
 from qube_homog._base.arrays import Array, as_matrix, as_positive, as_real, symmetric
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog._base.exact import Frame
-from qube_homog.design import integral, solving
-from qube_homog.design.certificate import RATE_CHECK, Check, CheckError
-from qube_homog.design.claim import require_clamps, require_degrees
-from qube_homog.design.lyapunov import gramian_design
-from qube_homog.design.problem import Problem
-from qube_homog.design.result import Design
-from qube_homog.design.structure import Chains, without_feedback
-from qube_homog.design.system import Plant, System, make_output, make_system
+from qube_homog.design.finding import integral, storing
+from qube_homog.design.finding.fixed_gain import upgraded
+from qube_homog.design.finding.free_gain import optimised
+from qube_homog.design.finding.lyapunov import gramian_design
+from qube_homog.design.finding.problem import Problem
+from qube_homog.design.plant.structure import Chains, without_feedback
+from qube_homog.design.plant.system import Plant, System, make_output, make_system
+from qube_homog.design.proving.certificate import RATE_CHECK, Check, CheckError
+from qube_homog.design.proving.claim import require_clamps, require_degrees
+from qube_homog.design.result import Design, warned
 
 MONOTONICITY_MARGIN = 0.02
 _RATE_TOLERANCE = 0.01
+_NOTABLE_CHANGE = 0.01
 
 
 def _clamps(
@@ -43,7 +46,7 @@ def _problem(
 ) -> tuple[Problem, list[Chains], dict[str, Any]]:
     """Return the problem, the plant's chains, and the output as the design is to record it."""
     n, m = system.B.shape
-    found = solving.chains_for(system, mu, mu_outside)
+    found = storing.chains_for(system, mu, mu_outside)
     if not system.D.any():
         raise InputError("The plant has no input, so the disturbance needs a D of its own.")
     from_state, from_input = make_output(system, C, E)
@@ -91,11 +94,11 @@ def _with_degrees(
     rates = np.linalg.eigvalsh(symmetric(frame.map(law["G0"])))
     if (np.outer([law["mu"], mu_outside or 0.0], rates) <= -1).any():
         low, high = -1 / max(rates[-1], 1.0), -1 / rates[0]
-        raise solving.RefusalError(
+        raise storing.RefusalError(
             f"This ellipsoid is monotone only for degrees between {low:.4g} and {high:.4g}. "
             "Choose them inside, or upgrade a gain without integral action."
         )
-    design: Design = solving.stored(system, frame, law | {"mu_outside": mu_outside})
+    design: Design = storing.stored(system, frame, law | {"mu_outside": mu_outside})
     return design
 
 
@@ -149,9 +152,9 @@ def direct_design(
         return design
 
     attempts = (
-        functools.partial(attempt, each) for each in solving.chains_for(system, mu, mu_outside)
+        functools.partial(attempt, each) for each in storing.chains_for(system, mu, mu_outside)
     )
-    design = solving.first_that_passes(attempts, "Bring rho nearer to the plant's own rates")
+    design = storing.first_that_passes(attempts, "Bring rho nearer to the plant's own rates")
     if integral_rate is None:
         return design
     return dataclasses.replace(
@@ -177,7 +180,8 @@ def upgrade_gain(
 ) -> Design:
     """Upgrade a linear gain to the homogeneous law that equals it on its least invariant ellipsoid.
 
-    Minimises tr X over X and β, under the invariance and monotonicity LMIs.
+    Minimises tr X over X and β, under the invariance and monotonicity LMIs. `certificate.excess`
+    says how near to least the result is.
 
     Parameters
     ----------
@@ -201,8 +205,9 @@ def upgrade_gain(
     mu_outside
         A degree above 0 for beyond the ellipsoid. With μ < 0 the loop then settles in a fixed time.
     integral_gain
-        Upgrade the PI law u = gain·x + v, v′ = integral_gain·x. The ellipsoid is then chosen to
-        suit it and is not the least, and the design's own `integral_gain` differs a little.
+        Upgrade the PI law u = gain·x + v, v′ = integral_gain·x. The ellipsoid is then not the
+        least. The proof needs an integral gain along BᵀP, so the design's own `integral_gain`
+        **may differ greatly** from this one. A warning and a note say by how much.
 
     Raises
     ------
@@ -215,7 +220,7 @@ def upgrade_gain(
     )
     total = _total_gain(system, gain)
     if integral_gain is None:
-        return solving.upgraded(problem, total, found, clamps | output)
+        return upgraded(problem, total, found, clamps | output)
     if (
         state_weights is not None
         or C is not None
@@ -227,9 +232,18 @@ def upgrade_gain(
     frame = Frame.of(integral.ellipsoid_for_gains(system, total, given))
     law = {"K": total - problem.K0, "K0": problem.K0, "G0": problem.G0, "mu": mu}
     attempt = functools.partial(_with_degrees, system, frame, law | clamps, mu_outside)
-    design = solving.first_that_passes(iter([attempt]), "Bring mu nearer to 0")
-    return dataclasses.replace(
-        design, integral_weight=integral.weight_for_gain(system, design.X, given)
+    design = storing.first_that_passes(iter([attempt]), "Bring mu nearer to 0")
+    weight = integral.weight_for_gain(system, design.X, given)
+    design = dataclasses.replace(design, integral_weight=weight)
+    own = np.asarray(design.integral_gain)
+    change = np.linalg.norm(own - given) / np.linalg.norm(given)
+    if change <= _NOTABLE_CHANGE:
+        return design
+    text = np.array2string(own, precision=4, suppress_small=True).replace("\n", "")
+    return warned(
+        design,
+        f"The integral gain was replaced by {text}, which differs from the given one by "
+        f"{100 * change:.0f} %. The proof needs a gain along B^T P.",
     )
 
 
@@ -257,7 +271,7 @@ def least_trace_design(
 ) -> Design:
     """Find the gain with the least invariant ellipsoid: minimise tr X over X, Y = KX and β.
 
-    The gain found is then upgraded, which shrinks X further. For a stable plant without an input,
+    Under a limit the optimum is local, and a note says so. For a stable plant without an input,
     give `(A, None)`, `D` and `mu=0`.
 
     Parameters
@@ -284,13 +298,13 @@ def least_trace_design(
             raise InputError(
                 "The plant has no input to limit. Leave out max_pole_radius and max_input."
             )
-        return solving.upgraded(problem, np.zeros(system.B.T.shape), found, clamps | output)
+        return upgraded(problem, np.zeros(system.B.T.shape), found, clamps | output)
     if max_pole_radius is None and np.linalg.matrix_rank(problem.E) < system.B.shape[1]:
         raise InputError(
             "Nothing bounds the gain, so no ellipsoid is the least. Give max_pole_radius, or an "
             "output whose E weighs every input."
         )
-    return solving.optimised(_limited(problem, max_pole_radius, max_input), found, clamps | output)
+    return optimised(_limited(problem, max_pole_radius, max_input), found, clamps | output)
 
 
 def bounded_design(
@@ -328,4 +342,4 @@ def bounded_design(
             "Use the least-trace design with max_input, which bounds u inside the ellipsoid."
         )
     chains = found[0]._replace(G0=G0, K0=np.zeros_like(problem.K0))
-    return solving.optimised(_limited(problem, max_pole_radius, max_input), [chains], clamps)
+    return optimised(_limited(problem, max_pole_radius, max_input), [chains], clamps)

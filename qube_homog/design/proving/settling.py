@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from qube_homog.design.certificate import RESIDUAL_LIMIT
-from qube_homog.design.claim import CHECKED_NORMS, Claim
-from qube_homog.design.rounding import Rounding
+from qube_homog.design.proving.certificate import RESIDUAL_LIMIT
+from qube_homog.design.proving.claim import CHECKED_NORMS, Claim
+from qube_homog.design.proving.rounding import Rounding
 
 
 class Rates(NamedTuple):
@@ -15,13 +15,14 @@ class Rates(NamedTuple):
     linear: float  # of ‖x‖_P under the linear gain
     fastest: float  # at which the dilation stretches
     rounding: Rounding
+    has_unreached_states: bool  # which decay only exponentially
 
 
 def settling_time(claim: Claim, rates: Rates, start: float, level: float) -> float:
     if not start > level:
         return 0.0 if start <= level else math.nan
     mu, floor, ceiling = claim.mu, claim.norm_floor or 0.0, claim.norm_ceiling or math.inf
-    if math.isinf(start) or (level == 0 and (floor or mu >= 0)):
+    if math.isinf(start) or (level == 0 and (floor or mu >= 0 or rates.has_unreached_states)):
         return math.inf
     start *= 1 + RESIDUAL_LIMIT  # it comes from the compiled norm
     upper, lower = min(max(start, floor), ceiling), min(max(level, floor), ceiling)

@@ -15,7 +15,7 @@ from qube_homog._base.exact import (
     precise,
     rational,
 )
-from qube_homog.design.claim import Exact
+from qube_homog.design.proving.claim import Exact
 
 
 class Interval(NamedTuple):

@@ -6,7 +6,7 @@ from scipy.linalg import solve_continuous_lyapunov
 from qube_homog._base.arrays import Array, as_positive, symmetric
 from qube_homog._base.errors import DesignError
 from qube_homog._base.exact import Frame
-from qube_homog.design.system import System
+from qube_homog.design.plant.system import System
 
 
 def weight_for_rate(system: System, X: Array, rate: float) -> Array:

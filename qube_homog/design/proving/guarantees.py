@@ -9,10 +9,11 @@ import numpy as np
 from qube_homog._base.arrays import Array, as_positive_definite
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog._base.exact import is_positive, rational
-from qube_homog.design.additions import Observer, Sampling, Surface
-from qube_homog.design.certificate import Certificate, Check, Proof
-from qube_homog.design.claim import Claim, Exact, require_degrees
-from qube_homog.design.settling import Rates
+from qube_homog.design.proving.additions import Observer, Sampling, Surface
+from qube_homog.design.proving.certificate import Certificate, Check
+from qube_homog.design.proving.claim import Claim, Exact, require_degrees
+from qube_homog.design.proving.proof import Proof
+from qube_homog.design.proving.settling import Rates
 from qube_homog.homogeneity.law import Controller
 
 
@@ -63,9 +64,8 @@ def _part(whole: WholeClaim, **changes: Any) -> Claim:
 
 
 def _side(proof: Proof) -> Side:
-    return Side(
-        proof.claim, Rates(proof.rate(0.0), proof.linear_rate, proof.fastest, proof.rounding)
-    )
+    rates = proof.rate(0.0), proof.linear_rate, proof.fastest, proof.rounding
+    return Side(proof.claim, Rates(*rates, proof.has_unreached_states))
 
 
 def _static(whole: WholeClaim) -> tuple[Controller, Certificate, list[Side]]:
@@ -94,19 +94,20 @@ def _static(whole: WholeClaim) -> tuple[Controller, Certificate, list[Side]]:
         norm_range=(inner.norm_range[0], outer.norm_range[1]),
         notes=tuple(dict.fromkeys(inner.notes + outer.notes)),
         decay_rate_outside=outer.decay_rate,
-        fixed_time=sum(times) * (1 + 1e-15),
+        fixed_time=math.inf if inside.has_unreached_states else sum(times) * (1 + 1e-15),
     )
     return controller, certificate, [_side(inside), _side(outside)]
 
 
-def _with_integrator(certificate: Certificate, weight: Array) -> Certificate:
+def _with_integrator(certificate: Certificate, weight: Array, on_surface: bool) -> Certificate:
     """Withdraw what the integrator, which acts like a disturbance, makes untrue."""
     if not (is_positive(rational(weight)) and certificate.decay_rate > 0):
         raise DesignError("Integral action needs a positive weight and a controllable plant.")
+    limit = "sigma goes to 0 and CBv to -CBp" if on_surface else "x goes to 0 and Bv to -Bp"
     note = (
-        "With integral action, what is proved is that a constant input disturbance p is rejected: "
-        "x goes to 0 and Bv to -Bp, clamps included, while u does not saturate. The ellipsoid is "
-        "not invariant, and no bound, rate or settling time is claimed."
+        f"With integral action, what is proved under a constant input disturbance p is that {limit}"
+        ", clamps included, while u does not saturate. The ellipsoid is not invariant, and no "
+        "bound, rate or settling time is claimed."
     )
     unbounded = {
         name: None
@@ -130,7 +131,7 @@ def _observer_notes(observer: Observer, A: Array) -> list[str]:
     notes = [
         "Of the observer it is proved that its error is homogeneous, and decays at each frozen "
         "gain. Its convergence while the gain moves is not proved, nor is the loop through it: "
-        "the other guarantees are for the exact state."
+        "the other guarantees are for the exact state, and no settling time is claimed."
     ]
     low, high = observer.usual_degrees(A)
     if not low <= observer.nu <= high or not low <= (observer.nu_outside or 0) <= high:
@@ -146,17 +147,20 @@ def certify(whole: WholeClaim) -> tuple[Controller, Certificate, list[Side]]:
     controller, certificate, sides = _static(whole)
     checks, notes = list[Check](), list[str]()
     if whole.integral_weight is not None:
-        certificate, sides = _with_integrator(certificate, whole.integral_weight), []
+        certificate = _with_integrator(certificate, whole.integral_weight, bool(whole.surface))
+        sides = []
     if surface := whole.surface:
         checks += surface.checks(whole)
         controller = controller.through(surface.C, surface.K)
         certificate = dataclasses.replace(certificate, input_bound=math.inf, output_bounds=None)
         notes.append(
             "The ellipsoid, the bounds and the rates are those of sigma = Cx. The rest of the "
-            "state follows the stable motion on sigma = 0, and has no stated bound."
+            "state follows the stable motion on sigma = 0. A disturbance may hold it away from 0, "
+            "and it has no stated bound."
         )
     if whole.observer:
         checks += whole.observer.checks(whole.plant[0])
+        certificate, sides = dataclasses.replace(certificate, fixed_time=math.inf), []
         notes += _observer_notes(whole.observer, whole.plant[0])
     if whole.sampling:
         notes.append(

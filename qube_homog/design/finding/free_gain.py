@@ -1,0 +1,252 @@
+"""The gain with the least ellipsoid."""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.errors import DesignError
+from qube_homog._base.exact import Frame, rational
+from qube_homog.design.finding.descent import descend, merit
+from qube_homog.design.finding.fixed_gain import least_for_gain
+from qube_homog.design.finding.lyapunov import (
+    LeastEllipsoid,
+    RiccatiPoint,
+    gramian_design,
+    riccati_path,
+    roomy_frame,
+)
+from qube_homog.design.finding.optimality import TOLERANCE, judged, sweep
+from qube_homog.design.finding.polish import polish
+from qube_homog.design.finding.problem import Problem, Solution, output_trace, scaled_to_fit
+from qube_homog.design.finding.storing import (
+    NUMERICAL,
+    THICKNESSES,
+    TIME_LIMIT,
+    RefusalError,
+    first_that_passes,
+    law_of,
+    stored,
+)
+from qube_homog.design.plant.structure import Chains
+from qube_homog.design.proving import peaks
+from qube_homog.design.proving.claim import Claim, Exact
+from qube_homog.design.proving.invariance import closed_loop_of
+from qube_homog.design.proving.proof import Proof
+from qube_homog.design.result import Design
+
+_WORTH_IT = 0.99  # a faster or further design must bring the trace below this share
+_MOST_RIVALS = 8
+
+
+def _require_holdable(problem: Problem) -> None:
+    """Refuse an input limit that a constant disturbance provably overcomes.
+
+    Along a left null vector v of A, vᵀx only integrates vᵀ(Bu + Dω).
+    """
+    system, limit = problem.system, problem.max_input
+    kernel, count = rational(system.A).transpose().numer_denom()[0].nullspace()
+    for column in kernel.transpose().tolist()[: count if limit else 0]:
+        v = type(rational(system.A))([column])
+        push, pull = v * rational(system.D), v * rational(system.B)
+        needed = (push * rational(system.Q).inv() * push.transpose())[0, 0]
+        if needed > (pull * pull.transpose())[0, 0] * rational([[limit or 0.0]])[0, 0] ** 2:
+            raise DesignError(
+                "The request is infeasible: a constant disturbance pushes harder than any input "
+                f"within max_input = {limit:g} can push back. Raise max_input, or shrink D."
+            )
+
+
+def _keeps_limits(problem: Problem, solution: Solution | None) -> bool:
+    return solution is not None and merit(problem, solution) <= math.log(solution.cost)
+
+
+class _Search:
+    """One request. The Riccati gains are its lower bound, and with plain LQR gains its rivals."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.deadline, self.path = time.monotonic() + TIME_LIMIT, riccati_path(problem)
+        self._problem, self._system = problem, problem.system
+        least = min(self.path, default=None, key=lambda each: each.trace)
+        # Where the trace still falls at the end of the path, no ellipsoid is the least.
+        self.is_endless = bool(
+            least and least.beta > self.path[-1].beta / 2 > 0 and self._outruns(least)
+        )
+        self.bound = least.trace if least and not self.is_endless else 0.0
+
+    def _outruns(self, point: RiccatiPoint) -> bool:
+        """Tell whether β could go on rising, which a slow mode that no input reaches prevents."""
+        poles = np.linalg.eigvals(self._system.A + self._system.B @ point.gain)
+        return bool(-poles.real.max() > 0.51 * point.beta)
+
+    def _is_within_radius(self, gain: Array) -> bool:
+        poles = np.linalg.eigvals(self._system.A + self._system.B @ gain)
+        return bool(np.abs(poles).max() < (self._problem.max_pole_radius or math.inf))
+
+    @functools.cached_property
+    def _lqr_paths(self) -> list[list[RiccatiPoint]]:
+        n, m = self._system.B.shape
+        return [
+            riccati_path(
+                dataclasses.replace(
+                    self._problem, C=np.eye(n + m, n), E=effort * np.eye(n + m, m, -n)
+                )
+            )
+            for effort in (1.0, 1e3, 1e-2)
+        ]
+
+    def _on_the_path(self, problem: Problem) -> Solution | None:
+        """Return the best Riccati gain that can be stored, and of equally good ones the slowest."""
+        unlimited = dataclasses.replace(problem, mu=0.0, mu_outside=None, max_input=None)
+        best: Solution | None = None
+        order = self.path if self.is_endless else sorted(self.path, key=lambda each: each.trace)
+        for point in order:
+            if best is None or point.trace < _WORTH_IT * best.cost:
+                found = least_for_gain(unlimited, point.gain, self.deadline)[0]
+                if found and (best is None or found.cost < _WORTH_IT * best.cost):
+                    best = found
+        return best
+
+    def _starts(self, problem: Problem, chains: Chains) -> Iterator[Solution | None]:
+        """Yield valid designs to start from, of several speeds and kinds."""
+        system, radius = problem.system, problem.max_pole_radius
+        index = int(chains.levels.max(initial=0)) + 1
+        natural = float(np.abs(np.linalg.eigvals(system.A)).max()) or 1.0
+        fastest = (radius or natural) / (2 * index)
+        for rho in (fastest, fastest / 8, min(natural / index, fastest / 2)):
+            with suppress(*NUMERICAL):
+                frame, K = gramian_design(system, chains, problem.mu, rho)
+                yield scaled_to_fit(problem, frame, chains.K0 + K)
+        for path in filter(None, self._lqr_paths[:2]):
+            gain = min(path, key=lambda each: each.trace).gain
+            with suppress(*NUMERICAL):
+                yield scaled_to_fit(problem, roomy_frame(closed_loop_of(system, gain)), gain)
+
+    def _descended(self, problem: Problem, starts: list[Solution]) -> Solution | None:
+        best = None
+        for start in sorted(starts, key=lambda each: (merit(problem, each), each.cost)):
+            found = descend(problem, start, self.deadline - TIME_LIMIT / 5)
+            if found is None:
+                continue
+            is_second, polished = best is not None, polish(problem, found, self.deadline)
+            best = min(filter(None, (best, found, polished)), key=lambda s: merit(problem, s))
+            if _keeps_limits(problem, best) and (is_second or found.cost < _WORTH_IT * start.cost):
+                break
+        return best
+
+    def _after_rivals(self, problem: Problem, best: Solution | None) -> Solution | None:
+        """Let the cheap gains that could be better try, since the descent is only local."""
+        rivals = []
+        for path in (self.path, *self._lqr_paths):
+            # Along a path the slow gains are all alike, and the fast ones differ.
+            for point in [each for each in path if self._is_within_radius(each.gain)][-6:]:
+                with suppress(*NUMERICAL):
+                    rivals.append((LeastEllipsoid(problem, point.gain), point.gain))
+        for least, gain in sorted(rivals, key=lambda each: each[0].trace)[:_MOST_RIVALS]:
+            to_beat = _WORTH_IT * best.cost if best and _keeps_limits(problem, best) else math.inf
+            if least.trace < to_beat and time.monotonic() < self.deadline:
+                found = least_for_gain(problem, gain, self.deadline, least=least)[0]
+                if found and _keeps_limits(problem, found) and found.cost < to_beat:
+                    best = polish(problem, found, self.deadline)
+        return best
+
+    def least(self, problem: Problem, chains: Chains) -> tuple[Solution | None, float]:
+        """Return the best gain and ellipsoid that are found, and a lower bound of the trace."""
+        best = self._on_the_path(problem)
+        if _keeps_limits(problem, best):  # none binds, so this is the optimum itself
+            return best, self.bound
+        starts = [each for each in (best, *self._starts(problem, chains)) if each]
+        best = self._after_rivals(problem, self._descended(problem, starts))
+        # Without a radius or an input limit, the problem at one β is a semidefinite program.
+        is_convex = not (problem.max_pole_radius or problem.max_input)
+        if best and is_convex and 0 < self.bound < best.cost / TOLERANCE:
+            beaten = [k for k, each in enumerate(self.path) if each.trace < best.cost]
+            fastest = self.path[min(beaten[-1] + 1, len(self.path) - 1)].beta
+            slow_limit = self.path[0].trace * self.path[0].beta
+            best, swept = sweep(problem, best, slow_limit, fastest, self.deadline)
+            return best, max(swept, self.bound)
+        return best, self.bound
+
+    def why_it_may_not_be_least(self) -> str:
+        if self._problem.max_pole_radius or self._problem.max_input:
+            return "under these limits the problem is not convex, so this is a local optimum"
+        if self.is_endless:
+            return (
+                "the trace still falls as the gain grows, so this gain is huge. Give "
+                "max_pole_radius for a useful one"
+            )
+        return "the search, or double precision, gave out before the bound was reached"
+
+
+def _certified(
+    search: _Search, problem: Problem, chains: Chains, settings: dict[str, Any]
+) -> Design:
+    system, limit = problem.system, problem.max_input
+    while True:
+        solution, bound = search.least(problem, chains)
+        if solution is None or not _keeps_limits(problem, solution):
+            cure = "Raise max_input, shrink D" if limit else "Bring mu nearer to 0"
+            raise RefusalError(
+                "The solver found no X and K that keep the limits, which does not prove that "
+                f"there are none. {cure}, or change max_pole_radius."
+            )
+        law = law_of(problem, solution.gain) | settings
+        if limit and len(problem.input_levels) < 6:
+            proof = stored(
+                system,
+                solution.frame,
+                law,
+                lambda mu_outside=None, **rest: Proof(Exact(Claim(**rest))),
+            )
+            peak, level = peaks.input_peak(proof.exact, proof.controller.law, proof.slip)
+            if peak >= limit:
+                # K0 and the homogeneous term cancel less on some inner level set.
+                problem = dataclasses.replace(problem, input_levels=(*problem.input_levels, level))
+                continue
+        design = stored(system, solution.frame, law | {"max_input": limit})
+        return judged(design, problem, bound, search.why_it_may_not_be_least())
+
+
+def optimised(problem: Problem, found: list[Chains], settings: dict[str, Any]) -> Design:
+    """Return the design with the best gain."""
+    _require_holdable(problem)
+    settings = {**settings, "max_pole_radius": problem.max_pole_radius}
+    unreached = float(np.abs(found[0].unreached_poles).max(initial=0))
+    if problem.max_pole_radius and unreached > problem.max_pole_radius:
+        raise DesignError(
+            f"The request is infeasible: no input moves a pole of size {unreached:.4g}. "
+            "Raise max_pole_radius above that."
+        )
+    search, refused = _Search(problem), list[Chains]()
+
+    def attempt(chains: Chains, thickness: float) -> Design:
+        changed = dataclasses.replace(problem, G0=chains.G0, K0=chains.K0, thickness=thickness)
+        try:
+            return _certified(search, changed, chains, settings)
+        except RefusalError:
+            refused.append(chains)
+            raise
+
+    def attempts(thicknesses: list[float]) -> Iterator[Callable[[], Design]]:
+        for chains in found:
+            for thickness in thicknesses:
+                if time.monotonic() < search.deadline and not any(c is chains for c in refused):
+                    yield functools.partial(attempt, chains, thickness)
+
+    def trace(design: Design) -> float:
+        return output_trace(problem, Frame.of(design.X), design.linear_gain)
+
+    cure = "Bring max_pole_radius nearer to the plant's own rates"
+    design = first_that_passes(attempts(list(THICKNESSES)), cure)
+    with suppress(DesignError, *NUMERICAL):
+        least = LeastEllipsoid(problem, design.linear_gain)
+        if least.affordable_thickness(TOLERANCE - 1) < 5 * THICKNESSES[0] and not search.is_endless:
+            again = first_that_passes(attempts([1e-16, 3e-15]), cure)
+            return min(design, again, key=trace)
+    return design

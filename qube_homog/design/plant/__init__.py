@@ -1,0 +1,1 @@
+"""A linear plant, and the structure that makes it homogeneous."""

@@ -1,0 +1,1 @@
+"""Proving what a design claims, exactly, from its stored numbers alone."""

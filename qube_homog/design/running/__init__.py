@@ -1,0 +1,1 @@
+"""A design at work: sampled, simulated, or frozen into linear loops."""
