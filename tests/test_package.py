@@ -163,3 +163,12 @@ def test_the_wheel_works_away_from_the_checkout(tmp_path):
         )
     for name in ("py.typed", "_data/firmware_config/qube_bridge/qube_bridge.ino"):
         assert Path("site/qube_homog", name).exists()
+
+
+def test_each_claim_names_tests_that_exist():
+    sources = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
+    rows = re.findall(r"^\| (?!Claim|---).*", (ROOT / "docs/claims.md").read_text("utf-8"), re.M)
+    for row in rows:
+        names = re.findall(r"`(test_\w+)`", row)
+        assert names, row
+        assert [name for name in names if f"def {name}(" not in sources] == []

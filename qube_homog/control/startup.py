@@ -99,15 +99,17 @@ def _judge_pulse(settings: Record, memory: Record) -> None:
     state = memory.startup
     verdict = _verdict(state).value
     state.pulses += 1
+    # An answer too weak to judge says less than the one before it.
+    telling = state.verdict if verdict == Cause.NO_MOTION and state.verdict else verdict
     if not verdict and (settings.home or state.returns_arm):
         state.homing_target = memory.theta
         enter(memory, Mode.HOME)
     elif not verdict:
         _begin_task(settings, memory)
     elif verdict == state.verdict or state.pulses == _MOST_PULSES:
-        memory.cause = verdict
+        memory.cause = telling
     else:
-        state.verdict, state.weight, state.window_start = verdict, 0.0, memory.time
+        state.verdict, state.weight, state.window_start = telling, 0.0, memory.time
         enter(memory, Mode.SETTLE)
 
 

@@ -105,7 +105,7 @@ def containment(session: Session) -> dict[str, Any]:
             cure = "The simulated plant or a fault is not what the controller assumes."
         session.notices.append(
             "The run left its proven bounds, so an assumption is wrong: the model, the friction, "
-            f"the pendulum's zero, or that nothing touched the Qube. {cure}"
+            f"the pendulum's zero, that nothing touched the Qube, or that it settles. {cure}"
         )
     return result | {"inside": inside, "since": since, "peaks": peaks, "zero": zero}
 

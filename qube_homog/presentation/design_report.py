@@ -76,7 +76,8 @@ def _loop_bounds(bounds: Result) -> Iterator[str]:
     if bounds["settling"]["proved"]:
         yield (
             "On that plant it also provably settles from a wrong zero. Assumed: the catch's knocks "
-            "end, and from then on the pendulum stays within 0.3 rad and the voltage within 10 V."
+            "end, and from then on the pendulum stays within 0.3 rad, and voltage and arm within "
+            "their limits."
         )
     else:
         reason = f": {bounds['settling']['reason']}" if way["proved"] else ""

@@ -55,8 +55,8 @@ def test_a_solver_that_claims_success_is_not_believed(monkeypatch):
     honest = lmi.improve
 
     def too_small(*arguments):
-        frame, gain = honest(*arguments)
-        return frame.then(np.diag([0.9, 0.5])), gain
+        frame, gain = honest(*arguments)[0]
+        return (frame.then(np.diag([0.9, 0.5])), gain), False
 
     monkeypatch.setattr(lmi, "improve", too_small)
     design = qh.least_trace_design(chain(2), mu=-0.5, max_pole_radius=5)

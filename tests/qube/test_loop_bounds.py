@@ -1,3 +1,4 @@
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,14 @@ from qube_homog.control.tick import tick
 from qube_homog.design.sampling import zero_order_hold
 from qube_homog.experiments.tuning.ensemble import Case, Moment
 from qube_homog.logs.reader import read_log
+from qube_homog.qube import filter_error
 from qube_homog.qube.controllers import make_controller
-from qube_homog.qube.estimator import input_response
-from qube_homog.qube.loop_bounds import Settled, loop_bounds
+from qube_homog.qube.dynamics import advance, model_record
+from qube_homog.qube.estimator import ZERO_LEARNS_AFTER, input_response
+from qube_homog.qube.filter_error import limits_on_the_way
+from qube_homog.qube.loop_bounds import SOURCES, Settled, loop_bounds
 from qube_homog.qube.parameters import COUNT, INPUT_HISTORY
-from qube_homog.qube.way_in import way_in
+from qube_homog.qube.way_in import settling, way_in
 from qube_homog.runtime.plan import Settings, tick_constants
 
 H, STEPS = 1e-3, 5000
@@ -27,7 +31,7 @@ def settled(homogeneous):
     return Settled(homogeneous, H)
 
 
-def drive(settled, constants, sources, step=0.0):
+def drive(settled, constants, sources, step=0.0, zero_error=0.0, reference=0.0):
     """Close the compiled tick around the linear plant, under given errors and torques.
 
     The friction feedforward is part of the disturbance, so the plant gets the rest of the voltage.
@@ -36,30 +40,36 @@ def drive(settled, constants, sources, step=0.0):
     A, B = plant.linear_model()
     F, by_torque = zero_order_hold(A, settled.loop.torques, H)
     by_input = input_response(A, B, plant.delay, H, H)
-    settings = Settings(duration=1e3).record()
+    settings = Settings(duration=1e3, controller=settled.controller.feedback).record()
     memory = new_record(MEMORY, mode=Mode.BALANCE, task_start=1e-9, mode_start=-1, samples=1)
+    memory.estimate[:2], memory.reference = (reference, zero_error), reference  # as at a catch
+    memory.zero_learns_from = ZERO_LEARNS_AFTER
     fields = memory.base.view(np.ndarray)
     zero, guards, inputs = fields["zero"][0], fields["guards"], fields["inputs"][0]
-    x, rows = np.zeros(4), []
+    x, rows, speeds = np.array([reference, 0, 0, 0.0]), [], fields["plain_speed"][0]
+    last = x[:2] + np.array([0, zero_error])
     for k, source in enumerate(sources):
-        settings["reference_offset"] = step * (k >= 1500)
+        settings["reference_offset"] = reference + step * (k >= 1500)
         # The zero carries the whole angle, so that any error within a count can be chosen.
-        zero[:] = (np.array([0, np.pi]) - x[:2] - source[:2]) / COUNT
+        angles = x[:2] + source[:2] + np.array([0, zero_error])
+        zero[:] = (np.array([0, np.pi]) - angles) / COUNT
+        speeds += (angles - last) / H * np.expm1(50 * H)
         guards["all_still_time"] = guards["frozen_time"] = guards["trail_length"] = 0
-        volts = tick(constants, settings, memory, 0, 0, 0, 1)
-        rows.append([*x[:2], volts, fields["log_norm"][0], *fields["surprise"][0]])
+        volts, last = tick(constants, settings, memory, 0, 0, 0, 1), angles
+        estimates = *fields["surprise"][0], fields["estimate"][0][5]
+        rows.append([x[0] - reference, x[1], volts, fields["log_norm"][0], *estimates])
         x = F @ x + by_input @ inputs[:INPUT_HISTORY] + by_torque @ source[2:]
     assert (memory.cause, memory.mode) == (0, Mode.BALANCE)
     return np.array(rows)
 
 
-def worst_sources(settled, row):
+def worst_sources(settled, row, steps=STEPS):
     """Return the sources that push a signal furthest at the last step."""
     loop, size = settled.loop, len(settled.loop.step)
     torques = zero_order_hold(loop.A, loop.torques, H)[1]
     entry = np.hstack([loop.step[:, size:], np.pad(torques, ((0, size - 4), (0, 0)))])
     effects, ahead = [np.pad(row[size:], (0, 2))], row[:size]
-    for _ in range(STEPS - 1):
+    for _ in range(steps - 1):
         effects.append(ahead @ entry)
         ahead = ahead @ loop.step[:, :size]
     return np.sign(effects[::-1]) * settled.assumed
@@ -70,11 +80,13 @@ def test_the_worst_attack_on_the_tick_comes_within_20_percent_and_no_nearer(
     settled, constants, name, column
 ):
     row = np.vstack([settled.loop.signals["state"][:2], settled.loop.signals["voltage"]])[column]
-    rows = drive(settled, constants, worst_sources(settled, row))
+    sources = worst_sources(settled, row)
+    sources[:, 2] -= settled.holding * settled.plant.torque_per_volt  # the cable's preload
+    rows = drive(settled, constants, sources, reference=1.0)[1000:]
     bound = loop_bounds(settled.controller, H)[name]
     assert 0.8 * bound < np.abs(rows[:, column]).max() < bound
     assert rows[:, 3].max() < settled.controller.law.law.log_floor
-    assert np.abs(rows[:, 4:]).max() < 2 * COUNT
+    assert np.abs(rows[:, 4:6]).max() < constants.knock_threshold
 
 
 def test_the_attacked_tick_returns_from_the_largest_proven_step(settled, constants):
@@ -87,12 +99,11 @@ def test_the_attacked_tick_returns_from_the_largest_proven_step(settled, constan
     assert np.abs(rows[-5000:, 0] - step).max() < settled.state[0]
 
 
-def test_the_default_is_proved_within_60_mrad_and_the_parts_add_up(cli):
+def test_the_default_is_proved_within_60_mrad(cli):
     bounds = cli("design", "--json").json["loop_bounds"]
     assert bounds["theta"] < 0.06
-    assert sum(part["theta"] for part in bounds["contributions"].values()) == pytest.approx(
-        bounds["theta"]
-    )
+    assert bounds["limits_used"]["the knock tracker's threshold"] < 0.7
+    assert bounds["settling"]["proved"]
     assert bounds["uncertainty"]["theta"][0] < bounds["theta"] < bounds["uncertainty"]["theta"][1]
     assert bounds["way_in"]["proved"]
 
@@ -111,10 +122,114 @@ def test_the_nonlinear_mock_stays_inside_on_plants_that_meet_the_assumptions(
 
 def test_a_run_says_whether_it_stayed_inside():
     assert "stayed inside" in repr(qh.run())
-    tapped = qh.run(fault="push=3@12")
+    tapped = qh.run(fault="push=3@15.5")
     assert tapped.loop_bounds["inside"] is False
     assert "an assumption is wrong" in repr(tapped)
     assert qh.run(reference="sine:0.3:4").loop_bounds["not_judged"] == "the reference moves"
+
+
+@pytest.mark.parametrize("source", range(4))
+def test_each_source_alone_comes_near_its_stated_part(settled, constants, source):
+    part = loop_bounds(settled.controller, H)["contributions"][SOURCES[source]]["theta"]
+    sources = worst_sources(settled, settled.loop.signals["state"][0], 9000) * np.eye(4)[source]
+    assert 0.95 * part < np.abs(drive(settled, constants, sources)[:, 0]).max() < part
+
+
+@pytest.mark.parametrize("zero_error", [0.05, -0.05])
+@pytest.mark.parametrize("joint", [0, 1])
+def test_no_rhythm_of_surprises_keeps_a_wrong_zero_from_being_learnt(
+    settled, constants, zero_error, joint
+):
+    burst = worst_sources(settled, settled.loop.signals["surprise"][joint], 250)
+    sources = np.tile(np.vstack([burst, -burst]), (26, 1))
+    rows = drive(settled, constants, sources, zero_error=zero_error)
+    used = limits_on_the_way(settled.controller.model, settled.estimator, H)
+    worst = used["the knock tracker's threshold"] * constants.knock_threshold
+    assert 0.7 * worst < np.abs(rows[300:, 4:6]).max() < worst
+    assert np.abs(rows[:, 6]).max() < 0.1 * used["the largest zero estimate"]
+    assert rows[-1, 6] == pytest.approx(zero_error, abs=0.004)
+    wait = round((ZERO_LEARNS_AFTER + settled.waiting_time(0.05)) / H)
+    assert np.abs(rows[wait:, 0]).max() < settled.state[0] < np.abs(rows[1500:, 0]).max()
+
+
+def test_the_next_surprise_does_not_depend_on_whether_the_zero_is_learnt(constants):
+    estimates = []
+    for learns_from in (-1.0, 1.0):
+        memory = new_record(MEMORY, alpha=COUNT, zero_learns_from=learns_from)
+        one_update(constants, memory)
+        estimates.append(np.array(memory.estimate))
+    learning, pausing = estimates
+    assert pausing[5] == 0 != learning[5]
+    assert pausing[1] == pytest.approx(learning[1] + learning[5], rel=1e-12)
+
+
+@kernel
+def one_update(constants, memory):
+    update_kalman(constants, memory, 1)
+
+
+def with_estimator(controller, **changes):
+    estimator = controller.estimator.model_copy(update=changes)
+    return dataclasses.replace(controller, estimator=estimator)
+
+
+def test_a_surprise_that_can_reach_the_knock_threshold_proves_nothing(homogeneous, monkeypatch):
+    monkeypatch.setattr(filter_error, "_THRESHOLDS", (COUNT, 1.9 * COUNT))
+    assert "knock tracker's threshold" in loop_bounds(homogeneous, H)["reason"]
+
+
+def test_a_filter_too_slow_for_its_threshold_is_not_proved_to_settle():
+    linear = make_controller("linear")
+    slow = Settled(with_estimator(linear, pendulum_noise=0.01, zero_drift=2e-4), H)
+    slow.require_closed()
+    assert "while the zero is learnt" in settling(slow, {"proved": True})["reason"]
+
+
+def test_the_set_allows_for_what_the_linearisation_leaves_out(settled):
+    plant = settled.plant.model_copy(update={"arm_friction": 0, "pendulum_friction": 0})
+    (A, B), model, dt = plant.linear_model(), model_record(plant), 1e-7
+    volts, left_out = settled.voltage, []
+    for signs in np.random.default_rng(0).choice([-1.0, 1.0], (200, 5)):
+        x, u = signs[:4] * settled.state, signs[4] * volts
+        moved = x.copy()
+        advance(model, moved, plant.torque_per_volt * u, dt)
+        miss = ((moved - x) / dt - A @ x - B[:, 0] * u)[2:]
+        left_out.append(np.abs(np.linalg.solve(settled.loop.torques[2:], miss)))
+    allowed = (settled.sizes - settled.assumed)[2:]
+    assert (0.3 * allowed < np.max(left_out, axis=0)).all()
+    assert (np.max(left_out, axis=0) < allowed).all()
+
+
+def test_under_the_speed_filter_the_bound_covers_a_wrong_zero():
+    vendor = Settled(make_controller("vendor"), H)
+    sources = worst_sources(vendor, vendor.loop.signals["state"][0], 8000)
+    reached = [
+        np.abs(drive(vendor, tick_constants(vendor.controller), sources, zero_error=each)[-1, 0])
+        for each in (0.05, -0.05)
+    ]
+    assert 0.95 * vendor.state[0] < max(reached) < vendor.state[0]
+    run = qh.run("vendor", fault="zero-error=-16", duration=25)
+    assert (run.loop_bounds["inside"] is not False, "does not correct" in repr(run)) == (True, True)
+    assert "references within" in qh.run("vendor", reference=0.5).loop_bounds["not_judged"]
+
+
+@pytest.mark.parametrize("counts", [16, -16])
+def test_a_plain_run_within_the_assumptions_never_leaves_its_bounds(counts):
+    verdicts = [
+        qh.run(fault=f"zero-error={counts}", duration=duration, seed=seed).loop_bounds["inside"]
+        for seed, duration in enumerate((5, 7, 9, 11, 13, 14, 15, 16, 18, 20, 25))
+    ]
+    assert verdicts[:3] == [None] * 3
+    assert (False in verdicts, True in verdicts) == (False, True)
+
+
+def test_a_run_is_not_judged_just_after_a_missed_sample_or_a_wiggle():
+    def reason(**options):
+        return qh.run(**options).loop_bounds.get("not_judged", "")
+
+    assert "a missed sample" in reason(fault="missed-samples=30@15.5")
+    sticky = {"arm_friction": 9e-4, "pendulum_friction": 6e-5}
+    assert any("a wiggle" in reason(controller="vendor", plant=sticky, seed=k) for k in range(10))
 
 
 def test_a_design_whose_argument_does_not_close_still_runs(cli):

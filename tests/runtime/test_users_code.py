@@ -131,7 +131,7 @@ def test_the_motor_is_cut_while_a_controller_still_holds_the_gil(card, lacks):
 
     def holds_the_gil(x, time):
         if time > 1.21:
-            was_cut.append(library.standin_is_cut_within(5000))
+            was_cut.extend(map(library.standin_is_cut_within, [5000]))  # in one bytecode
         return 1.0
 
     holds_the_gil.own_swing_up = True

@@ -23,7 +23,6 @@ from qube_homog.design.finding.storing import (
     first_that_passes,
     law_of,
     stored,
-    thinner,
 )
 from qube_homog.design.plant.structure import Chains, stabilisable_chains
 from qube_homog.design.proving.invariance import closed_loop_of
@@ -134,10 +133,9 @@ def upgraded(
         return judged(design, problem, bound, why)
 
     def attempts() -> Iterator[Callable[[], Design]]:
-        thicknesses = [*thinner(least()), *THICKNESSES]
         for chains in readings():
             failures = len(hopeless)
-            for thickness in thicknesses:
+            for thickness in THICKNESSES:
                 changed = dataclasses.replace(
                     problem, G0=chains.G0, K0=chains.K0, thickness=thickness
                 )

@@ -12,7 +12,7 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import DesignError
-from qube_homog._base.exact import Frame, rational
+from qube_homog._base.exact import rational
 from qube_homog.design.finding.descent import descend, merit
 from qube_homog.design.finding.fixed_gain import least_for_gain
 from qube_homog.design.finding.lyapunov import (
@@ -24,7 +24,7 @@ from qube_homog.design.finding.lyapunov import (
 )
 from qube_homog.design.finding.optimality import TOLERANCE, judged, sweep
 from qube_homog.design.finding.polish import polish
-from qube_homog.design.finding.problem import Problem, Solution, output_trace, scaled_to_fit
+from qube_homog.design.finding.problem import Problem, Solution, scaled_to_fit
 from qube_homog.design.finding.storing import (
     NUMERICAL,
     THICKNESSES,
@@ -233,20 +233,10 @@ def optimised(problem: Problem, found: list[Chains], settings: dict[str, Any]) -
             refused.append(chains)
             raise
 
-    def attempts(thicknesses: list[float]) -> Iterator[Callable[[], Design]]:
+    def attempts() -> Iterator[Callable[[], Design]]:
         for chains in found:
-            for thickness in thicknesses:
+            for thickness in THICKNESSES:
                 if time.monotonic() < search.deadline and not any(c is chains for c in refused):
                     yield functools.partial(attempt, chains, thickness)
 
-    def trace(design: Design) -> float:
-        return output_trace(problem, Frame.of(design.X), design.linear_gain)
-
-    cure = "Bring max_pole_radius nearer to the plant's own rates"
-    design = first_that_passes(attempts(list(THICKNESSES)), cure)
-    with suppress(DesignError, *NUMERICAL):
-        least = LeastEllipsoid(problem, design.linear_gain)
-        if least.affordable_thickness(TOLERANCE - 1) < 5 * THICKNESSES[0] and not search.is_endless:
-            again = first_that_passes(attempts([1e-16, 3e-15]), cure)
-            return min(design, again, key=trace)
-    return design
+    return first_that_passes(attempts(), "Bring max_pole_radius nearer to the plant's own rates")

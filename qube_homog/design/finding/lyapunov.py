@@ -102,7 +102,7 @@ class LeastEllipsoid:
         self._dynamics = frame.map(self._loop)
         self._output = frame.rows(rational(problem.C) + rational(problem.E) * rational(gain))
         self._forcings = frame.form(self._forcing), frame.form(np.diag(self._sizes))
-        self.beta, self.trace = self._best(0.0)
+        self.trace = self._best(0.0)[1]
 
     def _solve(self, beta: float, forcing: Balls) -> Balls:
         shifted = balls(self._loop) + beta / 2 * balls(np.eye(self._loop.nrows()))
@@ -126,12 +126,6 @@ class LeastEllipsoid:
     def slow_limit(self) -> float:
         """The limit of β times the trace as β goes to 0."""
         return self._trace(0.0, self._forcings[0])
-
-    def affordable_thickness(self, share: float) -> float:
-        """Return the thickness that adds that share to the trace."""
-        return (
-            share * self.trace / (self._trace(self.beta, self.beta * self._forcings[1]) or 1e-300)
-        )
 
     @precise()
     def thickened(self, thickness: float) -> Solution | None:

@@ -9,7 +9,6 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog._base.exact import Frame, rational
-from qube_homog.design.finding.lyapunov import LeastEllipsoid
 from qube_homog.design.finding.problem import Problem
 from qube_homog.design.plant.structure import Chains, stabilisable_chains
 from qube_homog.design.plant.system import System
@@ -20,7 +19,6 @@ from qube_homog.design.result import Design
 
 TIME_LIMIT = 40.0  # s; the best design found by then is returned
 THICKNESSES = (1e-13, 1e-10, 1e-7, 1e-4)
-_THINNEST, _THICKENING_COSTS = 1e-18, 2e-3
 _SLACKS = (2e-5, 2e-3, 5e-2)
 NUMERICAL = (ArithmeticError, ValueError, np.linalg.LinAlgError)
 
@@ -52,12 +50,6 @@ def stored(system: System, frame: Frame, settings: dict[str, Any], build: Any = 
             if not (isinstance(error.check, Check) and error.check.name == "invariance LMI"):
                 break
     raise failure
-
-
-def thinner(least: LeastEllipsoid) -> list[float]:
-    """Return the thicknesses to try before the usual ones, where those would cost trace."""
-    first = max(least.affordable_thickness(_THICKENING_COSTS), _THINNEST)
-    return [first * 10**k for k in range(6) if first * 10**k < THICKNESSES[0] / 2]
 
 
 def first_that_passes(attempts: Iterator[Callable[[], Design]], cure: str) -> Design:
