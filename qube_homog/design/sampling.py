@@ -1,5 +1,6 @@
 """Sampled linear loops, and their delay margins."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from scipy.optimize import brentq
 from qube_homog._base.arrays import Array
 
 _MOST_PERIODS = 64  # beyond so long a delay, a fraction of a period only turns the phase
+_SLOW_TURN = 0.3  # rad in a period
+_MOST_FRACTIONS = 128
 
 
 class Regulator(NamedTuple):
@@ -55,7 +58,8 @@ def _sampled_plant(A: Array, B: Array, period: float, delay: float) -> Regulator
 
 
 def _is_stable(loop: Regulator) -> bool:
-    return bool(np.abs(np.linalg.eigvals(loop.A + loop.B @ loop.C)).max() < 1)
+    closed = loop.A + loop.B @ loop.C
+    return bool(np.isfinite(closed).all() and np.abs(np.linalg.eigvals(closed)).max() < 1)
 
 
 def _crossing_angles(loop: Regulator) -> Array:
@@ -117,20 +121,29 @@ def delay_margin(
     def loop(more: float) -> Regulator:
         return _sampled_plant(A, B, period, delay + more).then(regulator)
 
-    if not _is_stable(loop(0.0)):
-        return 0.0
-    margin = period * _phase_margin(loop(0.0))
+    with np.errstate(all="ignore"):  # over a very long period the plant overflows
+        if not _is_stable(loop(0.0)):
+            return 0.0
+    # The phase tells exactly what whole periods of delay do. A fraction of one mostly turns the
+    # phase too, but it can change how a fast oscillation is aliased, so then each is looked at.
+    turn = period * np.abs(np.linalg.eigvals(A).imag).max()
+    count = 1 if turn < _SLOW_TURN else min(8 + math.ceil(4 * turn), _MOST_FRACTIONS)
+    fractions = np.arange(count) / count
+    loops = [loop(each * period) for each in fractions]
+    wholes = np.array([_phase_margin(each) if _is_stable(each) else 0.0 for each in loops])
+    margin = period * float((fractions + wholes).min())
     if margin > _MOST_PERIODS * period:
         return margin
-    # That is exact for whole periods only, so the poles of the delayed loop have the last word.
-    low = 0.0
-    for high in margin * np.array([0.25, 0.5, 0.75, 0.9, 0.98, 0.999, 1.001, 1.02, 1.1, 1.5, 2.0]):
+
+    # The poles of the delayed loop have the last word.
+    tries = margin * np.array([0, 0.25, 0.5, 0.75, 0.9, 0.98, 0.999, 1.001, 1.02, 1.1, 1.5, 2.0])
+    if count > 1:
+        first_doubt = (fractions + np.ceil(wholes)).min()
+        tries = period * (first_doubt + np.arange(-1, 2 * count) / count)
+    for low, high in itertools.pairwise(tries.tolist()):
         if not _is_stable(loop(high)):
-            break
-        low = high
-    else:
-        return margin
-    while high - low > 1e-4 * high:
-        middle = (low + high) / 2
-        low, high = (middle, high) if _is_stable(loop(middle)) else (low, middle)
-    return float(low)
+            while high - low > 1e-4 * max(high, 1e-6 * period):
+                middle = (low + high) / 2
+                low, high = (middle, high) if _is_stable(loop(middle)) else (low, middle)
+            return float(low)
+    return margin

@@ -197,6 +197,7 @@ def test_a_brief_stall_bit_is_ignored_and_a_lasting_one_is_not(constants):
 def test_a_fault_has_the_same_cause_on_every_seed(run, rate, fault, cause):
     outcomes = [run(fault, seed=seed, rate=rate, duration=25) for seed in range(30)]
     assert {result.cause.name.lower() for result, _ in outcomes} == {cause}
+    assert fault in ("unplugged", "write-fails") or not any(state.written for _, state in outcomes)
     assert not any(state.hardest_hit for _, state in outcomes)
 
 

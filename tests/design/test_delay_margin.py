@@ -63,3 +63,21 @@ def test_the_integrator_and_the_observer_count(method, has_observer):
 def test_a_pi_loop_that_diverges_without_delay_has_no_margin():
     design = qh.direct_design(chain(2), mu=0, rho=1, integral_rate=30)
     assert (growth(design, 0.01, 0) > 1, design.delay_margin(0.01)) == (True, 0)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_mode_above_the_nyquist_frequency(seed):
+    random, period = np.random.default_rng(seed), 0.01
+    rate = random.uniform(320, 900)
+    A = np.array([[0, 1, 0, 0], [0, 0, 0, 0], [0, 0, 0, 1], [0, 0, -(rate**2), -0.05 * rate]])
+    design = qh.upgrade_gain((A, [0, 1, 0, 1]), [-23, -7.6, 0, -random.uniform(60, 200)], mu=0)
+    margin = design.delay_margin(period)
+    assert all(
+        growth(design, period, each) < 1
+        for each in np.linspace(0, 0.995 * margin, 60 * (margin > 0))
+    )
+    assert growth(design, period, 1.003 * margin) > 1
+
+
+def test_a_rate_in_place_of_the_period_gives_no_margin():
+    assert qh.default_design().delay_margin(1000) == 0

@@ -91,3 +91,30 @@ def test_a_file_and_an_edited_design_claim_no_optimality(tmp_path):
     others = qh.load_design(tmp_path / "design.json"), dataclasses.replace(design, X=2 * design.X)
     assert design.certificate.excess < 1.1
     assert [each.certificate.excess for each in others] == [None, None]
+
+
+@pytest.mark.parametrize("rate", [1e2, 1e4, 3e4])
+def test_neither_stiffness_nor_units_hide_the_best_beta(rate):
+    A = np.eye(4, k=1)
+    A[3, 2:] = -(rate**2), -1.4 * rate
+    output = {"C": np.eye(3, 4) * [1, 1, 0, 0], "E": np.eye(3, 1, -2), "mu": 0, "D": np.eye(4, 1)}
+    stiff = qh.least_trace_design((A, [0, 0, 0, rate**2]), **output)
+    rows = output["C"] + output["E"] @ stiff.linear_gain
+    assert np.trace(rows @ stiff.X @ rows.T) < 4.8  # what a shifted LQR certifies
+
+    def least(unit):
+        C = np.eye(3, 2) / [unit, 1]
+        design = qh.least_trace_design(
+            ([[0, unit], [0, 0]], [0, 1]), mu=0, D=[unit, 0], C=C, E=output["E"]
+        )
+        rows = C + output["E"] @ design.linear_gain
+        return np.trace(rows @ design.X @ rows.T)
+
+    assert least(rate**2) == pytest.approx(least(1.0), rel=0.01)
+
+
+def test_a_beta_that_an_unreached_mode_caps_is_no_endless_path():
+    design = qh.least_trace_design(
+        ([[-3, 1], [0, -1]], [1, 0]), mu=0, D=[1, 0.05], C=np.eye(3, 2), E=np.eye(3, 1, -2)
+    )
+    assert (design.certificate.excess < 1.1, design.certificate.notes) == (True, ())

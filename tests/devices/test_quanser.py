@@ -3,6 +3,7 @@
 import json
 import signal
 import sys
+import threading
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -260,6 +261,7 @@ def test_the_watchdog_is_left_running_only_if_both_cuts_failed(card, watchdog_mu
     assert last == ("hil_watchdog_start" if watchdog_must_cut else "hil_watchdog_stop")
 
 
+@pytest.mark.filterwarnings("ignore:The integral gain was replaced")
 @pytest.mark.parametrize("part", ["integrator", "observer"])
 def test_a_design_that_only_its_own_states_destabilise_is_refused(card, part):
     default = qh.default_design()
@@ -280,3 +282,12 @@ def test_a_design_that_only_its_own_states_destabilise_is_refused(card, part):
                 start(unsound, backend="quanser")
         assert not card.values("call")
         assert qh.run(sound, backend="quanser", duration=0.1).ended["cause"] == "completed"
+
+
+def test_a_read_that_outlasts_the_shutdown_writes_nothing_to_the_closed_card(card):
+    before = set(threading.enumerate())
+    with card.plugged_in(real_time=1, stall_time=2.5):
+        assert qh.run(backend="quanser", out="run").ended["cause"] == "read_blocked"
+        for thread in set(threading.enumerate()) - before:
+            thread.join()
+    card.assert_left_safe()

@@ -73,7 +73,7 @@ def test_a_child_that_is_forked_during_a_run_can_be_terminated():
     assert trap.number == 0
 
 
-@pytest.mark.skipif(sys.platform == "darwin", reason="no spare stack is set there")
+@pytest.mark.skipif(sys.platform != "linux", reason="the spare stack is Linux's")
 def test_a_stack_overflow_on_the_main_thread_switches_the_motor_off_first(card):
     source = """
 import math, numba

@@ -256,7 +256,8 @@ int hil_task_read(void *handle, uint32_t wanted, double *analog, int32_t *counts
     REQUIRE(handle == &task && has_task && wanted == 1 && !analog && !other);
     while (sampling && samples == setting("STANDIN_BLOCK_AT", -1))
         pause_for(1e-3);
-    pause_for(samples == 1500 ? setting("STANDIN_STALL_TIME", 0) : setting("STANDIN_SAMPLE_TIME", 0));
+    static int stalls;
+    pause_for(samples >= 1500 && !stalls++ ? setting("STANDIN_STALL_TIME", 0) : setting("STANDIN_SAMPLE_TIME", 0));
     if (!sampling)
         return 0;
     long due = samples + 1;

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -70,20 +71,32 @@ def _keeps_limits(problem: Problem, solution: Solution | None) -> bool:
 class _Search:
     """One request. The Riccati gains are its lower bound, and with plain LQR gains its rivals."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, unreached_poles: Array) -> None:
         self.deadline, self.path = time.monotonic() + TIME_LIMIT, riccati_path(problem)
         self._problem, self._system = problem, problem.system
-        least = min(self.path, default=None, key=lambda each: each.trace)
-        # Where the trace still falls at the end of the path, no ellipsoid is the least.
-        self.is_endless = bool(
-            least and least.beta > self.path[-1].beta / 2 > 0 and self._outruns(least)
-        )
-        self.bound = least.trace if least and not self.is_endless else 0.0
+        self._fastest_beta = -2 * float(unreached_poles.real.max(initial=-math.inf))
+        self.bound, self.is_endless = 0.0, False
+        if self.path:
+            least = min(self.path, key=lambda each: each.trace)
+            # Where the trace still falls at the end of the path, no ellipsoid is the least.
+            self.is_endless = self.path[-1].beta < min(2 * least.beta, self._fastest_beta / 3)
+            self.bound = 0.0 if self.is_endless else self._bound_near(least)
 
-    def _outruns(self, point: RiccatiPoint) -> bool:
-        """Tell whether β could go on rising, which a slow mode that no input reaches prevents."""
-        poles = np.linalg.eigvals(self._system.A + self._system.B @ point.gain)
-        return bool(-poles.real.max() > 0.51 * point.beta)
+    def _bound_near(self, least: RiccatiPoint) -> float:
+        """Return the path's least trace, or less where the path has gaps or cannot be trusted."""
+        try:
+            is_accurate = LeastEllipsoid(self._problem, least.gain).trace > 0.98 * least.trace
+        except NUMERICAL:
+            is_accurate = False
+        if not is_accurate or self.path[0].trace < 10 * least.trace:
+            return 0.0
+        # β times the trace never falls, which bounds the trace within a gap.
+        gaps = [
+            before.trace * before.beta / after.beta
+            for before, after in itertools.pairwise(self.path)
+            if after.beta > 3 * before.beta
+        ]
+        return min([least.trace, *gaps])
 
     def _is_within_radius(self, gain: Array) -> bool:
         poles = np.linalg.eigvals(self._system.A + self._system.B @ gain)
@@ -123,8 +136,11 @@ class _Search:
             with suppress(*NUMERICAL):
                 frame, K = gramian_design(system, chains, problem.mu, rho)
                 yield scaled_to_fit(problem, frame, chains.K0 + K)
-        for path in filter(None, self._lqr_paths[:2]):
-            gain = min(path, key=lambda each: each.trace).gain
+        gains = [
+            min(path, key=lambda each: each.trace).gain for path in self._lqr_paths[:2] if path
+        ]
+        is_stable = np.linalg.eigvals(system.A).real.max() < 0
+        for gain in gains + [np.zeros(system.B.T.shape)] * bool(is_stable):
             with suppress(*NUMERICAL):
                 yield scaled_to_fit(problem, roomy_frame(closed_loop_of(system, gain)), gain)
 
@@ -167,7 +183,8 @@ class _Search:
         is_convex = not (problem.max_pole_radius or problem.max_input)
         if best and is_convex and 0 < self.bound < best.cost / TOLERANCE:
             beaten = [k for k, each in enumerate(self.path) if each.trace < best.cost]
-            fastest = self.path[min(beaten[-1] + 1, len(self.path) - 1)].beta
+            ends = [each.beta for each in self.path[max(beaten, default=-1) + 1 :]]
+            fastest = min([*ends, self._fastest_beta])
             slow_limit = self.path[0].trace * self.path[0].beta
             best, swept = sweep(problem, best, slow_limit, fastest, self.deadline)
             return best, max(swept, self.bound)
@@ -191,10 +208,15 @@ def _certified(
     while True:
         solution, bound = search.least(problem, chains)
         if solution is None or not _keeps_limits(problem, solution):
-            cure = "Raise max_input, shrink D" if limit else "Bring mu nearer to 0"
+            cures = {
+                "Raise max_input, or shrink D.": limit,
+                "Bring mu nearer to 0.": problem.mu,
+                "Change max_pole_radius.": problem.max_pole_radius,
+            }
+            cure = " ".join(text for text, applies in cures.items() if applies)
             raise RefusalError(
                 "The solver found no X and K that keep the limits, which does not prove that "
-                f"there are none. {cure}, or change max_pole_radius."
+                f"there are none. {cure or 'Give max_pole_radius, or upgrade a gain of your own.'}"
             )
         law = law_of(problem, solution.gain) | settings
         if limit and len(problem.input_levels) < 6:
@@ -223,7 +245,7 @@ def optimised(problem: Problem, found: list[Chains], settings: dict[str, Any]) -
             f"The request is infeasible: no input moves a pole of size {unreached:.4g}. "
             "Raise max_pole_radius above that."
         )
-    search, refused = _Search(problem), list[Chains]()
+    search, refused = _Search(problem, found[0].unreached_poles), list[Chains]()
 
     def attempt(chains: Chains, thickness: float) -> Design:
         changed = dataclasses.replace(problem, G0=chains.G0, K0=chains.K0, thickness=thickness)
@@ -239,4 +261,7 @@ def optimised(problem: Problem, found: list[Chains], settings: dict[str, Any]) -
                 if time.monotonic() < search.deadline and not any(c is chains for c in refused):
                     yield functools.partial(attempt, chains, thickness)
 
-    return first_that_passes(attempts(), "Bring max_pole_radius nearer to the plant's own rates")
+    verb = (
+        "Bring max_pole_radius nearer" if problem.max_pole_radius else "Give a max_pole_radius near"
+    )
+    return first_that_passes(attempts(), f"{verb} to the plant's own rates")

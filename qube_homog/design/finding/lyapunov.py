@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from flint import arb, arb_mat
-from scipy.linalg import block_diag, solve_continuous_are, solve_continuous_lyapunov
+from scipy.linalg import block_diag, matrix_balance, solve_continuous_are, solve_continuous_lyapunov
 from scipy.optimize import minimize_scalar
 
 from qube_homog._base.arrays import Array, symmetric
@@ -163,17 +163,18 @@ def riccati_path(problem: Problem) -> list[RiccatiPoint]:
             gain = -np.linalg.solve(E.T @ E, B.T @ P + E.T @ C)
             trace = float(np.trace(entry.T @ P @ entry)) / beta
             # β times the trace cannot fall as β rises, unless the solver has lost its digits.
-            is_sound = all(
-                each.trace * each.beta < 1.001 * trace * beta for each in path if each.beta < beta
-            )
+            before = [each for each in path if beta / 3 < each.beta < beta]
+            is_sound = all(each.trace * each.beta < 1.001 * trace * beta for each in before)
             if is_sound and trace > 0 and np.linalg.eigvals(shifted + B @ gain).real.max() < 0:
                 path.append(RiccatiPoint(trace, beta, gain))
                 return math.log(trace)
         return 1e3
 
-    grid = np.log(np.linalg.norm(A, 2) or 1.0) + np.arange(-16.0, 8.0, 0.5)
+    # The best β follows the slowest motion, which in a stiff plant is far below the fastest.
+    fastest = np.linalg.norm(matrix_balance(A, permute=False)[0], 2) or 1.0
+    grid = np.log(fastest) + np.r_[np.arange(-40.0, -16.0), np.arange(-16.0, 8.0, 0.5)]
     centre = min(grid, key=trace_at)
-    minimize_scalar(trace_at, bounds=(centre - 0.5, centre + 0.5), method="bounded")
+    minimize_scalar(trace_at, bounds=(centre - 1, centre + 1), method="bounded")
     return sorted(path, key=lambda each: each.beta)
 
 

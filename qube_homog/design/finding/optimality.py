@@ -51,6 +51,7 @@ def sweep(
 def judged(design: Design, problem: Problem, bound: float, why: str) -> Design:
     """Return the design with its `excess` over a lower bound, and a note unless that is small."""
     trace = output_trace(problem, Frame.of(design.X), np.asarray(design.linear_gain))
+    bound *= trace > 0.98 * bound  # the design itself would refute it
     excess = max(trace / bound, 1.0) if bound > 0 else math.inf
     if excess <= TOLERANCE:
         return with_findings(design, excess=excess)
