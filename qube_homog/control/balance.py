@@ -75,8 +75,10 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     target = reference - memory.target_lag
 
     # The lean, and the torque, with which the linear model follows the target exactly.
-    rate_squared = (2 * math.pi / settings.reference_period) ** 2
-    lean = -model.coupling / (model.gravity_torque + model.pendulum_inertia * rate_squared)
+    rate_squared = lean = 0.0
+    if settings.waveform == Waveform.SINE:
+        rate_squared = (2 * math.pi / settings.reference_period) ** 2
+        lean = -model.coupling / (model.gravity_torque + model.pendulum_inertia * rate_squared)
     torque = model.cable_stiffness * target + model.arm_damping * speed
     torque += (model.arm_inertia + model.coupling * lean * rate_squared) * acceleration
     volts = torque / model.torque_per_volt

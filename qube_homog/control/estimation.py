@@ -62,7 +62,7 @@ def measure(
         memory.raw_counts[joint] = count
         memory.moved[joint] = moved
         memory.counts[joint] += moved
-        speed = moved * COUNT / (steps * sampling.period)
+        speed = moved * COUNT / (steps * sampling.period) if moved else 0.0
         memory.quick_speed[joint] = speed + quick_keep * (memory.quick_speed[joint] - speed)
         memory.plain_speed[joint] = speed + plain_keep * (memory.plain_speed[joint] - speed)
     memory.time = (memory.samples + steps - 1) * sampling.period
@@ -116,10 +116,10 @@ def update_kalman(constants: Record, memory: Record, steps: int) -> None:
         memory.surprise[joint] = surprise
         if usual != surprise:
             memory.zero_learns_from, learns_zero = memory.time + ZERO_LEARNS_AFTER, False
+            z[joint] += tracker[0] * (surprise - usual)
+            z[joint + 2] += tracker[1] * (surprise - usual) / steps
         for i in range(6):
             z[i] += kalman.correction[i, joint] * usual
-        z[joint] += tracker[0] * (surprise - usual)
-        z[joint + 2] += tracker[1] * (surprise - usual) / steps
     # α takes what the zero does not. Their sum, and so the next surprise, then does not depend on
     # whether the zero is being learnt. The proof that the filter settles rests on that.
     if learns_zero:

@@ -21,6 +21,7 @@ _FAULT_DEBOUNCE = 0.005
 _STATUS_VALID_AFTER = 0.1
 _LONGEST_STALL = 0.25
 _IMPACT_SPEEDS = (6.0, 3.5)  # rad/s lost in 4 ms, in all and beyond the pendulum's doing
+_CREEPING_SPEED = 0.5  # rad/s
 _BRAKING_SHARE = 0.7  # of the full torque, for a motor that is weaker than calibrated
 _FREE_VOLTAGE = 1.2  # what the cable, friction and a dead band can hold against
 _STUCK_DRIVE = 0.1  # V s beyond that
@@ -40,7 +41,10 @@ def stopping_angle(model: Record, settings: Record, memory: Record) -> float:
     The motor has to remove momentum, not speed. A passing pendulum jerks the arm but lends it none,
     and one that is free to tip does not have to be stopped with it.
     """
-    speed, cosine = memory.quick_speed[0], math.cos(memory.alpha)
+    speed = memory.quick_speed[0]
+    if abs(speed) < _CREEPING_SPEED:  # as on most ticks; braking then takes about 1 mrad
+        return float(abs(memory.theta + speed * REACTION_TIME))
+    cosine = math.cos(memory.alpha)
     inertia = model.arm_inertia + model.pendulum_inertia * (1 - cosine**2)
     coupling = model.coupling * cosine
     torque = math.copysign(_BRAKING_SHARE * model.torque_per_volt * settings.voltage_limit, speed)
