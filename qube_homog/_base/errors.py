@@ -1,6 +1,7 @@
 """The errors that the package raises. Each message names a cause and a cure."""
 
 import difflib
+import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -43,6 +44,11 @@ def optional(what: str, notices: list[str]) -> Iterator[None]:
     except Exception as error:  # noqa: BLE001
         cause = str(error).rstrip(".") or type(error).__name__
         notices.append(f"{what} failed, and nothing else is affected: {cause}.")
+
+
+def warn_of_no_effect(what: str, why: str) -> None:
+    """Pass over an option that cannot act, but that an earlier release took."""
+    logging.getLogger(__name__).warning("%s has no effect: %s.", what, why)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -77,14 +77,12 @@ def cache_folder() -> Path | None:
     """Return where compiled code is kept, or None if that place is read-only.
 
     numba notices a change only in a kernel's own file, not in what it calls from others. The
-    folder is therefore named after the content of every file that compiled code can reach.
+    folder is therefore named after the content of every file of the package.
     """
     package = Path(__file__).resolve().parent.parent
     digest = hashlib.sha256(numba.__version__.encode())
     for source in sorted(package.rglob("*.py")):
-        content = source.read_bytes()
-        if b"numba" in content or b"_base.jit" in content or source.parent.name == "qube":
-            digest.update(content)
+        digest.update(source.read_bytes())
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("qube-homog", False)
     folder = Path(root) / digest.hexdigest()[:16]
     try:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.documents import write_document
-from qube_homog._base.errors import DeviceError, InputError, optional
+from qube_homog._base.errors import DeviceError, InputError, optional, warn_of_no_effect
 from qube_homog._base.files import beside, require_writable
 from qube_homog.api.results import PathLike, Report, raise_if_cut_short
 from qube_homog.api.running import NEW_FOLDER, Run, folder_for, run_session
@@ -229,7 +229,10 @@ def calibrate(
     for name, value in (for_runs if given else for_logs).items():
         if value or (value is not None and name in ("start", "end")):
             use = "an experiment, not for logs" if given else "logs, not for an experiment"
-            raise InputError(f"--{name.replace('_', '-')} is for {use}. Leave it out.")
+            option = f"--{name.replace('_', '-')}"
+            if name in ("start", "end", "plant", "loop_rate"):
+                raise InputError(f"{option} is for {use}. Leave it out.")
+            warn_of_no_effect(option, f"it is for {use}")
     if out:
         require_writable(Path(out), *_paths(given))
     made_on, notices = load_profile(board).board if board else None, []

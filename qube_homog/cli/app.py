@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from qube_homog._base.errors import DeviceError, InputError, QubeHomogError
+from qube_homog._base.errors import DeviceError, QubeHomogError, warn_of_no_effect
 from qube_homog._base.version import __version__
 from qube_homog.cli import device_commands, mock_command, offline_commands, output
 
@@ -60,8 +60,8 @@ def _exit_on_signal(number: int, _frame: FrameType | None) -> NoReturn:
     raise SystemExit(128 + number)
 
 
-def _refuse_repeats(arguments: list[str]) -> None:
-    """Refuse two values for an option that takes one, of which the first would not act."""
+def _warn_of_repeats(arguments: list[str]) -> None:
+    """Warn of two values for an option that takes one, of which only the last acts."""
     command = getattr(typer.main.get_command(app), "commands", {}).get(next(iter(arguments), ""))
     single = {
         name
@@ -79,7 +79,8 @@ def _refuse_repeats(arguments: list[str]) -> None:
         if arguments[0] == "mock" and word.endswith(".py"):
             return
         if word in single and seen.setdefault(word, value) != value:
-            raise InputError(f"{word} is given twice, as {seen[word]} and {value}. Give it once.")
+            warn_of_no_effect(f"{word} {seen[word]}", f"it is given again, as {value}")
+            seen[word] = value
 
 
 def main() -> NoReturn:
@@ -90,7 +91,7 @@ def main() -> NoReturn:
         signal.signal(number, _exit_on_signal)
     problem = ""
     try:
-        _refuse_repeats(sys.argv[1:])
+        _warn_of_repeats(sys.argv[1:])
         app(prog_name="qube-homog")
         code = 0
     except SystemExit as finish:

@@ -10,7 +10,7 @@ import numpy as np
 
 from qube_homog._base.arrays import as_seed
 from qube_homog._base.documents import plain
-from qube_homog._base.errors import DesignError, InputError, suggest
+from qube_homog._base.errors import DesignError, InputError, suggest, warn_of_no_effect
 from qube_homog.control.startup import STARTUP_TIME
 from qube_homog.devices.interface import Device
 from qube_homog.devices.profile import load_profile
@@ -62,12 +62,13 @@ class Rig:
             ("--fault", self.faults, ("mock",)),
             ("--plant", self.plant is not None, ("mock",)),
             ("--spread", require_spread(self.spread), ("mock",)),
-            ("--seed", as_seed(self.seed), ("mock",)),
             ("--port", self.port, ("serial",)),
             ("--board", self.board, ("quanser", "serial")),
         ):
             if given and self.backend not in backends:
                 raise InputError(f"{option} needs --backend {' or '.join(backends)}.")
+        if as_seed(self.seed) and not self.is_mock:
+            warn_of_no_effect("--seed", "only the mock takes one")
 
     @property
     def faults(self) -> tuple[Fault, ...]:

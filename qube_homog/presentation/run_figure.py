@@ -55,7 +55,7 @@ def _draw_sets(sheet: Any, run: RunData, whole: Columns, last: Columns) -> None:
         for axes, scale in ((wide, 1), (close, 1e3)):
             corners = scale * np.array(bounds["outline"]).T
             axes.fill(*corners, facecolor=figures.PALE, edgecolor="black", linewidth=0.6)
-        verdicts = {True: "inside the proven set", False: "outside the proven bounds"}
+        verdicts = {True: "inside the proven bounds", False: "outside the proven bounds"}
         title = verdicts.get(bounds["inside"], f"{title}; grey: proven set")
     close.set(title=title, xlabel="arm's error (mrad)", ylabel="α (mrad)")
 

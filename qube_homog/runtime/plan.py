@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qube_homog._base.errors import InputError, suggest
+from qube_homog._base.errors import InputError, suggest, warn_of_no_effect
 from qube_homog._base.jit import Record, new_record
 from qube_homog.control.estimation import sampling_record
 from qube_homog.control.state import CONSTANTS, SETTINGS, Task, Waveform
@@ -58,12 +58,10 @@ def parse_reference(given: str | float) -> Reference:
         raise InputError(
             f"Cannot read the reference '{text}'. Write SHAPE:RADIANS[:SECONDS], as in sine:0.3:4."
         )
-    if (
-        len(numbers) == 2
-        and reference.waveform in (Waveform.CONSTANT, Waveform.STEP)
-        and reference.period != Reference().period
-    ):
-        raise InputError(f"A {shape} has no period. Write {shape}:{numbers[0]}.")
+    is_periodic = reference.waveform in (Waveform.SQUARE, Waveform.SINE)
+    if not is_periodic and reference.period != Reference().period:
+        warn_of_no_effect(f"The period in {text}", f"a {shape} has none")
+        reference = reference._replace(period=Reference().period)
     if not abs(reference.amplitude) <= LARGEST_REFERENCE:
         raise InputError(
             f"Keep the reference within {LARGEST_REFERENCE:g} rad, clear of the stops."

@@ -163,8 +163,22 @@ def test_an_option_acts_or_is_refused(cli):
     notices = cli("run", "--fault", "push@6", "--fault", "count-jump@7").err
     assert "Falls" in notices
     assert "jumps" in notices
-    cli("run", "--seed", 1, "--seed", 2).assert_refused("given twice")
     cli("run", "--backend", "quanser", "--spread", 0.1).assert_refused("--backend mock")
+
+
+def test_an_option_that_the_first_release_took_warns_and_is_not_recorded(cli, card):
+    twice = cli("run", "--seed", 1, "--seed", 2, "--reference", "step:0.3:4", "--out", "run")
+    settings = read_record("run")["settings"]
+    assert (twice.code, settings["seed"], settings["reference"]) == (0, 2, "step:0.3:6")
+    assert twice.err.count("has no effect") == 2
+    for result in (
+        card.run("run", "--seed", 1, "--duration", 0.1, "--out", "device"),
+        cli("calibrate", "run", "--seed", 1),
+        cli("calibrate", "run", "--home"),
+        cli("calibrate", "--backend", "mock", "--rate", 100),
+    ):
+        assert (result.code, result.err.count("has no effect")) == (0, 1)
+    assert read_record("device")["settings"]["seed"] is None
 
 
 def test_the_worst_case_is_not_printed_as_p99():

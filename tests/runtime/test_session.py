@@ -217,3 +217,14 @@ def test_a_real_time_run_records_its_timing(prepare):
     assert timing["period_us"]["worst"] == pytest.approx(periods.max(), abs=1)
     assert timing["compute_us"]["worst"] == pytest.approx(1e6 * log["compute_time"].max(), abs=0.01)
     assert timing["ticks"] + timing["missed_samples"] == round(1e3 * log["time"][-1]) + 1
+
+
+def test_a_change_in_any_file_gives_a_new_cache(monkeypatch, tmp_path):
+    monkeypatch.setitem(os.environ, "NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(jit, "__file__", str(tmp_path / "package/_base/jit.py"))
+    (tmp_path / "package/_base").mkdir(parents=True)
+    folders = set()
+    for value in (1, 2):
+        (tmp_path / "package/_base/causes.py").write_text(f"CODE = {value}")
+        folders.add(jit.cache_folder.__wrapped__())
+    assert len(folders) == 2
