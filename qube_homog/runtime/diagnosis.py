@@ -28,6 +28,7 @@ OF_POOR_CONTROL = (
     Cause.ARM_BLOCKED,
     Cause.OVERHEATING,
 )
+_INTERRUPTED = -35  # the SDK's code for a call that a signal has ended
 _CHATTERS = "makes the voltage chatter"
 _GIL = "Move that work to another process, or out of the run."
 
@@ -134,6 +135,8 @@ def diagnose(session: "Session", lost_rows: int) -> Diagnosis:
     if cause == Cause.DISK_FULL:
         return Diagnosis(cause, recorder.error)
     if cause in (Cause.READ_FAILED, Cause.WRITE_FAILED):
+        if loop.error_code == _INTERRUPTED and alarm.signal[0]:
+            return Diagnosis(Cause.SIGNAL)
         return Diagnosis(cause, session.device.explain(int(loop.error_code)))
     if cause in OF_POOR_CONTROL:
         return Diagnosis(cause, cure=_cure_for_poor_control(session, cause))

@@ -116,7 +116,7 @@ class Series:
             watchers,
             keep_open=not (is_last or self.rig.is_mock),
         )
-        chatter = chatter_notices(session)  # the tables mark it, and one note serves all trials
+        chatter = chatter_notices(session)  # the tables mark these, with one note for all trials
         self.notices |= dict.fromkeys(each for each in session.notices if each not in chatter)
         if outcome.exit_code and not (self.rig.is_mock and outcome.cause in _LOST):
             self.failure = session.failure
