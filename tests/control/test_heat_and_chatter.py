@@ -48,7 +48,7 @@ def test_a_raised_floor_may_be_enough():
         "torque_per_volt": 5e-3,
         "arm_inertia": 2.25e-4,
         "pendulum_inertia": 1.33e-4,
-        "coupling": 1.47e-4,
+        "coupling": 1.455e-4,
     }
     runs = caught_runs("homogeneous", 15, lively)
     steps = [[each["step"] for each in run.events["backed_off"]] for run in runs]
