@@ -1,6 +1,7 @@
 """That the benchmark compares like with like. Its times are not asserted."""
 
 import shutil
+import time
 from contextlib import nullcontext
 
 import numba
@@ -27,7 +28,7 @@ def test_the_allocation_counter_does_count():
     assert count_allocations(lambda: [allocate(3) for _ in range(5)]) == 5
 
 
-def test_garbage_churns_only_once_the_card_has_started(monkeypatch, homogeneous):
+def test_garbage_churns_once_the_card_has_started_and_no_tick_seems_early(monkeypatch, homogeneous):
     armed, churned = [], []
     monkeypatch.setattr(
         lateness, "_churning_garbage", lambda: nullcontext(churned.append(armed[:]))
@@ -36,5 +37,7 @@ def test_garbage_churns_only_once_the_card_has_started(monkeypatch, homogeneous)
     monkeypatch.setattr(
         lateness.MockDevice, "start", lambda self: (start(self), armed.append(True))
     )
-    lateness._control_loop(homogeneous, 1e-3, 0.1)
+    stop = lateness.MockDevice.stop
+    monkeypatch.setattr(lateness.MockDevice, "stop", lambda self: (time.sleep(0.3), stop(self)))
+    assert lateness._control_loop(homogeneous, 1e-3, 0.1)[0].min() > -1e-6
     assert churned == [[True]]

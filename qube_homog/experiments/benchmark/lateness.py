@@ -99,8 +99,10 @@ def _control_loop(
         if ended.exit_code:
             raise DeviceError(ended.message)
         log = np.genfromtxt(Path(folder) / SAMPLES, delimiter=",", names=True)
+    # The card samples on after the last tick, if the shutdown has to wait for the GIL.
+    last_sample = device.state.samples - (device.state.missed - session.loop.card_missed)
+    first_sample = last_sample - session.memory.samples + 1
     # Each tick was due one period after the sample before it, whether or not any were missed.
-    first_sample = device.state.samples - session.memory.samples + 1
     due = device.state.started + (first_sample + 1) * session.period + log["time"][:-1]
     return session.loop.first_arrival + log["host_time"][1:] - due, session
 
