@@ -22,7 +22,7 @@ from qube_homog.mock.device import MockDevice
 from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 from qube_homog.qube.loop_bounds import Settled
-from qube_homog.runtime.plan import Settings, tick_constants
+from qube_homog.runtime.plan import Task, tick_constants
 from qube_homog.runtime.simulation import simulate
 
 OURS, VENDOR = make_controller(), make_controller("vendor")
@@ -99,7 +99,7 @@ def robustness() -> dict[str, Any]:
 
 def swing_ups(rate: float) -> dict[str, Any]:
     constants, devices = tick_constants(OURS, 1 / rate), [MockDevice(*case[:2]) for case in CASES]
-    runs = [simulate(each, constants, Settings(duration=30), log=False) for each in devices]
+    runs = [simulate(each, constants, Task(duration=30), log=False) for each in devices]
     times = [run.memory.first_catch - run.memory.task_start for run in runs]
     return {
         "stayed up": sum(run.stayed_up for run in runs),
@@ -116,7 +116,7 @@ def within_the_bounds() -> dict[str, Any]:
     def peaks(seed: int) -> list[float]:
         friction = settled.friction * NOMINAL.torque_per_volt * seed / 199
         device = MockDevice(NOMINAL.model_copy(update={"arm_friction": friction}), seed)
-        log = simulate(device, CONSTANTS, Settings(duration=66)).columns
+        log = simulate(device, CONSTANTS, Task(duration=66)).columns
         return [
             np.abs(log[name][-60000:]).max() for name in ("true_theta", "true_alpha", "voltage")
         ]

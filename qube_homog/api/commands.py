@@ -15,11 +15,11 @@ from qube_homog.runtime.folder import SAMPLES, choose_folder
 def check(out: Path | None, **rig: Any) -> dict[str, Any]:
     from qube_homog.api.running import run_session
     from qube_homog.experiments.check import check_rig
-    from qube_homog.experiments.rig import Rig
+    from qube_homog.rig.backends import Rig
 
     watchers = [status.status_watcher()]
     return check_rig(
-        Rig(real_time=True, **rig),
+        Rig(realtime=True, **rig),
         out,
         lambda session, folder: run_session(session, folder, watchers)[0].summary(),
     )

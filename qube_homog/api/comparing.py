@@ -11,11 +11,10 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.documents import to_json
 from qube_homog._base.errors import InputError, WriteError, optional, suggest
 from qube_homog._base.files import write_file
-from qube_homog.api.results import PathLike, Report, raise_if_cut_short
-from qube_homog.api.running import folder_for
+from qube_homog.api.results import Arguments, PathLike, Report, filled, raise_if_cut_short
+from qube_homog.api.running import Announce, folder_for
 from qube_homog.experiments.comparison.series import RECORD, Series
 from qube_homog.experiments.comparison.statistics import CONTROLLERS, Trial
-from qube_homog.experiments.rig import Rig
 from qube_homog.presentation import comparison_tables, status
 from qube_homog.qube.controllers import (
     ControllerLike,
@@ -25,6 +24,7 @@ from qube_homog.qube.controllers import (
     make_controller,
 )
 from qube_homog.qube.parameters import CalibrationLike
+from qube_homog.rig.backends import Rig
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.endings import ending
 from qube_homog.runtime.measures import PAPER_MEASURES
@@ -129,6 +129,15 @@ def compare(
     InputError, QubeHomogError
         As in `run`. An interrupt's `result` holds the finished trials.
     """
+    return compare_with(locals())
+
+
+def compare_with(given: Arguments, announce: Announce = None) -> Comparison:
+    """Do what `compare` does with these arguments."""
+    controllers, design, calibration = given["controllers"], given["design"], given["calibration"]
+    scenario, trials, paper, progress = (
+        given[n] for n in ("scenario", "trials", "paper", "progress")
+    )
     scenarios = [scenario] if isinstance(scenario, str) else list(scenario)
     if paper:
         if controllers or design is not None or scenarios != ["rest"] or trials > 5:
@@ -137,8 +146,8 @@ def compare(
                 "has at most 5 trials. Leave those out, or compare the controller 'paper' yourself."
             )
         controllers = ["vendor", "paper"]
-    rig = Rig(backend, board, port, realtime, None, loop_rate, plant, spread, seed)
-    folder, notices = folder_for(out, rig, "compare", RECORD), []
+    rig = filled(Rig, given)
+    folder, notices = folder_for(given["out"], rig, "compare", RECORD), []
     if controllers is None:
         controllers = list(CONTROLLERS)
         if make_controller("homogeneous", design, calibration).name == "linear":
@@ -146,13 +155,8 @@ def compare(
             notices.append(
                 "This design is linear, so there is no homogeneous controller to compare."
             )
-    series = Series(
-        rig,
-        _named(controllers, design, calibration),
-        scenarios,
-        as_count("trials", trials, 1, 1000),
-        home,
-    )
+    named = _named(controllers, design, calibration)
+    series = Series(rig, named, scenarios, as_count("trials", trials, 1, 1000), given["home"])
     series.notices |= dict.fromkeys(notices)
 
     def summary() -> dict[str, Any]:
@@ -178,6 +182,8 @@ def compare(
             if not series.ended.exit_code:
                 series.ended = ending(Cause.DISK_FULL, error.reason)
         result = Comparison({**summary(), "folder": folder}, series.finished)
+        if announce:
+            announce(result.summary())
         for name in result.scenarios if folder and series.ended.cause != "crash" else ():
             with optional("A plot", result.notices):
                 result.plot(scenario=name).saved(folder and folder / f"{name}.png", also_pdf=True)

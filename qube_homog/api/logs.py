@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.documents import write_document
-from qube_homog._base.errors import DeviceError, InputError, optional, warn_of_no_effect
+from qube_homog._base.errors import DeviceError, InputError, warn_of_no_effect
 from qube_homog._base.files import beside, require_writable
-from qube_homog.api.results import PathLike, Report, raise_if_cut_short
+from qube_homog.api.results import PathLike, Report, filled, raise_if_cut_short
 from qube_homog.api.running import NEW_FOLDER, Run, folder_for, run_session
 from qube_homog.control.excitation import EXPERIMENT_LENGTH
-from qube_homog.control.state import Task
+from qube_homog.control.state import Activity
 from qube_homog.devices.profile import load_profile
-from qube_homog.experiments.rig import Rig
 from qube_homog.identification import analysis
 from qube_homog.identification import calibrate as fitting
 from qube_homog.identification.prediction import Prediction
@@ -31,7 +30,9 @@ from qube_homog.qube.parameters import (
     Parameters,
     as_calibration,
 )
-from qube_homog.runtime.plan import Settings
+from qube_homog.rig.backends import Rig
+from qube_homog.rig.preparing import prepare
+from qube_homog.runtime.plan import Task
 
 if TYPE_CHECKING:
     from qube_homog.presentation.figures import Sheet
@@ -143,16 +144,14 @@ def analyze(
         return Analysis(summary | {"note": str(error)}, read.name, {})
     result = Analysis(summary | measures | {"plot": None}, read.name, signals)
     if out:
-        with optional("The plot", summary["notices"]):
-            result.plot().saved(out, also_pdf=Path(out).suffix == ".png")
-            result.summary()["plot"] = Path(out)
+        result._draw_into(Path(out))
     return result
 
 
 def _experiment(rig: Rig, model: Calibration, home: bool, keeps_log: bool, progress: bool) -> Run:
-    settings = Settings(duration=EXPERIMENT_LENGTH, task=Task.EXCITE, home=home)
+    task = Task(duration=EXPERIMENT_LENGTH, activity=Activity.EXCITE, home=home)
     # The experiment closes no loop around the upright pendulum, so no delay margin limits it.
-    session = rig.session(make_controller("vendor", None, model), settings, delay_margin=0.01)
+    session = prepare(rig, make_controller("vendor", None, model), task, delay_margin=0.01)
     folder = folder_for(NEW_FOLDER if keeps_log else None, rig, "calibrate")
     watchers = [status.status_watcher(progress)] if progress or not rig.is_mock else []
     run, signal_number = run_session(session, folder, watchers)
@@ -209,8 +208,9 @@ def calibrate(
     QubeHomogError
         If the experiment is stopped.
     """
+    arguments = dict(locals())
     given = [logs] if isinstance(logs, str | os.PathLike | Run) else list(logs)
-    options, prior = ReadOptions(columns, rate, units, alpha_zero), as_calibration(calibration)
+    options, prior = filled(ReadOptions, arguments), as_calibration(calibration)
     if bool(given) == bool(backend):
         raise InputError(
             "Give either logs or --backend, not both."
@@ -218,14 +218,8 @@ def calibrate(
             else "Give logs to fit, or --backend quanser (or serial, or mock) for the experiment."
         )
     for_logs = {**options._asdict(), "start": start, "end": end}
-    for_runs = {
-        "plant": plant,
-        "seed": seed,
-        "home": home,
-        "realtime": realtime,
-        "port": port,
-        "loop_rate": loop_rate != 1000,
-    }
+    for_runs = {name: arguments[name] for name in ("plant", "seed", "home", "realtime", "port")}
+    for_runs["loop_rate"] = loop_rate != 1000
     for name, value in (for_runs if given else for_logs).items():
         if value or (value is not None and name in ("start", "end")):
             use = "an experiment, not for logs" if given else "logs, not for an experiment"
@@ -237,8 +231,7 @@ def calibrate(
         require_writable(Path(out), *_paths(given))
     made_on, notices = load_profile(board).board if board else None, []
     if backend:
-        rig = Rig(backend, board, port, realtime, None, loop_rate, plant, 0.0, seed)
-        run = _experiment(rig, prior, home, out is not None, progress)
+        run = _experiment(filled(Rig, arguments), prior, home, out is not None, progress)
         given, made_on, notices = [run], None, run.notices
     read = [_log_of(each, (start, end)) for each in given if isinstance(each, Run)]
     read += read_logs(_paths(given), options, "calibrate", (start, end))
@@ -253,7 +246,5 @@ def calibrate(
     if out:
         write_document(fitted, Path(out))
         if predictions:
-            with optional("The plot", notices):
-                result.plot().saved(beside(Path(out)), also_pdf=True)
-                result.summary()["plot"] = beside(Path(out))
+            result._draw_into(beside(Path(out)))
     return result

@@ -1,12 +1,23 @@
-"""What the public functions return."""
+"""How the public functions pass their arguments on, and what they return."""
 
+import inspect
 import os
 from collections.abc import Callable, Iterable
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
+from qube_homog._base.errors import optional
 from qube_homog.presentation.text import printable
 
 PathLike = str | os.PathLike[str]
+Arguments = dict[str, Any]
+Value = TypeVar("Value")
+
+
+def filled(make: Callable[..., Value], arguments: Arguments, **changes: Any) -> Value:
+    """Call `make` with those of a public function's arguments that it has a parameter for."""
+    names = inspect.signature(make).parameters
+    return make(**{name: arguments[name] for name in names if name in arguments} | changes)
 
 
 class Report:
@@ -26,6 +37,11 @@ class Report:
             return vars(self)["_summary"][name]
         except KeyError:
             raise AttributeError(f"{type(self).__name__} has no '{name}'") from None
+
+    def _draw_into(self, path: Path) -> None:
+        with optional("The plot", self.notices):
+            self.plot().saved(path, also_pdf=path.suffix == ".png")
+            self._summary["plot"] = path
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._summary]

@@ -1,30 +1,35 @@
 """One run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
+from qube_homog._base.documents import plain
 from qube_homog._base.errors import InputError, optional
-from qube_homog.api.results import PathLike, raise_if_cut_short, text_of
-from qube_homog.experiments.containment import judge
-from qube_homog.experiments.rig import Rig, data_of
-from qube_homog.logs.own import read_run
-from qube_homog.mock.faults import FaultKind
+from qube_homog.api.results import Arguments, PathLike, filled, raise_if_cut_short, text_of
+from qube_homog.logs.own import read_columns, read_run
+from qube_homog.mock.faults import OF_THE_DISK
 from qube_homog.presentation import run_reports, status
 from qube_homog.qube.controllers import ControllerLike, DesignLike, has_own_design, make_controller
 from qube_homog.qube.parameters import CalibrationLike
+from qube_homog.rig.backends import Rig
+from qube_homog.rig.first_start import compile_ahead
+from qube_homog.rig.preparing import prepare
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.data import RunData
-from qube_homog.runtime.first_start import compile_ahead
 from qube_homog.runtime.folder import PLOT, choose_folder
-from qube_homog.runtime.plan import Settings, parse_reference
+from qube_homog.runtime.plan import Task, parse_reference
 from qube_homog.runtime.session import Session, Watcher
+from qube_homog.runtime.supervisor import supervise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NEW_FOLDER: Any = object()
 """As `out`: a new folder in runs/, which is what the commands use."""
+Announce = Callable[[dict[str, Any]], None] | None
+"""Is given a result's summary before the figures are drawn."""
 _LONGEST_IN_MEMORY = 3600.0
 
 
@@ -43,10 +48,6 @@ class Run(RunData):
         The content of run.json, and where it was written, if anywhere.
     """
 
-    @classmethod
-    def _of(cls, data: RunData) -> Self:
-        return cls(data.record, data.folder, data._load, data._load_overview)
-
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Return the run's figure, and save it at any `path`."""
         from qube_homog.presentation.run_figure import draw_run
@@ -61,25 +62,59 @@ class Run(RunData):
 def folder_for(out: PathLike | None, rig: Rig, label: str, marker: str = "run.json") -> Path | None:
     """Return where to write. Only the mock may go without a log."""
     if out is None and rig.is_mock:
-        if rig.has_fault(FaultKind.DISK_FULL, FaultKind.SLOW_RECORDER):
+        if rig.has_fault(*OF_THE_DISK):
             raise InputError("That fault strikes the log on disk. Give out a folder.")
         return None
     return choose_folder(None if out is None or out is NEW_FOLDER else Path(out), label, marker)
 
 
+def _result(session: Session, folder: Path | None) -> Run:
+    names, digest = session.recorder.names, session.recorder.digest
+    outline, tail = ({name: each[name] for name in names} for each in (digest.outline, digest.tail))
+    load = partial(read_columns, folder.resolve()) if folder else lambda: outline
+    return Run(plain(session.record), folder, load, lambda: (outline, tail))
+
+
 def run_session(
-    session: Session, folder: Path | None, watchers: Sequence[Watcher]
+    session: Session, folder: Path | None, watchers: Sequence[Watcher], announce: Announce = None
 ) -> tuple[Run, int]:
     """Run, and draw into any folder. Also return the signal that came meanwhile, or 0."""
     with Bench() as bench:
-        session.run(folder, bench, watchers, judge)
-        result = Run._of(data_of(session, folder))
+        supervise(session, bench, folder, watchers, is_judged=True)
+        result = _result(session, folder)
+        if announce:
+            announce(result.summary())
         if folder and result.ended["cause"] != "crash":
             with optional("The plot", result.record["notices"]):
                 from qube_homog.presentation.run_figure import draw_run
 
                 draw_run(result).saved(folder / PLOT, also_pdf=True)
     return result, bench.number
+
+
+def run_with(given: Arguments, announce: Announce = None) -> Run:
+    """Do what `run` does with these arguments."""
+    task = filled(Task, given, reference=parse_reference(given["reference"]))
+    scope, out, progress = given["scope"], given["out"], given["progress"]
+    rig = filled(Rig, given, realtime=given["realtime"] or scope)
+    compile_ahead()
+    chosen = filled(make_controller, given)
+    if given["design"] is not None and has_own_design(given["controller"]):
+        raise InputError(f"The controller {chosen.name} has a design of its own. Leave out design.")
+    folder = folder_for(NEW_FOLDER if scope and out is None else out, rig, chosen.name)
+    if folder is None and task.duration > _LONGEST_IN_MEMORY:
+        raise InputError("A run of over an hour is not kept in memory. Give out a folder.")
+    watchers = (
+        [status.status_watcher(progress and not scope)] if progress or not rig.is_mock else []
+    )
+    if scope and folder:
+        from qube_homog.presentation.scope.link import scope_watcher
+
+        watchers.append(scope_watcher(folder))
+    session = prepare(rig, chosen, task)
+    result, signal_number = run_session(session, folder, watchers, announce)
+    raise_if_cut_short(result, signal_number, session.failure)
+    return result
 
 
 def run(
@@ -156,27 +191,7 @@ def run(
     QubeHomogError
         If the device does not open, or your function returns no voltage or does not return.
     """
-    settings = Settings(duration=duration, home=home, reference=parse_reference(reference))
-    faults = fault if isinstance(fault, str) else tuple(fault or ())
-    rig = Rig(backend, board, port, realtime or scope, faults, loop_rate, plant, spread, seed)
-    compile_ahead()
-    chosen = make_controller(controller, design, calibration, estimator)
-    if design is not None and has_own_design(controller):
-        raise InputError(f"The controller {chosen.name} has a design of its own. Leave out design.")
-    folder = folder_for(NEW_FOLDER if scope and out is None else out, rig, chosen.name)
-    if folder is None and duration > _LONGEST_IN_MEMORY:
-        raise InputError("A run of over an hour is not kept in memory. Give out a folder.")
-    watchers = (
-        [status.status_watcher(progress and not scope)] if progress or not rig.is_mock else []
-    )
-    if scope and folder:
-        from qube_homog.presentation.scope.link import scope_watcher
-
-        watchers.append(scope_watcher(folder))
-    session = rig.session(chosen, settings)
-    result, signal_number = run_session(session, folder, watchers)
-    raise_if_cut_short(result, signal_number, session.failure)
-    return result
+    return run_with(locals())
 
 
 def load_run(folder: PathLike, *, start: float | None = None, end: float | None = None) -> Run:
@@ -190,4 +205,5 @@ def load_run(folder: PathLike, *, start: float | None = None, end: float | None 
     InputError
         If the folder holds no run, or no sample between those times.
     """
-    return Run._of(read_run(Path(folder), start, end))
+    data = read_run(Path(folder), start, end)
+    return Run(data.record, data.folder, data._load, data._load_overview)

@@ -32,7 +32,7 @@ class Simulation:
         self.norm = np.asarray(design.controller.norm(path.x))
         split = path.x.shape[1] if design.observer else 0
         self.estimate = path.own[:, :split] if split else None
-        self.integral = None if design.integral_weight is None else path.own[:, split:]
+        self.integral = path.own[:, split:] if design.integrator else None
 
     def plot(self, path: "PathLike | None" = None) -> "Sheet":
         """Return a figure of the states, input, norm and ellipsoid, and save it at any `path`."""

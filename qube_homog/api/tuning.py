@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qube_homog._base.arrays import as_count, as_positive, as_seed
-from qube_homog._base.errors import optional
 from qube_homog._base.files import beside, require_writable
 from qube_homog.api.results import PathLike, Report
 from qube_homog.design.result import Design
@@ -83,7 +82,5 @@ def tune(
     )
     if out:
         save_design(design, out)
-        with optional("The plot", result.notices):
-            result.plot().saved(beside(Path(out)), also_pdf=True)
-            result.summary()["plot"] = beside(Path(out))
+        result._draw_into(beside(Path(out)))
     return result

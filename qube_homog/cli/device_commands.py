@@ -46,33 +46,11 @@ def run(
     as_json: o.Json = False,
 ) -> None:
     """Swing the pendulum up and balance it."""
-    from qube_homog.api import running
+    given = o.passed_on(locals(), progress=True)
+    from qube_homog.api.running import NEW_FOLDER, run_with
     from qube_homog.presentation import run_reports
 
-    def job() -> running.Run:
-        return running.run(
-            controller,
-            backend=backend.value,
-            duration=duration,
-            reference=reference,
-            plant=plant,
-            spread=spread,
-            seed=seed,
-            out=out or running.NEW_FOLDER,
-            design=design,
-            calibration=calibration,
-            estimator=estimator and estimator.value,
-            loop_rate=loop_rate,
-            home=home,
-            realtime=realtime,
-            fault=fault,
-            board=board,
-            port=port,
-            scope=scope,
-            progress=True,
-        )
-
-    output.show_ending(job, as_json, run_reports.run)
+    output.show_ending(run_with, given | {"out": out or NEW_FOLDER}, as_json, run_reports.run)
 
 
 def check(
@@ -85,12 +63,11 @@ def check(
     as_json: o.Json = False,
 ) -> None:
     """Test the SDK, board, watchdog, encoders, signs and rate. The arm moves a little."""
+    given = o.passed_on(locals())
     from qube_homog.api import commands
     from qube_homog.presentation import run_reports
 
-    result = commands.check(
-        out, backend=backend.value, board=board, port=port, fault=fault, loop_rate=loop_rate
-    )
+    result = commands.check(**given)
     output.show(result, as_json, run_reports.check)
     raise typer.Exit(result["exit_code"])
 
@@ -130,36 +107,19 @@ def calibrate(
     as_json: o.Json = False,
 ) -> None:
     """Fit the Qube's parameters to an experiment or to logs."""
+    given = o.passed_on(locals(), logs=logs or [], progress=True)
     from qube_homog.api.logs import calibrate
     from qube_homog.presentation import run_reports
 
-    result = calibrate(
-        logs or [],
-        backend=backend and backend.value,
-        calibration=calibration,
-        start=start,
-        end=end,
-        columns=columns,
-        rate=rate,
-        units=units,
-        alpha_zero=alpha_zero and alpha_zero.value,
-        out=out or unused(Path("calibration.toml")),
-        plant=plant,
-        seed=seed,
-        loop_rate=loop_rate,
-        home=home,
-        realtime=realtime,
-        board=board,
-        port=port,
-        progress=True,
-    )
-    output.show(result.summary(), as_json, run_reports.calibration)
+    given["out"] = out or unused(Path("calibration.toml"))
+    output.show(calibrate(**given).summary(), as_json, run_reports.calibration)
 
 
 def compare(
     backend: o.BackendOption = o.Backend.mock,
-    controller: Annotated[
-        list[str] | None, Option(metavar="NAME", help=f"{o.CONTROLLER_HELP} Repeatable.")
+    controllers: Annotated[
+        list[str] | None,
+        Option("--controller", metavar="NAME", help=f"{o.CONTROLLER_HELP} Repeatable."),
     ] = None,
     paper: Annotated[
         bool, Option("--paper", help="Run the paper's experiment, beside its tables.")
@@ -188,28 +148,10 @@ def compare(
     as_json: o.Json = False,
 ) -> None:
     """Compare controllers in paired trials."""
-    from qube_homog.api import comparing, running
+    given = o.passed_on(locals(), controllers=controllers or None, progress=True)
+    from qube_homog.api.comparing import compare_with
+    from qube_homog.api.running import NEW_FOLDER
     from qube_homog.presentation import comparison_tables
 
-    def job() -> comparing.Comparison:
-        return comparing.compare(
-            controller or None,
-            scenario=scenario or "rest",
-            trials=trials,
-            paper=paper,
-            backend=backend.value,
-            plant=plant,
-            spread=spread,
-            seed=seed,
-            out=out or running.NEW_FOLDER,
-            design=design,
-            calibration=calibration,
-            loop_rate=loop_rate,
-            home=home,
-            realtime=realtime,
-            board=board,
-            port=port,
-            progress=True,
-        )
-
-    output.show_ending(job, as_json, comparison_tables.report)
+    given |= {"scenario": scenario or "rest", "out": out or NEW_FOLDER}
+    output.show_ending(compare_with, given, as_json, comparison_tables.report)

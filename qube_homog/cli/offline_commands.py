@@ -54,18 +54,10 @@ def tune(
     as_json: o.Json = False,
 ) -> None:
     """Search in simulation for a calibration's best controller."""
+    given = o.passed_on(locals(), out=out or unused(Path("design.json")), progress=True)
     from qube_homog.api.tuning import tune
 
-    result = tune(
-        calibration,
-        voltage_budget=voltage_budget,
-        generations=generations,
-        seed=seed,
-        loop_rate=loop_rate,
-        out=out or unused(Path("design.json")),
-        progress=True,
-    )
-    output.show(result.summary(), as_json, reports.tuning)
+    output.show(tune(**given).summary(), as_json, reports.tuning)
 
 
 def analyze(
@@ -92,24 +84,16 @@ def analyze(
     as_json: o.Json = False,
 ) -> None:
     """Measure the balancing stretch of a run or of any log."""
+    given = o.passed_on(locals())
     from qube_homog.api.logs import analyze
 
     name = f"{log[0].resolve().stem}-analysis"
     plot, mat = (
         out.with_suffix(kind) if out else unused(Path(name + kind)) for kind in (".png", ".mat")
     )
-    result = analyze(
-        log,
-        start=start,
-        end=end,
-        columns=columns,
-        rate=rate,
-        units=units,
-        alpha_zero=alpha_zero and alpha_zero.value,
-        out=plot,
-        matlab=mat if file_format else None,
-    )
-    output.show(result.summary(), as_json, reports.analysis)
+    matlab = mat if given.pop("file_format") else None
+    given |= {"out": plot, "matlab": matlab}
+    output.show(analyze(**given).summary(), as_json, reports.analysis)
 
 
 def scope(run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")]) -> None:

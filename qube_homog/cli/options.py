@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -40,6 +40,12 @@ class LogFormat(StrEnum):
     """What a log is exported as."""
 
     mat = "mat"
+
+
+def passed_on(given: dict[str, Any], **changes: Any) -> dict[str, Any]:
+    """Return a command's options as the arguments of its public function, which has their names."""
+    options = {name: value for name, value in given.items() if name != "as_json"} | changes
+    return {name: v.value if isinstance(v, StrEnum) else v for name, v in options.items()}
 
 
 BackendOption = Annotated[

@@ -61,12 +61,14 @@ def users_traceback(error: BaseException) -> str:
 
 
 def show_ending(
-    job: Callable[[], Any], as_json: bool, render: Callable[[Result], Iterable[str]]
+    job: Callable[..., Any], given: Result, as_json: bool, render: Callable[[Result], Iterable[str]]
 ) -> None:
     """Show a run or a series however it ends, and exit with its code."""
     code = 0
     try:
-        result = job().summary()
+        # Text need not wait for the figures. JSON does, since it would tell of their failure.
+        early = None if as_json else lambda summary: show(summary, False, render)
+        result = job(given, early).summary()
     except BaseException as error:
         if not hasattr(error, "result"):
             raise
@@ -75,7 +77,9 @@ def show_ending(
             warn(users_traceback(error))
         else:  # a signal may also come once the run is over
             code = 130 if isinstance(error, KeyboardInterrupt) else getattr(error, "code", 3)
-    show(result, as_json, render)
+    if as_json:
+        show(result, as_json, render)
+    status.warn_once(result["notices"])
     if result["ended"]["exit_code"]:
         warn(f"Stopped: {result['ended']['message']}")
     raise typer.Exit(result["ended"]["exit_code"] or code)

@@ -9,7 +9,7 @@ from qube_homog.control.estimation import propagate, restart_kalman
 from qube_homog.control.state import CALL, BackOff, Mode, Waveform, enter, task_time
 from qube_homog.homogeneity.law import evaluate
 from qube_homog.qube.dynamics import clip
-from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
+from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import LARGEST_REFERENCE
 
 SLIDING_SPEED = 0.02  # rad/s
@@ -58,14 +58,14 @@ def _ask_user(constants: Record, memory: Record, reference: float) -> float:
 
 @inlined
 def uses_kalman(constants: Record, settings: Record, memory: Record) -> bool:
-    is_chosen = constants.use_kalman and settings.feedback != Feedback.VENDOR
+    is_chosen = constants.uses_kalman[settings.feedback]
     return bool(is_chosen and memory.chatter.step != BackOff.SPEED_FILTER)
 
 
 @inlined
 def balance(constants: Record, settings: Record, memory: Record, dt: float) -> float:
     model, x, feedback = constants.model, memory.error, settings.feedback
-    back_off = memory.chatter.step if feedback != Feedback.VENDOR else BackOff.NONE.value
+    back_off = memory.chatter.step if constants.uses_kalman[feedback] else BackOff.NONE.value
     reference, speed, acceleration = _reference(settings, task_time(memory))
     reference = clip(reference, LARGEST_REFERENCE)
     jump = reference - memory.reference
@@ -111,10 +111,5 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     if feedback == Feedback.FUNCTION:
         return _ask_user(constants, memory, reference) + (0.0 if constants.own_swing_up else volts)
     for i in range(4):
-        if feedback == Feedback.VENDOR:
-            volts += x[i] * VENDOR_GAIN[i]
-        elif feedback == Feedback.GAIN:
-            volts += x[i] * constants.other_gain[i]
-        else:
-            volts += x[i] * constants.law.linear_gain[0, i]
+        volts += x[i] * constants.gains[feedback, i]
     return float(volts)

@@ -5,7 +5,7 @@ import math
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined
 from qube_homog.control.estimation import update_angles
-from qube_homog.control.state import Mode, Task, enter, time_in_mode
+from qube_homog.control.state import Activity, Mode, enter, time_in_mode
 from qube_homog.qube.dynamics import clip
 from qube_homog.qube.parameters import ARM_STOP, COUNT
 
@@ -36,7 +36,7 @@ _HOMING_VOLTAGE = 2.8  # about twice what the cable and friction take, and far b
 @inlined
 def _begin_task(settings: Record, memory: Record) -> None:
     memory.task_start = memory.time
-    enter(memory, Mode.SWING_UP if settings.task == Task.BALANCE else Mode.EXCITE)
+    enter(memory, Mode.SWING_UP if settings.activity == Activity.BALANCE else Mode.EXCITE)
 
 
 @inlined

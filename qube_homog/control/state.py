@@ -5,6 +5,7 @@ from enum import IntEnum
 from qube_homog._base.jit import Record, inlined, record_type
 from qube_homog.homogeneity.law import law_type
 from qube_homog.qube.dynamics import MODEL
+from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import INPUT_HISTORY
 
 
@@ -21,7 +22,7 @@ class Mode(IntEnum):
     EXCITE = 7
 
 
-class Task(IntEnum):
+class Activity(IntEnum):
     """What follows the start-up."""
 
     BALANCE = 0
@@ -70,20 +71,22 @@ CONSTANTS = record_type(
     sampling=SAMPLING,
     model=MODEL,
     law=law_type(4, 1),
-    other_gain=("f8", 4),
+    # For each Feedback: its gain, and whether it acts on the Kalman filter's estimate.
+    gains=("f8", (len(Feedback), 4)),
+    uses_kalman=("i8", len(Feedback)),
     function="i8",  # the address of a C function that takes a CALL, and returns 0 if it failed
     call="i8",  # the address of that CALL
     own_swing_up="?",
     has_floor_to_raise="?",
     fallback_gain=("f8", 4),  # for the speed filter, after chatter
     kalman=KALMAN,
-    use_kalman="?",
+    has_kalman="?",
     knock_threshold="f8",
     friction_voltage="f8",
 )
 
 SETTINGS = record_type(
-    task="i8",
+    activity="i8",
     duration="f8",
     home="?",
     voltage_limit="f8",

@@ -10,7 +10,7 @@ from qube_homog.control.estimation import measure, remember_input, update_kalman
 from qube_homog.control.excitation import disturbance, excite
 from qube_homog.control.guards import find_fault, probe, stopping_angle
 from qube_homog.control.startup import home, pulse, settle
-from qube_homog.control.state import Mode, Task, enter, task_time, time_in_mode
+from qube_homog.control.state import Activity, Mode, enter, task_time, time_in_mode
 from qube_homog.control.swing import arm_is_back, can_catch, is_lost, return_arm, swing_up
 from qube_homog.qube.dynamics import clip
 from qube_homog.qube.parameters import GIVE_UP_MARGIN
@@ -61,7 +61,7 @@ def _command(constants: Record, settings: Record, memory: Record, dt: float) -> 
     if mode == Mode.HOME:
         return home(settings, memory, dt)
     if mode == Mode.EXCITE:
-        return excite(constants.model, memory) if settings.task == Task.EXCITE else 0.0
+        return excite(constants.model, memory) if settings.activity == Activity.EXCITE else 0.0
     return return_arm(memory)
 
 
@@ -84,7 +84,7 @@ def tick(
         return 0.0
     measure(constants.sampling, memory, arm_count, pendulum_count, steps)
     memory.cause = find_fault(constants, settings, memory, status, steps).value
-    if memory.mode == Mode.BALANCE and constants.use_kalman:
+    if memory.mode == Mode.BALANCE and constants.has_kalman:
         update_kalman(constants, memory, steps)
     if memory.mode == Mode.BALANCE:
         may_back_off = settings.backs_off and uses_kalman(constants, settings, memory)

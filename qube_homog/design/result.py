@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,12 +14,15 @@ from qube_homog._base.arrays import Array, as_positive, as_states, rounded_text
 from qube_homog._base.errors import InputError, MissingDependencyError
 from qube_homog.design.proving.additions import Sampling
 from qube_homog.design.proving.certificate import Certificate
-from qube_homog.design.proving.guarantees import WholeClaim, certify
+from qube_homog.design.proving.guarantees import Side, WholeClaim, certify
 from qube_homog.design.proving.settling import settling_time
 from qube_homog.design.running.frozen import frozen_gains, frozen_regulators
 from qube_homog.design.running.stepping import Dynamics, SampledController
 from qube_homog.design.sampling import delay_margin
 from qube_homog.homogeneity.law import Controller
+
+if TYPE_CHECKING:
+    from qube_homog.qube.setup import QubeSetup
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -45,11 +48,12 @@ class Design(WholeClaim):
         The output z = Cx + Eu whose ellipsoid was made least, if any.
     mu_outside
         The degree beyond the ellipsoid, if it differs.
+    integrator, surface, observer, sampling
+        Integral action, a sliding surface, an observer, and a method with its period, each if it
+        has one.
     integral_weight
         With integral action u gains v, where v′ = −integral_weight · Bᵀ∇W for the law's Lyapunov
         function W. On the ellipsoid that is along `integral_gain`.
-    surface, observer, sampling
-        A sliding surface, an observer, and a method with its period, each if it has one.
     qube
         Calibration and estimator, in a design for the Qube.
     controller
@@ -58,9 +62,11 @@ class Design(WholeClaim):
         Residuals, margins and guarantees.
     """
 
-    qube: Any = field(default=None, repr=False)
-    controller: Controller = field(init=False, repr=False)
-    certificate: Certificate = field(init=False, repr=False)
+    qube: "QubeSetup | None" = None
+    controller: Controller = field(init=False)
+    certificate: Certificate = field(init=False)
+    _sides: list[Side] = field(init=False)
+    _found: tuple[str, ...] = field(init=False, default=())  # notes from its search
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -176,7 +182,7 @@ class Design(WholeClaim):
         time is proved, and every one is infinite.
         """
         n = len(self.plant[0])
-        start, sides = float(self.controller.norm(as_states(x, n).reshape(n))), vars(self)["_sides"]
+        start, sides = float(self.controller.norm(as_states(x, n).reshape(n))), self._sides
         if not level >= 0:
             raise InputError(f"level must be at least 0, but it is {level}.")
         spans = [(start, level)]
@@ -189,20 +195,26 @@ class Design(WholeClaim):
         return sum(times) if times else math.inf
 
 
+def _copy(design: Design, **unproved: object) -> Design:
+    result = copy.copy(design)
+    vars(result).update(unproved)
+    return result
+
+
 def with_findings(design: Design, *notes: str, excess: float | None = None) -> Design:
     """Return the design with what its search knows. Its numbers alone, as in a file, do not."""
-    result, certificate = copy.copy(design), design.certificate
-    vars(result)["_found"] = notes
-    vars(result)["certificate"] = replace(
-        certificate, notes=certificate.notes + notes, excess=excess
-    )
-    return result
+    certificate = replace(design.certificate, notes=design.certificate.notes + notes, excess=excess)
+    return _copy(design, certificate=certificate, _found=notes)
+
+
+def with_setup(design: Design, setup: "QubeSetup") -> Design:
+    """Return a design for the Qube. Its certificate does not depend on the setup, and is kept."""
+    return _copy(design, qube=setup)
 
 
 def with_parts(design: Design, **parts: Any) -> Design:
     """Return the design with parts that leave its law and its ellipsoid as they were found."""
-    notes, excess = vars(design).get("_found", ()), design.certificate.excess
-    return with_findings(replace(design, **parts), *notes, excess=excess)
+    return with_findings(replace(design, **parts), *design._found, excess=design.certificate.excess)
 
 
 def warned(design: Design, *notes: str) -> Design:

@@ -72,6 +72,7 @@ class Device(ABC):
 
     real_time = True
     lockstep = False  # a virtual twin: it waits for the loop, and may itself be slow or stall
+    has_truth = False  # `port.truth` points to its true state
 
     def __init__(self, profile: Profile) -> None:
         self.profile, self.board = profile, profile.board

@@ -10,12 +10,13 @@ import numpy as np
 from qube_homog._base.documents import to_json
 from qube_homog._base.errors import DeviceError, MissingDependencyError, optional
 from qube_homog._base.files import write_file
-from qube_homog.control.state import Task
+from qube_homog.control.state import Activity
 from qube_homog.devices.sdk import find_wheels
-from qube_homog.experiments.rig import Rig
 from qube_homog.qube.controllers import make_controller
+from qube_homog.rig.backends import Rig
+from qube_homog.rig.preparing import prepare
 from qube_homog.runtime.folder import choose_folder, describe_platform
-from qube_homog.runtime.plan import Settings
+from qube_homog.runtime.plan import Task
 from qube_homog.runtime.session import Session
 from qube_homog.runtime.signals import SignalTrap
 
@@ -70,7 +71,7 @@ def _findings(rig: Rig, folder: Path, run: Runner, report: dict[str, Any]) -> It
     controller = make_controller()
     margin = controller.delay_margin(rig.period)
     try:
-        device = rig.device(controller.model, margin)
+        device = rig.device(controller.model, [margin])
     except MissingDependencyError as error:
         yield Finding("fail", str(error), 2)
         return
@@ -109,7 +110,7 @@ def _findings(rig: Rig, folder: Path, run: Runner, report: dict[str, Any]) -> It
         cure = "Update the SDK, or keep the power switch within reach."
         yield Finding("warn", f"It is absent: a killed run would leave the motor driven. {cure}")
 
-    session = rig.session(controller, Settings(duration=2.0, task=Task.REST))
+    session = prepare(rig, controller, Task(duration=2.0, activity=Activity.REST))
     try:
         result = run(session, folder)
     except DeviceError as error:

@@ -4,7 +4,7 @@ import struct
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from qube_homog.mock.bench import CURRENT, ENCODERS, STATUS, TACHOMETERS
+from qube_homog.mock.qube import CURRENT, ENCODERS, STATUS, TACHOMETERS
 from qube_homog.mock.sdk_names import ErrorCode, HILError
 
 

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 from qube_homog.mock import buffers
-from qube_homog.mock.bench import STATUS, MockQube
 from qube_homog.mock.buffers import INPUTS, OUTPUTS
 from qube_homog.mock.faults import FaultKind
+from qube_homog.mock.qube import STATUS, MockQube
 from qube_homog.mock.sdk_names import ErrorCode, HILError
 from qube_homog.mock.state import OPEN_ERRORS
 from qube_homog.mock.tasks import ReaderTask

@@ -113,6 +113,8 @@ class MockCard:
 class MockDevice(HilDevice):
     """A seeded simulation, which runs as fast as it can unless `real_time` is set."""
 
+    has_truth = True
+
     def __init__(
         self,
         parameters: Parameters,

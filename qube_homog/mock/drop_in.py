@@ -11,10 +11,10 @@ from typing import Any, NoReturn
 from qube_homog._base.arrays import as_positive, as_seed
 from qube_homog._base.errors import DeviceError, InputError
 from qube_homog.mock import sdk_names
-from qube_homog.mock.bench import MockQube
 from qube_homog.mock.card import Card
 from qube_homog.mock.faults import parse_faults
 from qube_homog.mock.hil import HIL
+from qube_homog.mock.qube import MockQube
 from qube_homog.qube.parameters import CalibrationLike, as_calibration
 
 _COMMON = {"GenericError": sdk_names.GenericError, "ErrorCode": sdk_names.ErrorCode}

@@ -86,6 +86,7 @@ _FROM_THE_START = {
     ]
 }
 MOST_FAULTS = 16
+OF_THE_DISK = (FaultKind.DISK_FULL, FaultKind.SLOW_RECORDER)
 _DEFAULT_ONSET = 6.0
 
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from qube_homog.mock.bench import MockQube
+from qube_homog.mock.qube import MockQube
 
 ERROR_ON_OVERFLOW, OVERWRITE, DISCARD, WAIT, SYNCHRONIZED = range(5)
 

@@ -36,7 +36,7 @@ def _filled(name: str, reals: dict[str, Any], **plain: Any) -> str:
 
 def _require_static(design: Design) -> None:
     for has, what in (
-        (design.integral_weight is not None, "integral action"),
+        (design.integrator, "integral action"),
         (design.observer, "an observer"),
         (design.sampling and design.sampling.method == "consistent", "consistent sampling"),
     ):
@@ -94,7 +94,7 @@ def _regulator(design: Design) -> str:
         reals,
         period=f"{period:g}",
         history=INPUT_HISTORY,
-        uses_kalman=int(constants.use_kalman),
+        uses_kalman=int(constants.has_kalman),
         zero_waits=math.floor(estimator.ZERO_LEARNS_AFTER / period) + 1,
     )
 

@@ -84,7 +84,7 @@ def _status_line(session: "Session") -> tuple[str, bool]:
             f"Waiting for the pendulum to hang still: swing {memory.startup.swing:.0f} counts, "
             f"{memory.time - memory.mode_start:.0f} s of {LONGEST_WAIT:.0f}"
         ), True
-    end = f"/{memory.task_start + session.settings.duration:.1f}" if memory.task_start else ""
+    end = f"/{memory.task_start + session.task.duration:.1f}" if memory.task_start else ""
     return (
         f"{memory.time:5.1f}{end} s {Mode(memory.mode).name.lower():8} arm {memory.theta:+.3f} "
         f"pendulum {memory.alpha:+.3f} rad {memory.voltage:+5.2f} V missed {session.loop.missed}"

@@ -1,6 +1,5 @@
 """Designs for the Qube: a law together with its calibration and estimator."""
 
-import copy
 import functools
 import math
 from typing import Any
@@ -12,7 +11,7 @@ from qube_homog._base.arrays import Array, as_positive
 from qube_homog._base.errors import DesignError
 from qube_homog._base.files import shipped
 from qube_homog.design.finding.synthesis import upgrade_gain
-from qube_homog.design.result import Design
+from qube_homog.design.result import Design, with_setup
 from qube_homog.qube.design_file import load_design
 from qube_homog.qube.parameters import Calibration, CalibrationLike, Parameters, as_calibration
 from qube_homog.qube.setup import LinearRival, QubeSetup
@@ -47,13 +46,6 @@ def default_rival(parameters: Parameters) -> LinearRival:
         raise DesignError("The shipped design is damaged. Install qube-homog again.")
     gain = _same_poles(setup.tuned_linear.gain, tuned, parameters)
     return LinearRival(gain=gain[0].tolist(), estimator=setup.tuned_linear.estimator)
-
-
-def with_setup(design: Design, setup: QubeSetup) -> Design:
-    """Return a design for the Qube. Its certificate does not depend on the setup, and is kept."""
-    result = copy.copy(design)
-    vars(result)["qube"] = setup
-    return result
 
 
 def disturbance_bound(design: Design) -> float:

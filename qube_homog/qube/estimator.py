@@ -32,6 +32,12 @@ class EstimatorSettings(Schema):
     zero_drift: _Noise = 1e-3  # rad
     friction_share: Annotated[Number, Field(ge=0, le=1.5)] = 0.0  # of the arm's, fed forward
 
+    def as_kind(self, kind: str) -> "EstimatorSettings":
+        return self.model_copy(update={"kind": kind})
+
+
+FILTER = EstimatorSettings(kind="filter")
+
 
 class Kalman(NamedTuple):
     """A steady Kalman filter on z = (θ, α, θ′, α′, input disturbance, pendulum zero error).

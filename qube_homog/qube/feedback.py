@@ -6,7 +6,10 @@ VENDOR_GAIN = (2.0, -35.0, 1.5, -3.0)
 
 
 class Feedback(IntEnum):
-    """Which law balances. The numbers are those of the log's `controller` column."""
+    """A law's place in the tick's table. The numbers are those of the log's `controller` column.
+
+    To the tick, all but the first and the last are plain gains.
+    """
 
     HOMOGENEOUS = 0
     LINEAR = 1  # the design at μ = 0

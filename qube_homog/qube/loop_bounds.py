@@ -49,8 +49,8 @@ def settled_gain(controller: QubeController) -> Array:
         raise DoesNotCloseError("the proof covers static laws that are sampled explicitly")
     if controller.feedback == Feedback.FUNCTION:
         raise DoesNotCloseError("the controller is a function, of which nothing is known")
-    if controller.feedback != Feedback.HOMOGENEOUS:
-        return np.atleast_2d(controller.gain or constants.linear_gain)
+    if controller.gain:
+        return np.atleast_2d(controller.gain)
     if math.isinf(constants.log_floor):
         raise DoesNotCloseError("the norm has no floor, so the law is nowhere linear")
     return controller.law.frozen_gain(math.exp(constants.log_floor))
@@ -76,7 +76,7 @@ class Settled:
         plant: Parameters | None = None,
         rough: bool = False,
     ) -> None:
-        model, self.estimator = controller.model.parameters, controller.estimator_in_force
+        model, self.estimator = controller.model.parameters, controller.estimator
         self.controller, self.plant = controller, plant or model
         self.gain, self._rough = settled_gain(controller), rough
         self.loop = sampled_loop(self.plant, model, self.estimator, self.gain, period)

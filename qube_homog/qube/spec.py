@@ -12,13 +12,12 @@ from qube_homog._base.documents import Number, Positive, Rows, Schema, read_docu
 from qube_homog._base.errors import InputError
 from qube_homog.design.finding import synthesis, variations
 from qube_homog.design.proving.additions import Sampling
-from qube_homog.design.result import Design, with_parts
+from qube_homog.design.result import Design, with_parts, with_setup
 from qube_homog.qube.defaults import (
     default_design,
     default_rival,
     disturbance_bound,
     shipped_design,
-    with_setup,
 )
 from qube_homog.qube.estimator import EstimatorSettings
 from qube_homog.qube.parameters import PERIOD, Calibration, load_calibration

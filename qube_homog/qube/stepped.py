@@ -12,7 +12,7 @@ from qube_homog.qube.parameters import VOLTAGE_LIMIT
 
 def needs_stepping(design: Design) -> bool:
     method = design.sampling.method if design.sampling else "explicit"
-    return method != "explicit" or design.integral_weight is not None or design.observer is not None
+    return bool(method != "explicit" or design.integrator or design.observer)
 
 
 class Stepped:

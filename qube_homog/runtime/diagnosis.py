@@ -1,7 +1,7 @@
 """From the guard that stopped a run to its likeliest cause, which may be the user's controller."""
 
 import signal
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 from qube_homog.qube.parameters import VOLTAGE_LIMIT
 from qube_homog.runtime.alarm import alarm
 from qube_homog.runtime.loop import ESTIMATE, LONGEST_PAUSE
-
-if TYPE_CHECKING:
-    from qube_homog.runtime.session import Session
+from qube_homog.runtime.session import Session
 
 # What a bad controller brings about on a healthy Qube.
 OF_POOR_CONTROL = (
@@ -42,7 +40,7 @@ class Diagnosis(NamedTuple):
     failure: BaseException | None = None  # to raise
 
 
-def _fault_of_the_law(session: "Session") -> str:
+def _fault_of_the_law(session: Session) -> str:
     """Say what the end of the log shows to be wrong with the user's controller, if anything."""
     tail, memory = session.recorder.digest.tail, session.memory
     own_swing_up, is_gain = session.controller.own_swing_up, session.user is None
@@ -72,9 +70,9 @@ def _fault_of_the_law(session: "Session") -> str:
     return ""
 
 
-def _cure_for_poor_control(session: "Session", cause: Cause) -> str:
+def _cure_for_poor_control(session: Session, cause: Cause) -> str:
     controller, memory = session.controller, session.memory
-    is_in_charge = session.live_settings.feedback == controller.feedback
+    is_in_charge = session.settings.feedback == controller.feedback
     if not (controller.is_users and is_in_charge):
         if cause == Cause.SWING_UP_TIMEOUT and memory.falls > 2:
             return (
@@ -97,7 +95,7 @@ def _cure_for_poor_control(session: "Session", cause: Cause) -> str:
     )
 
 
-def _of_the_controller(session: "Session", cause: Cause) -> Diagnosis:
+def _of_the_controller(session: Session, cause: Cause) -> Diagnosis:
     assert session.user
     cure, error = "", session.user.error
     if cause == Cause.CONTROLLER_FAILED:
@@ -111,7 +109,7 @@ def _of_the_controller(session: "Session", cause: Cause) -> Diagnosis:
     return Diagnosis(cause, f"{kind}{error}", cure, error)
 
 
-def diagnose(session: "Session", lost_rows: int) -> Diagnosis:
+def diagnose(session: Session, lost_rows: int) -> Diagnosis:
     loop, memory, recorder = session.loop, session.memory, session.recorder
     cutoff = session.cutoff.record
     cause = Cause(cutoff.cause[0] or memory.cause or loop.stop_request[0] or Cause.EXCEPTION)
@@ -122,7 +120,7 @@ def diagnose(session: "Session", lost_rows: int) -> Diagnosis:
 
     if cause == Cause.READ_BLOCKED and cutoff.gil_was_held:
         return Diagnosis(Cause.PAUSE, "another thread held the GIL", _GIL)
-    is_function = session.live_settings.feedback == Feedback.FUNCTION
+    is_function = session.settings.feedback == Feedback.FUNCTION
     is_late = cause in (Cause.PAUSE, Cause.WATCHDOG, Cause.NO_SAMPLE)
     if is_late and is_function and loop.last_compute.max() > LONGEST_PAUSE / 2:
         error = ControllerError(f"one call took {1e3 * loop.last_compute.max():.0f} ms")

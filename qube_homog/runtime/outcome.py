@@ -1,21 +1,39 @@
-"""What run.json says about a session that has run."""
+"""What run.json says about a session, before it has run and after."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qube_homog._base.causes import Cause
 from qube_homog.control.state import BackOff, Mode
-from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
+from qube_homog.qube.design_file import design_document
+from qube_homog.qube.feedback import VENDOR_GAIN
 from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.diagnosis import diagnose
 from qube_homog.runtime.endings import Ending, ending
 from qube_homog.runtime.measures import steady_state
+from qube_homog.runtime.session import Session
 from qube_homog.runtime.timing import percentiles
 
-if TYPE_CHECKING:
-    from qube_homog.runtime.session import Session
+
+def introduce(session: Session) -> dict[str, Any]:
+    controller = session.controller
+    settings = {
+        **session.task.summary(),
+        "loop_rate": round(1 / session.period, 9),
+        "controller": controller.name,
+        "gain": controller.gain,
+        "estimator": controller.estimator,
+        **session.context.get("settings", {}),
+    }
+    return {
+        "board": session.device.board,
+        **session.context,
+        "settings": settings,
+        "design": controller.design and design_document(controller.design),
+        "calibration": controller.model,
+    }
 
 
-def back_offs(session: "Session") -> list[dict[str, Any]]:
+def back_offs(session: Session) -> list[dict[str, Any]]:
     times = session.memory.chatter.times
     return [
         {"time": round(float(times[step]), 6), "step": step.name.lower()}
@@ -24,7 +42,7 @@ def back_offs(session: "Session") -> list[dict[str, Any]]:
     ]
 
 
-def chatter_notices(session: "Session") -> list[str]:
+def chatter_notices(session: Session) -> list[str]:
     gain = "the vendor's" if tuple(session.constants.fallback_gain) == VENDOR_GAIN else "its linear"
     steps = {
         "raised_floor": "raised the norm's floor to 1",
@@ -38,7 +56,7 @@ def chatter_notices(session: "Session") -> list[str]:
     ]
 
 
-def _notices(session: "Session", lost: int) -> list[str]:
+def _notices(session: Session, lost: int) -> list[str]:
     memory = session.memory
     counted = {
         "Samples missed, and bridged by the estimator": session.loop.missed,
@@ -54,13 +72,11 @@ def _notices(session: "Session", lost: int) -> list[str]:
         notices.append("The pendulum swung at the start; it was zeroed once it had calmed.")
     if abs(zero_error := memory.estimate[5] / COUNT) > 2 and not memory.chatter.step:
         effect = "the estimator allowed for it"
-        if session.live_settings.feedback == Feedback.VENDOR:  # the Kalman filter only stood by
+        if not session.constants.uses_kalman[session.settings.feedback]:  # it only stood by
             effect = "the speed filter does not correct that, so the arm rests off its target"
         notices.append(f"The pendulum's zero was off by {zero_error:+.0f} counts; {effect}.")
     if memory.chatter.was_endured:
-        is_kalman = (
-            session.controller.estimator_in_force.kind == "kalman" and not memory.chatter.step
-        )
+        is_kalman = session.controller.estimator.kind == "kalman" and not memory.chatter.step
         notices.append(
             f"The voltage of {session.controller.name} chattered, which heats the motor. Lower "
             f"the gain{', try --estimator filter,' * is_kalman} or run qube-homog calibrate."
@@ -68,7 +84,7 @@ def _notices(session: "Session", lost: int) -> list[str]:
     return notices + chatter_notices(session)
 
 
-def _steady(session: "Session") -> dict[str, Any] | None:
+def _steady(session: Session) -> dict[str, Any] | None:
     if session.memory.mode != Mode.BALANCE:
         return None
     changes = [each["time"] for each in (*session.switches, *back_offs(session))]
@@ -78,7 +94,7 @@ def _steady(session: "Session") -> dict[str, Any] | None:
     return measures and {"controller": name, **measures}
 
 
-def conclude(session: "Session", signal_number: int) -> Ending:
+def conclude(session: Session, signal_number: int) -> Ending:
     """Complete `session.record`, and return its ending."""
     loop, memory = session.loop, session.memory
     lost = int(loop.ticks) - session.recorder.rows_saved
@@ -94,7 +110,7 @@ def conclude(session: "Session", signal_number: int) -> Ending:
         notices=session.notices,
         steady=_steady(session),
         events={
-            "homed": bool(session.settings.home and memory.task_start),
+            "homed": bool(session.task.home and memory.task_start),
             "swing_up_start": float(memory.task_start) or None,
             "upright_after": round(float(memory.first_catch - memory.task_start), 3)
             if caught

@@ -1,4 +1,4 @@
-"""What to run: the user's settings and a design, turned into the tick's records."""
+"""What a run is to do, and a controller, turned into the tick's records."""
 
 import math
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ import numpy as np
 from qube_homog._base.errors import InputError, suggest, warn_of_no_effect
 from qube_homog._base.jit import Record, new_record
 from qube_homog.control.estimation import sampling_record
-from qube_homog.control.state import CONSTANTS, SETTINGS, Task, Waveform
-from qube_homog.qube.controllers import FILTER, QubeController
+from qube_homog.control.state import CONSTANTS, SETTINGS, Activity, Waveform
+from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.dynamics import model_record
-from qube_homog.qube.estimator import kalman_filter, loop_delay_margin
+from qube_homog.qube.estimator import FILTER, kalman_filter, loop_delay_margin
 from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 from qube_homog.qube.filter_error import knock_threshold
 from qube_homog.qube.parameters import (
@@ -73,12 +73,11 @@ def parse_reference(given: str | float) -> Reference:
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The user's choices for one run. Times count from the start of the swing-up."""
+class Task:
+    """What a run is to do. Times count from the start of the swing-up."""
 
     duration: float = 15.0
-    task: Task = Task.BALANCE
-    controller: Feedback = Feedback.HOMOGENEOUS
+    activity: Activity = Activity.BALANCE
     home: bool = False
     reference: Reference = Reference()  # noqa: RUF009 (immutable)
     disturbance_amplitude: float = 0.0
@@ -98,14 +97,16 @@ class Settings:
     def arm_limit(self) -> float:
         return HOMED_ARM_LIMIT if self.home else ARM_LIMIT
 
-    def record(self, motor: Motor = SERVO_2_MOTOR) -> Record:
+    def record(
+        self, feedback: Feedback = Feedback.HOMOGENEOUS, motor: Motor = SERVO_2_MOTOR
+    ) -> Record:
         shared = {
             name: value for name, value in vars(self).items() if name in (SETTINGS.names or ())
         }
         return new_record(
             SETTINGS,
             **shared,
-            feedback=self.controller,
+            feedback=feedback,
             voltage_limit=VOLTAGE_LIMIT,
             largest_jump=LARGEST_JUMP,
             catch_up_speed=CATCH_UP_SPEED,
@@ -119,9 +120,8 @@ class Settings:
 
     def summary(self) -> dict[str, object]:
         return {
-            **vars(self),
-            "task": self.task.name.lower(),
-            "controller": self.controller.name.lower(),
+            **{name: value for name, value in vars(self).items() if name != "activity"},
+            "task": self.activity.name.lower(),
             "reference": str(self.reference),
             "voltage_limit": VOLTAGE_LIMIT,
             "arm_limit": self.arm_limit,
@@ -129,20 +129,22 @@ class Settings:
 
 
 def tick_constants(controller: QubeController, period: float = PERIOD) -> Record:
-    parameters, estimator = controller.model.parameters, controller.estimator
+    parameters, estimator = controller.model.parameters, controller.standby or controller.estimator
     friction = parameters.arm_friction / parameters.torque_per_volt
     constants = new_record(
         CONSTANTS,
         sampling=sampling_record(period),
         model=model_record(parameters),
-        other_gain=controller.gain or 0.0,
         own_swing_up=controller.own_swing_up,
-        use_kalman=estimator.kind == "kalman",
+        has_kalman=estimator.kind == "kalman",
         friction_voltage=estimator.friction_share * friction,
     )
     for name, value in controller.law.law._asdict().items():
         constants["law"][name] = value
-    if constants.use_kalman:
+    for each in (*controller.alternatives(), controller):
+        constants.gains[each.feedback] = each.gain or controller.law.law.linear_gain[0]
+        constants.uses_kalman[each.feedback] = each.estimator.kind == "kalman"
+    if constants.has_kalman:
         constants.knock_threshold = knock_threshold(controller.model, estimator, period)
         for name, value in kalman_filter(parameters, period, estimator)._asdict().items():
             constants["kalman"][name] = value
@@ -151,13 +153,13 @@ def tick_constants(controller: QubeController, period: float = PERIOD) -> Record
 
 def allow_backing_off(controller: QubeController, constants: Record, settings: Record) -> None:
     """Let a controller that is ours retreat from chatter. Tuning goes without, to see it."""
-    settings.backs_off = constants.use_kalman and not controller.is_users
+    settings.backs_off = constants.has_kalman and not controller.is_users
     if not settings.backs_off:
         return
     law = controller.law.law
     is_homogeneous = controller.feedback == Feedback.HOMOGENEOUS
     constants.has_floor_to_raise = is_homogeneous and law.mu < 0 and law.log_floor < 0
-    gain = np.array(controller.gain or law.linear_gain[0])
+    gain = np.array(constants.gains[controller.feedback])
     period = float(constants.sampling.period)
     margin = loop_delay_margin([gain], controller.model.parameters, FILTER, period)
     constants.fallback_gain = gain if margin >= _LEAST_FALLBACK_MARGIN else VENDOR_GAIN

@@ -1,9 +1,7 @@
 """Moving rows from the loop's ring buffer into samples.csv."""
 
-import errno
-import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -15,7 +13,6 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.files import writing
 from qube_homog._base.jit import Record, kernel, precompile
 from qube_homog._base.native import load_shared, store_shared
-from qube_homog.mock.faults import Fault, FaultKind
 from qube_homog.runtime.digest import Digest, Everything
 from qube_homog.runtime.loop import COLUMNS, TIMING, TRUTH
 
@@ -72,9 +69,7 @@ def _take_rows(loop: Record, ring: Array, block: Array) -> int:
 class Recorder:
     """Writes whole lines straight to the operating system, so the log survives a killed process."""
 
-    def __init__(
-        self, loop: Record, period: float, has_truth: bool, faults: Sequence[Fault]
-    ) -> None:
+    def __init__(self, loop: Record, period: float, has_truth: bool) -> None:
         self.ring = np.empty((RING_ROWS, len(COLUMNS)))
         if loop.paced:
             self.ring[:] = 0  # touch every page now, so the loop meets no page fault
@@ -83,7 +78,7 @@ class Recorder:
         self.error = ""
         self.was_waited_for = False  # in vain, the last time
         self._loop, self._period = loop, period
-        self._onsets = {fault.kind: fault.time for fault in faults}
+        self.open_file: Callable[[Path], BinaryIO] = lambda path: path.open("xb", buffering=0)
         absent = [*TIMING * (not loop.paced), *TRUTH * (not has_truth)]
         self.names = [name for name in COLUMNS if name not in absent]
         self._decimals = np.array([-1 if n in absent else k for n, k in COLUMNS.items()], np.int64)
@@ -103,7 +98,7 @@ class Recorder:
         if path:
             self.digest = Digest(self._period)
             with writing(path):
-                self._file = path.open("xb", buffering=0)
+                self._file = self.open_file(path)
                 self._file.write(f"{','.join(self.names)}\n".encode())
         self._thread = new_thread(self._record)
         self._thread.start()
@@ -132,12 +127,6 @@ class Recorder:
                     self.digest.add(rows)
                     self._save(rows)
 
-    def _inject_fault(self, until: float) -> None:
-        if until >= self._onsets.get(FaultKind.DISK_FULL, math.inf):
-            raise OSError(errno.ENOSPC, "No space left on device")
-        if until >= self._onsets.get(FaultKind.SLOW_RECORDER, math.inf):
-            self._finishing.wait()
-
     def _save(self, rows: Array) -> None:
         if self._file is None:
             self.rows_saved += len(rows)
@@ -146,7 +135,6 @@ class Recorder:
         text = self._text[: format_rows(rows, self._decimals, self._text)].tobytes()
         start, written = self._file.tell(), 0
         try:
-            self._inject_fault(rows[-1, 0])
             while written < len(text):
                 written += self._file.write(text[written:])
         except OSError as error:

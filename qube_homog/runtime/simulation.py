@@ -1,4 +1,4 @@
-"""The loop on the mock with no threads and no files, for work that needs thousands of runs."""
+"""The loop with no threads and no files, for work that needs thousands of simulated runs."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,10 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, new_record
 from qube_homog.control.state import MEMORY
-from qube_homog.mock.device import MockDevice
+from qube_homog.devices.interface import Device
+from qube_homog.qube.feedback import Feedback
 from qube_homog.runtime.loop import COLUMNS, new_loop, run_loop
-from qube_homog.runtime.plan import Settings
+from qube_homog.runtime.plan import Task
 
 _LONGEST_STARTUP = 90.0
 
@@ -32,13 +33,17 @@ class Simulation(NamedTuple):
 
 
 def simulate(
-    device: MockDevice, constants: Record, settings: Settings, log: bool = True
+    device: Device,
+    constants: Record,
+    task: Task,
+    log: bool = True,
+    feedback: Feedback = Feedback.HOMOGENEOUS,
 ) -> Simulation:
     period = float(constants.sampling.period)
-    rows = round((settings.duration + _LONGEST_STARTUP) / period) if log else 0
+    rows = round((task.duration + _LONGEST_STARTUP) / period) if log else 0
     ring = np.empty((rows, len(COLUMNS)))
     loop, memory = new_loop(False, period), new_record(MEMORY)
     device.open(period)
     device.start()
-    run_loop(loop, device.port, constants, settings.record(), memory, ring)
+    run_loop(loop, device.port, constants, task.record(feedback), memory, ring)
     return Simulation(dict(zip(COLUMNS, ring[: loop.rows_written[0]].T, strict=True)), memory)

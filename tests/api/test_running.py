@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import qube_homog as qh
-from qube_homog.runtime import cutoff, session
+from qube_homog.mock.device import MockDevice
+from qube_homog.runtime import cutoff
 from qube_homog.runtime.loop import new_loop
 from qube_homog.runtime.timing import percentiles, tally
 from tests.support import VENDOR_GAIN, read_record, read_samples
@@ -114,10 +115,8 @@ def hangs(x):
 )
 def test_a_failing_function_ends_the_run_at_0_v(monkeypatch, function, error, words):
     monkeypatch.setattr(cutoff, "_LONGEST_UNPACED_SILENCE", 0.5)
-    devices, close = [], session.MockDevice.close
-    monkeypatch.setattr(
-        session.MockDevice, "close", lambda self: (devices.append(self), close(self))
-    )
+    devices, close = [], MockDevice.close
+    monkeypatch.setattr(MockDevice, "close", lambda self: (devices.append(self), close(self)))
     before = set(threading.enumerate())
     with pytest.raises(error, match=words) as failure:
         qh.run(function, out="run")

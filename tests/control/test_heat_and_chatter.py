@@ -9,14 +9,16 @@ from qube_homog._base.jit import kernel, new_record
 from qube_homog.control.chatter import watch_for_chatter
 from qube_homog.control.guards import find_fault
 from qube_homog.control.state import MEMORY, Mode
-from qube_homog.experiments.rig import Rig
 from qube_homog.logs.log import ReadOptions
 from qube_homog.logs.reader import read_log
 from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.parameters import MOTORS
+from qube_homog.rig.backends import Rig
+from qube_homog.rig.preparing import prepare
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.measures import rms
-from qube_homog.runtime.plan import Settings, parse_reference, tick_constants
+from qube_homog.runtime.plan import Task, parse_reference, tick_constants
+from qube_homog.runtime.supervisor import supervise
 
 FAR_OFF = {"coupling": 1.71e-4}
 WITH_KALMAN = ("homogeneous", "linear", "tuned-linear", "vendor-kalman")
@@ -80,7 +82,7 @@ def test_a_users_law_runs_as_given_until_the_motor_is_too_warm():
 @pytest.mark.parametrize(("share", "cause"), [(0.98, Cause.RUNNING), (1.02, Cause.OVERHEATING)])
 def test_the_limit_is_the_boards_nominal_current(constants, board, volts, share, cause):
     memory = new_record(MEMORY, voltage=share * volts)
-    settings = Settings().record(MOTORS[board])
+    settings = Task().record(motor=MOTORS[board])
     assert warm(constants, settings, memory) == cause
 
 
@@ -107,15 +109,14 @@ def real_qubes():
 @pytest.mark.parametrize(("name", "rate"), [*zip(WITH_KALMAN, (1000, 250, 1000, 500), strict=True)])
 def test_neither_guard_fires_on_a_real_qube(name, rate):
     controller = make_controller(name)
-    settings = Settings(duration=12, reference=parse_reference("square:0.3:1"))
+    settings = Task(duration=12, reference=parse_reference("square:0.3:1"))
     for seed, plant in enumerate(real_qubes()):
         faults = (f"zero-error={(-6, 6)[seed % 2]}", "push=3@5.5")
-        session = Rig(fault=faults, loop_rate=rate, plant=plant, seed=seed).session(
-            controller, settings
-        )
+        rig = Rig(fault=faults, loop_rate=rate, plant=plant, seed=seed)
+        session = prepare(rig, controller, settings)
         session.device.state.dead_band = (0.03, 0.16, 0.0)[seed % 3]
         with Bench() as bench:
-            assert session.run(None, bench).cause == "completed"
+            assert supervise(session, bench, None).cause == "completed"
         assert (session.memory.chatter.step, session.memory.guards.heat < 0.3) == (0, True)
 
 

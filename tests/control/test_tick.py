@@ -4,7 +4,7 @@ from scipy.signal import lsim
 
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import new_record
-from qube_homog.control.state import MEMORY, Mode, Task, Waveform
+from qube_homog.control.state import MEMORY, Activity, Mode, Waveform
 from qube_homog.control.tick import tick
 from qube_homog.experiments.tuning.evaluation import unseen_cases
 from qube_homog.mock.device import MockDevice
@@ -12,7 +12,7 @@ from qube_homog.mock.faults import Fault, FaultKind, parse_faults
 from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.parameters import ARM_STOP, COUNT
 from qube_homog.runtime.measures import rms
-from qube_homog.runtime.plan import Reference, Settings, tick_constants
+from qube_homog.runtime.plan import Reference, Task, tick_constants
 from qube_homog.runtime.simulation import simulate
 from tests.support import STOPS, between
 
@@ -21,10 +21,10 @@ PHYSICAL = STOPS.keys() - {"read-blocks", "nan", "obstacle"}
 
 @pytest.fixture
 def run(parameters, homogeneous):
-    def run(fault=None, controller=homogeneous, plant=parameters, seed=0, rate=1000, **settings):
+    def run(fault=None, controller=homogeneous, plant=parameters, seed=0, rate=1000, **task):
         device = MockDevice(plant, seed, faults=parse_faults(fault))
-        settings = Settings(controller=controller.feedback, **settings)
-        return simulate(device, tick_constants(controller, 1 / rate), settings), device.state
+        constants = tick_constants(controller, 1 / rate)
+        return simulate(device, constants, Task(**task), feedback=controller.feedback), device.state
 
     return run
 
@@ -131,7 +131,7 @@ def test_frozen_counts_are_found_before_the_arm_reaches_a_stop(run, time):
 def test_the_pulse_judges_the_wiring_of_any_plant(parameters, constants, kind, cause):
     for case in unseen_cases(parameters, 60, spread=0.25):
         device = MockDevice(case.plant, case.seed, faults=[Fault(kind)])
-        assert simulate(device, constants, Settings(duration=0.01), log=False).cause == cause
+        assert simulate(device, constants, Task(duration=0.01), log=False).cause == cause
 
 
 @pytest.mark.parametrize(
@@ -155,7 +155,7 @@ def test_the_arm_follows_its_reference(run, reference, tolerance):
 def test_a_nan_anywhere_in_memory_stops_at_0_v(run, constants, field):
     memory = run(duration=7)[0].memory
     memory.cause, memory[field] = 0, np.nan
-    volts = tick(constants, Settings().record(), memory, *memory.raw_counts, 0, 1)
+    volts = tick(constants, Task().record(), memory, *memory.raw_counts, 0, 1)
     assert (volts, memory.cause) == (0, Cause.NOT_A_NUMBER)
 
 
@@ -182,7 +182,7 @@ def test_the_guards_follow_the_loop_rate(run, rate, fault, cause):
 
 
 def test_a_brief_stall_bit_is_ignored_and_a_lasting_one_is_not(constants):
-    memory, settings = new_record(MEMORY), Settings().record()
+    memory, settings = new_record(MEMORY), Task().record()
     for status in [2] * 200 + [0] + [2] * 200:
         tick(constants, settings, memory, 0, 0, status, 1)
     assert memory.cause == Cause.RUNNING
@@ -206,7 +206,7 @@ def test_an_upright_start_neither_blames_nor_clears_the_wiring(parameters, const
     for seed in range(10):
         device = MockDevice(parameters, seed, faults=parse_faults(fault))
         device.state.x[1] = 0.0
-        result = simulate(device, constants, Settings())
+        result = simulate(device, constants, Task())
         assert result.cause.name.lower() == STOPS.get(fault, "completed")
         assert fault or (result.stayed_up and abs(device.state.x[0]) < 0.03)
 
@@ -233,7 +233,7 @@ def test_a_dead_arm_encoder_is_found_though_the_pendulums_counts_change(
     parameters, constants, time
 ):
     device, memory = MockDevice(parameters), new_record(MEMORY)
-    drive(device, constants, Settings().record(), memory, 8, arm_dies_at=time)
+    drive(device, constants, Task().record(), memory, 8, arm_dies_at=time)
     assert (memory.cause, device.state.hardest_hit) == (Cause.ARM_BLOCKED, 0)
 
 
@@ -250,7 +250,7 @@ def test_an_arm_that_the_motor_holds_against_the_swinging_pendulum_is_not_stuck(
     device = MockDevice(parameters.model_copy(update={"delay": 0.0}))
     device.state.x[1] = 1.2
     memory = new_record(MEMORY, mode=Mode.EXCITE, task_start=1e-9, zero=[0, (np.pi - 1.2) / COUNT])
-    drive(device, constants, Settings(task=Task.REST).record(), memory, 1, holding)
+    drive(device, constants, Task(activity=Activity.REST).record(), memory, 1, holding)
     assert (memory.cause, device.state.peak_voltage > 3) == (Cause.RUNNING, True)
     assert device.state.widest_arm < 0.02
 
@@ -258,7 +258,7 @@ def test_an_arm_that_the_motor_holds_against_the_swinging_pendulum_is_not_stuck(
 def test_an_arm_that_cannot_be_led_back_ends_the_run(parameters, constants):
     device, memory = MockDevice(parameters), new_record(MEMORY, zero=[400, 0])
     memory.startup.has_arm_zero = True
-    drive(device, constants, Settings().record(), memory, 4, arm_dies_at=1.25)
+    drive(device, constants, Task().record(), memory, 4, arm_dies_at=1.25)
     assert (memory.cause, memory.task_start, device.state.hardest_hit) == (Cause.ARM_BLOCKED, 0, 0)
 
 

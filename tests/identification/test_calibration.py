@@ -9,14 +9,14 @@ from scipy.integrate import solve_ivp
 from qube_homog._base.documents import write_document
 from qube_homog._base.errors import InputError
 from qube_homog.control.excitation import EXPERIMENT_LENGTH
-from qube_homog.control.state import Task
+from qube_homog.control.state import Activity
 from qube_homog.experiments.tuning.evaluation import unseen_cases
 from qube_homog.identification.fit import fit_logs
 from qube_homog.logs.log import Log
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import parse_faults
 from qube_homog.qube.parameters import COUNT, Calibration, load_calibration
-from qube_homog.runtime.plan import Settings
+from qube_homog.runtime.plan import Task
 from qube_homog.runtime.simulation import simulate
 from tests.support import ROOT, between, read_samples
 
@@ -30,7 +30,7 @@ SWING_UP_OPTIONS = (
 
 def experiment(plant, constants, fault=None, span=(0, 99), driven=True):
     device = MockDevice(plant, faults=parse_faults(fault))
-    run = simulate(device, constants, Settings(task=Task.EXCITE, duration=EXPERIMENT_LENGTH))
+    run = simulate(device, constants, Task(activity=Activity.EXCITE, duration=EXPERIMENT_LENGTH))
     rows = between(run, *span)
     assert device.state.widest_arm < 1.3
     return Log(

@@ -10,10 +10,11 @@ import pytest
 
 from qube_homog.api.running import run_session
 from qube_homog.control.state import Mode
-from qube_homog.experiments.rig import Rig
 from qube_homog.presentation.scope import link
 from qube_homog.qube.feedback import SWITCHABLE
-from qube_homog.runtime.plan import Settings
+from qube_homog.rig.backends import Rig
+from qube_homog.rig.preparing import prepare
+from qube_homog.runtime.plan import Task
 from tests.support import compile_library, fine_timer, posix_only, read_samples
 
 window = pytest.importorskip("qube_homog.presentation.scope.window", exc_type=ImportError)
@@ -21,7 +22,7 @@ window = pytest.importorskip("qube_homog.presentation.scope.window", exc_type=Im
 
 @pytest.fixture
 def live(homogeneous):
-    return Rig(real_time=True).session(homogeneous, Settings(duration=30))
+    return prepare(Rig(realtime=True), homogeneous, Task(duration=30))
 
 
 def test_the_controls_send_commands_and_a_half_written_line_is_waited_for(cli):

@@ -12,7 +12,7 @@ from qube_homog.qube.defaults import default_design
 from qube_homog.qube.estimator import EstimatorSettings, loop_delay_margin
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import COUNT, Calibration
-from qube_homog.runtime.plan import Settings, tick_constants
+from qube_homog.runtime.plan import Task, tick_constants
 
 
 def late_voltage(design, parameters, estimator, delay, period):
@@ -20,7 +20,7 @@ def late_voltage(design, parameters, estimator, delay, period):
     constants = tick_constants(
         dataclasses.replace(make_controller(design), estimator=estimator), period
     )
-    settings = Settings(duration=100, controller=Feedback.LINEAR).record()
+    settings = Task(duration=100).record(Feedback.LINEAR)
     memory = new_record(MEMORY, mode=Mode.BALANCE, task_start=1e-9, mode_start=-1, samples=1)
     F, G = zero_order_hold(*parameters.linear_model(), period)
     x, inputs = np.array([0, 1e-5, 0, 0]), [0.0] * (delay + 1)

@@ -21,7 +21,7 @@ from qube_homog.qube.filter_error import limits_on_the_way
 from qube_homog.qube.loop_bounds import SOURCES, Settled, loop_bounds
 from qube_homog.qube.parameters import COUNT, INPUT_HISTORY
 from qube_homog.qube.way_in import settling, way_in
-from qube_homog.runtime.plan import Settings, tick_constants
+from qube_homog.runtime.plan import Task, tick_constants
 
 H, STEPS = 1e-3, 5000
 
@@ -40,7 +40,7 @@ def drive(settled, constants, sources, step=0.0, zero_error=0.0, reference=0.0):
     A, B = plant.linear_model()
     F, by_torque = zero_order_hold(A, settled.loop.torques, H)
     by_input = input_response(A, B, plant.delay, H, H)
-    settings = Settings(duration=1e3, controller=settled.controller.feedback).record()
+    settings = Task(duration=1e3).record(settled.controller.feedback)
     memory = new_record(MEMORY, mode=Mode.BALANCE, task_start=1e-9, mode_start=-1, samples=1)
     memory.estimate[:2], memory.reference = (reference, zero_error), reference  # as at a catch
     memory.zero_learns_from = ZERO_LEARNS_AFTER
@@ -258,7 +258,7 @@ def test_the_estimator_and_the_guards_on_real_balancing(recordings, settled, nam
     memory = new_record(MEMORY, mode=Mode.BALANCE, task_start=1e-9, zero=[0, 1024] - counts[0])
     found = np.zeros((len(counts), 4))
     constants = tick_constants(make_controller(), 2e-3)
-    replay(constants, Settings().record(), memory, counts, log.voltage, found)
+    replay(constants, Task().record(), memory, counts, log.voltage, found)
     quiet = found[log.time > 17.5]
     assert not found[:, 0].any()
     assert np.sqrt((quiet[:, 1:3] ** 2).mean()) < 0.45 * COUNT

@@ -10,12 +10,13 @@ import pytest
 
 from qube_homog._base import jit
 from qube_homog.api.running import run_session
-from qube_homog.experiments.rig import Rig
 from qube_homog.mock.faults import FAULT_NAMES
 from qube_homog.presentation import figures
-from qube_homog.runtime import alarm, recorder, session
+from qube_homog.rig import preparing
+from qube_homog.rig.backends import Rig
+from qube_homog.runtime import alarm, recorder, session, supervisor
 from qube_homog.runtime.bench import Bench
-from qube_homog.runtime.plan import Settings
+from qube_homog.runtime.plan import Task
 from tests.support import COMMAND, ROOT, STOPS, posix_only, read_record, read_samples
 
 CARRIES_ON = {
@@ -34,16 +35,14 @@ CARRIES_ON = {
 @pytest.fixture
 def prepare(homogeneous):
     def prepare(fault=None, duration=25.0, real_time=False):
-        return Rig(fault=fault, real_time=real_time).session(
-            homogeneous, Settings(duration=duration)
-        )
+        return preparing.prepare(Rig(fault=fault, realtime=real_time), homogeneous, Task(duration))
 
     return prepare
 
 
 def finish(prepared, watchers=()):
     with Bench() as bench:
-        ending = prepared.run(Path("run"), bench, watchers)
+        ending = supervisor.supervise(prepared, bench, Path("run"), watchers)
     card = prepared.device.card
     assert not card.is_open
     assert read_record("run")["ended"] == ending._asdict()
@@ -115,8 +114,8 @@ def test_an_exception_on_any_thread_stops_safely(prepare, monkeypatch, thread):
     prepared = prepare(real_time=True)
     targets = {
         "recorder": (prepared.recorder, "_save"),
-        "loop": (session, "run_loop"),
-        "supervisor": (prepared, "_supervise"),
+        "loop": (supervisor, "run_loop"),
+        "supervisor": (supervisor, "_follow"),
     }
     monkeypatch.setattr(*targets[thread], fail)
     ending = finish(prepared)
@@ -152,7 +151,7 @@ def test_closing_a_windows_console_waits_for_the_shutdown(prepare):
     with Bench() as bench:
         closer = threading.Thread(target=close_console)
         closer.start()
-        assert prepared.run(Path("run"), bench).exit_code == 128 + signal.SIGTERM
+        assert supervisor.supervise(prepared, bench, Path("run")).exit_code == 128 + signal.SIGTERM
     closer.join()
     assert motor_on_at_return == [False]
 

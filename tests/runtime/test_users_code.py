@@ -18,10 +18,12 @@ from numba.experimental import jitclass
 
 import qube_homog as qh
 from qube_homog._base.jit import address_of
-from qube_homog.experiments.rig import Rig
+from qube_homog.mock.device import MockDevice
 from qube_homog.qube.controllers import make_controller
-from qube_homog.runtime import session
-from qube_homog.runtime.plan import Settings
+from qube_homog.rig.backends import Rig
+from qube_homog.rig.preparing import prepare
+from qube_homog.runtime import supervisor
+from qube_homog.runtime.plan import Task
 from tests.support import VENDOR_GAIN, posix_only, read_record, read_samples, wait_for_rows
 
 K = np.array(VENDOR_GAIN, float)
@@ -119,8 +121,8 @@ def test_a_write_through_a_pointer_is_noticed(place, compile_it):
 
 
 def test_what_a_controller_is_handed_lies_far_from_the_guards():
-    made = Rig().session(make_controller(counts_past_the_end), Settings())
-    for record in (made.memory, made.live_settings, made.constants, made.loop, made.device.port):
+    made = prepare(Rig(), make_controller(counts_past_the_end), Task())
+    for record in (made.memory, made.settings, made.constants, made.loop, made.device.port):
         start, handed = address_of(record), int(made.constants.call)
         assert not start - 60_000 < handed < start + record.dtype.itemsize + 60_000
 
@@ -151,8 +153,8 @@ def test_on_the_mock_that_cut_keeps_the_arm_off_its_stop(monkeypatch):
         return 2.0
 
     holds_the_gil.own_swing_up, devices = True, []
-    start = session.MockDevice.start
-    monkeypatch.setattr(session.MockDevice, "start", lambda d: (devices.append(d), start(d)))
+    start = MockDevice.start
+    monkeypatch.setattr(MockDevice, "start", lambda d: (devices.append(d), start(d)))
     with pytest.raises(qh.QubeHomogError):
         qh.run(holds_the_gil, realtime=True, fault="no-watchdog")
     assert not devices[0].state.amplifier_on
@@ -198,7 +200,7 @@ def test_a_controller_that_fails_to_get_ready_never_gets_the_motor(card, monkeyp
         def reset(self):
             raise KeyError("no state")
 
-    monkeypatch.setattr(session, "LONGEST_WARM_UP", 0.2)
+    monkeypatch.setattr(supervisor, "LONGEST_WARM_UP", 0.2)
     with card.plugged_in(), pytest.raises((qh.QubeHomogError, KeyError), match=r"warm-up|state"):
         qh.run(Stubborn, backend="quanser", out="run")
     assert read_record("run")["ended"]["cause"].startswith("controller")

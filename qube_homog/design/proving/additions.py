@@ -1,4 +1,4 @@
-"""What a design can carry beside its static law: a sliding surface, an observer, a sampling."""
+"""What a design can carry beside its static law: integrator, surface, observer, sampling."""
 
 import math
 from dataclasses import dataclass
@@ -28,6 +28,26 @@ def slowest_decay(polynomial: Rational) -> float:
 def _residual(name: str, difference: Array, *terms: Array) -> Check:
     size = sum(float(np.linalg.norm(each)) for each in terms) or 1.0
     return Check(name, float(np.linalg.norm(difference)) / size, False).required()
+
+
+class Integrator(NamedTuple):
+    """u gains v, where v′ = −weight · Bᵀ∇W for the law's Lyapunov function W."""
+
+    weight: Array
+    B: Array
+
+    @property
+    def from_gradient(self) -> Array:
+        return np.asarray(-self.weight @ self.B.T)
+
+    def require_suits(self, law: Claim) -> None:
+        if law.mu < -0.5 and not law.norm_floor:
+            raise InputError(
+                f"With mu = {law.mu:g} the integrator's rate is unbounded near 0. "
+                "Choose mu >= -0.5, or give a norm_floor."
+            )
+        if law.max_input:
+            raise InputError("Nothing bounds the integrator, so max_input cannot be promised.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qube_homog._base.arrays import Array, as_positive_definite
-from qube_homog._base.errors import DesignError, InputError
+from qube_homog._base.errors import DesignError
 from qube_homog._base.exact import is_positive, rational
-from qube_homog.design.proving.additions import Observer, Sampling, Surface
+from qube_homog.design.proving.additions import Integrator, Observer, Sampling, Surface
 from qube_homog.design.proving.certificate import Certificate, Check
 from qube_homog.design.proving.claim import Claim, Exact, require_degrees
 from qube_homog.design.proving.proof import Proof
@@ -33,15 +33,17 @@ class WholeClaim(Claim):
         if self.integral_weight is not None:
             weight = as_positive_definite("integral_weight", self.integral_weight, self.B.shape[1])
             vars(self)["integral_weight"] = weight
-            if self.mu < -0.5 and not self.norm_floor:
-                raise InputError(
-                    f"With mu = {self.mu:g} the integrator's rate is unbounded near 0. "
-                    "Choose mu >= -0.5, or give a norm_floor."
-                )
-            if self.max_input:
-                raise InputError("Nothing bounds the integrator, so max_input cannot be promised.")
+            Integrator(weight, self.B).require_suits(self)
         if self.sampling:
             vars(self)["sampling"] = Sampling(*self.sampling).checked()
+
+    @property
+    def integrator(self) -> Integrator | None:
+        return (
+            None
+            if self.integral_weight is None
+            else Integrator(self.integral_weight, self.plant[1])
+        )
 
     @property
     def plant(self) -> tuple[Array, Array, Array]:
@@ -146,8 +148,8 @@ def certify(whole: WholeClaim) -> tuple[Controller, Certificate, list[Side]]:
     """Return the law, its certificate and each degree's rates, or raise DesignError."""
     controller, certificate, sides = _static(whole)
     checks, notes = list[Check](), list[str]()
-    if whole.integral_weight is not None:
-        certificate = _with_integrator(certificate, whole.integral_weight, bool(whole.surface))
+    if whole.integrator:
+        certificate = _with_integrator(certificate, whole.integrator.weight, bool(whole.surface))
         sides = []
     if surface := whole.surface:
         checks += surface.checks(whole)

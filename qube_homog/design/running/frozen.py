@@ -51,7 +51,7 @@ def _regulator(
     (n, m), gain = B.shape, law.frozen_gain(norm)
     if not is_explicit:
         gain = gain @ np.linalg.inv(np.eye(n) - h * (A + B @ gain))
-    sizes = [n * (S is not None), m * (design.integral_weight is not None)]
+    sizes = [n * (S is not None), m * bool(design.integrator)]
     kept = sum(sizes)
     estimate, integral, true = np.split(np.eye(kept + n), np.cumsum(sizes))
     x = true if S is None else estimate
@@ -60,8 +60,8 @@ def _regulator(
         C = design.observer.C
         step = h * (A @ x + B @ u + S @ C @ (x - true))
         steps += [x + (step if is_explicit else np.linalg.solve(np.eye(n) - h * (A + S @ C), step))]
-    if design.integral_weight is not None:
-        steps += [integral - h * design.integral_weight @ B.T @ law.frozen_energy(norm) @ x]
+    if design.integrator:
+        steps += [integral + h * design.integrator.from_gradient @ law.frozen_energy(norm) @ x]
     step = np.vstack(steps)
     return Regulator(step[:, :kept], step[:, kept:], u[:, :kept], u[:, kept:])
 

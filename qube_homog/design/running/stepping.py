@@ -23,26 +23,24 @@ class Dynamics:
     """Maps the controller's states w and a measurement y to the input and to w′."""
 
     def __init__(self, design: WholeClaim, law: Controller, saturation: float | None) -> None:
-        self.design, self.law, self.observer = design, law, design.observer
+        self.law, self.observer, self.integrator = law, design.observer, design.integrator
         self.A, self.B, _ = design.plant
         self.limit = math.inf if saturation is None else as_positive("saturation", saturation)
         self.estimated = len(self.A) if self.observer else 0
-        self.integrated = 0 if design.integral_weight is None else self.B.shape[1]
+        self.integrated = self.B.shape[1] if self.integrator else 0
         self.measured = self.observer.C if self.observer else np.eye(len(self.A))
 
     def state(self, w: Array, y: Array) -> Array:
         return w[: self.estimated] if self.estimated else y
 
-    def demand(self, w: Array, static: Array) -> Array:
-        return static + w[self.estimated :] if self.integrated else static
-
     def output(self, w: Array, y: Array) -> Array:
-        return self.demand(w, self.law(self.state(w, y))).clip(-self.limit, self.limit)
+        integral = w[self.estimated :] if self.integrator else 0.0
+        return (self.law(self.state(w, y)) + integral).clip(-self.limit, self.limit)
 
     def integrand(self, x: Array, u: Array) -> Array:
-        if self.design.integral_weight is None:
+        if not self.integrator:
             return np.zeros(0)
-        rate = -self.design.integral_weight @ self.B.T @ self.law.energy_gradient(x)
+        rate = self.integrator.from_gradient @ self.law.energy_gradient(x)
         # Anti-windup: an input at its limit is not integrated further into it.
         return np.where((np.abs(u) >= self.limit) & (rate * u > 0), 0.0, rate)
 
@@ -68,10 +66,7 @@ class _Consistent:
             (design.mu == 0, "mu other than 0"),
             (design.norm_floor or design.norm_ceiling, "a norm without clamps"),
             (design.mu_outside is not None, "one degree"),
-            (
-                design.integral_weight is not None or design.observer,
-                "the exact state, with no integrator",
-            ),
+            (design.integrator or design.observer, "the exact state, with no integrator"),
             (design.surface, "a law on the whole state"),
             (not is_equality, "the equality of direct_design, on a controllable plant"),
         ):

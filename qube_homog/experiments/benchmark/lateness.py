@@ -19,9 +19,10 @@ from qube_homog.mock.device import MockDevice
 from qube_homog.qube.controllers import QubeController
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.folder import SAMPLES
-from qube_homog.runtime.plan import Settings
+from qube_homog.runtime.plan import Task
 from qube_homog.runtime.priority import high_priority_process, raise_priority
 from qube_homog.runtime.session import Session
+from qube_homog.runtime.supervisor import supervise
 
 _SLICE = 5.0  # s; the loops take turns, so that all meet the same machine
 
@@ -89,11 +90,9 @@ def _control_loop(
     controller: QubeController, period: float, seconds: float
 ) -> tuple[Array, Session]:
     device = MockDevice(controller.model.parameters, real_time=True)
-    session = Session(
-        device, controller, period, Settings(duration=max(seconds - STARTUP_TIME, 0.1))
-    )
+    session = Session(device, controller, period, Task(duration=max(seconds - STARTUP_TIME, 0.1)))
     with tempfile.TemporaryDirectory() as folder, Bench() as bench:
-        ended = session.run(Path(folder), bench, [_churn_while_it_ticks])
+        ended = supervise(session, bench, Path(folder), [_churn_while_it_ticks])
         if bench.number:
             raise SystemExit(ended.exit_code)
         if ended.exit_code:

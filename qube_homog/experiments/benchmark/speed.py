@@ -26,10 +26,10 @@ from qube_homog.homogeneity.law import evaluate
 from qube_homog.mock.device import MockDevice
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.parameters import COUNT
-from qube_homog.runtime.plan import Settings, tick_constants
+from qube_homog.runtime.plan import Task, tick_constants
 from qube_homog.runtime.simulation import simulate
 
-_SETTINGS = Settings(duration=20.0)
+_TASK = Task(duration=20.0)
 _ROUNDS = 25
 _SCIPY_STATES = 40  # a round
 _C_DRIVER = """
@@ -125,11 +125,11 @@ def measure_speed(
     design: Design, controller: QubeController, period: float, c_law: str
 ) -> dict[str, Any]:
     parameters, constants = controller.model.parameters, tick_constants(controller, period)
-    run = simulate(MockDevice(parameters), constants, _SETTINGS).columns
+    run = simulate(MockDevice(parameters), constants, _TASK).columns
     counts = np.rint(
         np.column_stack([run["theta"], np.unwrap(run["alpha"] + np.pi)]) / COUNT
     ).astype(np.int64)
-    all_states, settings = np.zeros((len(counts), 4)), _SETTINGS.record()
+    all_states, settings = np.zeros((len(counts), 4)), _TASK.record()
 
     def replay_ticks(rows: int = len(counts)) -> None:
         _replay_ticks(constants, settings, new_record(MEMORY), counts[:rows], all_states)
@@ -152,7 +152,7 @@ def measure_speed(
         times = _median_times(jobs)
 
     start = time.perf_counter()
-    long_run = simulate(MockDevice(parameters), constants, Settings(duration=600.0), log=False)
+    long_run = simulate(MockDevice(parameters), constants, Task(duration=600.0), log=False)
     return {
         "c_law_ns": None,
         **times,

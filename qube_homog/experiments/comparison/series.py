@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import inspect
-import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -15,15 +14,17 @@ from qube_homog._base.errors import DeviceError, InputError, WriteError, suggest
 from qube_homog._base.files import unused
 from qube_homog.control.state import Mode, Waveform
 from qube_homog.experiments.comparison.statistics import Trial, summarise
-from qube_homog.experiments.rig import UNKNOWN_MARGIN, Rig
 from qube_homog.qube.controllers import QubeController
+from qube_homog.rig.backends import Rig
+from qube_homog.rig.preparing import prepare
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.diagnosis import OF_POOR_CONTROL
 from qube_homog.runtime.endings import Ending, ending
 from qube_homog.runtime.measures import measure_columns
 from qube_homog.runtime.outcome import chatter_notices
-from qube_homog.runtime.plan import Reference, Settings
+from qube_homog.runtime.plan import Reference, Task
 from qube_homog.runtime.session import Session, Watcher
+from qube_homog.runtime.supervisor import supervise
 
 VERSION = 2
 # On a mock, a controller that ends a run in one of these ways has only lost that trial.
@@ -31,7 +32,7 @@ _LOST = [cause.name.lower() for cause in OF_POOR_CONTROL]
 RECORD = "compare.json"
 WINDOW_START, WINDOW_LENGTH = 8.0, 10.0  # s, from the start of the swing-up
 _EVENT = WINDOW_START + 1
-_REST = Settings(duration=WINDOW_START + WINDOW_LENGTH)
+_REST = Task(duration=WINDOW_START + WINDOW_LENGTH)
 SCENARIOS = {
     "rest": _REST,
     "step": dataclasses.replace(_REST, reference=Reference(Waveform.STEP, 0.3, start=_EVENT)),
@@ -90,10 +91,9 @@ class Series:
             for number in range(1, trials + 1)
             for place in range(len(controllers))
         ]
-        margins = [rig.session(each, _REST).context["delay_margin"] for each in controllers]
-        known = [UNKNOWN_MARGIN if math.isnan(each) else each for each in margins]
+        margins = [prepare(rig, each, _REST).context["delay_margin"] for each in controllers]
         # The mock is a new plant in each trial. A device is one plant, with one zero for its arm.
-        self._device = None if rig.is_mock else rig.device(self._model, min(known))
+        self._device = None if rig.is_mock else rig.device(self._model, margins)
         self.finished: list[Trial] = []
         self.notices: dict[str, None] = {}
         self.ended = Ending("unfinished", "The series is under way, or was killed.", 3)
@@ -104,17 +104,19 @@ class Series:
     ) -> Ending | None:
         """Run one trial, and return an ending if it ends the series."""
         scenario, number, controller = self.schedule[place]
-        settings = dataclasses.replace(SCENARIOS[scenario], home=self._home)
-        session = self.rig.session(
-            _fresh(controller), settings, number - 1, self._model, device=self._device
+        task = dataclasses.replace(SCENARIOS[scenario], home=self._home)
+        session = prepare(
+            self.rig,
+            _fresh(controller),
+            task,
+            trial=number - 1,
+            plant_model=self._model,
+            device=self._device,
         )
         name = re.sub(r"[^\w.=+-]", "_", f"{scenario}-{controller.name}-{number}")
-        is_last = place + 1 == len(self.schedule)
-        outcome = session.run(
-            folder and unused(folder / name),
-            bench,
-            watchers,
-            keep_open=not (is_last or self.rig.is_mock),
+        keep_open = place + 1 < len(self.schedule) and not self.rig.is_mock
+        outcome = supervise(
+            session, bench, folder and unused(folder / name), watchers, keep_open=keep_open
         )
         chatter = chatter_notices(session)  # the tables mark these, with one note for all trials
         self.notices |= dict.fromkeys(each for each in session.notices if each not in chatter)

@@ -126,7 +126,11 @@ class Space:
         )
         if self.feedback == Feedback.HOMOGENEOUS:
             return dataclasses.replace(
-                base, name="homogeneous", feedback=self.feedback, law=self._quick_law(gain, value)
+                base,
+                name="homogeneous",
+                feedback=self.feedback,
+                gain=None,
+                law=self._quick_law(gain, value),
             )
         return dataclasses.replace(
             base, name="tuned-linear", feedback=Feedback.GAIN, gain=tuple(gain[0].tolist())

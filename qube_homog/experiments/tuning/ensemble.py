@@ -17,7 +17,7 @@ from qube_homog.mock.faults import Fault, FaultKind
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import COUNT, Parameters
 from qube_homog.runtime.loop import COLUMNS, new_loop, run_loop
-from qube_homog.runtime.plan import LONGEST_RUN, Settings
+from qube_homog.runtime.plan import LONGEST_RUN, Task
 
 STEP, PULSE, PULSE_LENGTH, TAP = 0.55, 5.0, 0.08, 4.0  # rad, V, s, rad/s
 BAND = 0.02  # rad
@@ -77,7 +77,7 @@ class Moment:
             [
                 device.state,
                 new_record(MEMORY),
-                Settings(duration=LONGEST_RUN).record(),
+                Task(duration=LONGEST_RUN).record(),
                 device.port,
                 new_loop(False, period),
             ]

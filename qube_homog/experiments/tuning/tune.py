@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from qube_homog.design.result import Design
+from qube_homog.design.result import Design, with_setup
 from qube_homog.experiments.tuning import evaluation
 from qube_homog.experiments.tuning.candidates import Space
 from qube_homog.experiments.tuning.cost import Demands
 from qube_homog.experiments.tuning.search import Found, Search
 from qube_homog.qube.controllers import make_controller
-from qube_homog.qube.defaults import disturbance_bound, with_setup
+from qube_homog.qube.defaults import disturbance_bound
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import Calibration
 from qube_homog.qube.setup import LinearRival, QubeSetup

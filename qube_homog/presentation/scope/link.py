@@ -67,7 +67,7 @@ def obey(session: Session, line: str) -> None:
             except ValueError:
                 angle = math.nan
             if abs(angle) <= LARGEST_REFERENCE:
-                session.live_settings.reference_offset = angle
+                session.settings.reference_offset = angle
 
 
 def scope_watcher(folder: Path) -> Watcher:

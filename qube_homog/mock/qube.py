@@ -11,7 +11,7 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog._base.jit import address_of, c_function, record_type
 from qube_homog._base.native import record_at
-from qube_homog.mock.faults import Fault, FaultKind, parse_fault
+from qube_homog.mock.faults import OF_THE_DISK, Fault, FaultKind, parse_fault
 from qube_homog.mock.physics import CARD, encoder, run_until, strike, suffers
 from qube_homog.mock.state import at_rest, schedule
 from qube_homog.qube.dynamics import wrap
@@ -20,7 +20,7 @@ from qube_homog.qube.parameters import COUNT, MOTORS, SERVO_2_MOTOR, Parameters
 _DISC_INERTIA = 4.0e-6 + 0.6e-6 + 0.053 * 0.0248**2 / 2  # rotor, hub and disc
 _LIFT_AFTER = 1.0
 _STALL_WARNING, _STALL_ERROR = 0.05, 3.0  # s
-_RUN_ONLY = (FaultKind.NAN, FaultKind.DISK_FULL, FaultKind.SLOW_RECORDER)
+_RUN_ONLY = (FaultKind.NAN, *OF_THE_DISK)
 
 # Where each input stands in a sample.
 CURRENT, ENCODERS, STATUS, TACHOMETERS = 0, 1, 3, 6

@@ -1,12 +1,11 @@
 """Whether a run stayed within the bounds that are proved for its loop."""
 
-import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from qube_homog.control.state import Task, Waveform
+from qube_homog.control.state import Activity, Waveform
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.filter_error import ASSUMED_ZERO_ERROR
 from qube_homog.qube.loop_bounds import loop_bounds
@@ -15,34 +14,27 @@ from qube_homog.runtime.session import Session
 
 _SHORTEST_WINDOW = 0.5  # s
 _SIGNALS = ("theta", "alpha", "voltage")
+_known: dict[Any, dict[str, Any]] = {}
 
 
-class _Keyed:
-    """A controller that equals any other with the same law, estimator and model."""
-
-    def __init__(self, controller: QubeController) -> None:
-        self.controller = own = controller
-        self._key = (own.law, own.feedback, own.gain, own.estimator, own.model.model_dump_json())
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Keyed) and self._key == other._key
-
-
-@functools.lru_cache(32)
-def _bounds(keyed: _Keyed, period: float, is_stepped: bool) -> dict[str, Any]:
-    return loop_bounds(keyed.controller, period)
+def _bounds(own: QubeController, period: float) -> dict[str, Any]:
+    """Return the loop's bounds, which a sweep over seeds or plants needs again and again."""
+    model = own.model.model_dump_json()
+    key = own.law, own.feedback, own.gain, own.is_stepped, own.estimator, model, period
+    if (bounds := _known.get(key)) is None:
+        if len(_known) > 32:
+            _known.clear()
+        bounds = _known[key] = loop_bounds(own, period)
+    return bounds
 
 
 def _uses_kalman(session: Session) -> bool:
-    return session.controller.estimator_in_force.kind == "kalman"
+    return session.controller.estimator.kind == "kalman"
 
 
 def _settled_from(session: Session, waits: dict[str, float]) -> tuple[float, str]:
     """Return from when the proof applies, and the event that it has to wait for."""
-    memory, reference = session.memory, session.settings.reference
+    memory, reference = session.memory, session.task.reference
     caught = memory.first_quiet if _uses_kalman(session) else memory.mode_start
     times = {"the catch": caught + waits["later catch" if memory.falls else "first catch"]}
     upsets = {"a missed sample": session.loop.last_missed, "a wiggle": memory.guards.last_probe}
@@ -54,19 +46,19 @@ def _settled_from(session: Session, waits: dict[str, float]) -> tuple[float, str
 
 
 def _not_judged(session: Session, largest_reference: float) -> str | None:
-    settings, record = session.settings, session.record
+    task, record = session.task, session.record
     if not record["steady"]:
         return "the run did not end in steady balancing"
     if record["events"]["switches"]:
         return "the controller was switched"
-    is_moving = settings.reference.waveform in (Waveform.SQUARE, Waveform.SINE)
-    if is_moving or session.live_settings.reference_offset:
+    is_moving = task.reference.waveform in (Waveform.SQUARE, Waveform.SINE)
+    if is_moving or session.settings.reference_offset:
         return "the reference moves"
-    if abs(settings.reference.amplitude) > largest_reference:
+    if abs(task.reference.amplitude) > largest_reference:
         return f"the proof covers references within {largest_reference:.2f} rad"
     if math.isinf(session.memory.first_quiet) and _uses_kalman(session):
         return "the Kalman filter's surprise never stayed below its knock threshold"
-    if settings.disturbance_amplitude or settings.upset_voltage:
+    if task.disturbance_amplitude or task.upset_voltage:
         return "a disturbance was added"
     return None
 
@@ -77,7 +69,7 @@ def containment(session: Session) -> dict[str, Any]:
     if record["events"]["backed_off"]:
         nothing = dict.fromkeys((*_SIGNALS, "outline", "inside"))
         return {**nothing, "reason": "the loop chattered, and the controller backed off"}
-    bounds = _bounds(_Keyed(controller), session.period, controller.is_stepped)
+    bounds = _bounds(controller, session.period)
     result = {name: bounds.get(name) for name in (*_SIGNALS, "reason", "outline", "inside")}
     if result["reason"]:
         return result
@@ -111,5 +103,5 @@ def containment(session: Session) -> dict[str, Any]:
 
 
 def judge(session: Session) -> None:
-    if session.settings.task == Task.BALANCE:
+    if session.task.activity == Activity.BALANCE:
         session.record["loop_bounds"] = containment(session)

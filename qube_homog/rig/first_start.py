@@ -37,4 +37,4 @@ if __name__ == "__main__":
     mock.open()
     Cutoff(mock, new_record(LOOP), new_record(MEMORY))
     compile_handlers()
-    Recorder(new_loop(False, 1e-3), 1e-3, True, ())
+    Recorder(new_loop(False, 1e-3), 1e-3, True)

@@ -1,0 +1,39 @@
+"""The faults that strike the PC and not the Qube. They reach a run from outside."""
+
+import errno
+import io
+import math
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from qube_homog._base.jit import Record
+from qube_homog.control.startup import STARTUP_TIME
+from qube_homog.mock.faults import Fault, FaultKind
+
+
+class FaultyLog(io.FileIO):
+    """A log on a disk that fills up, or that hangs until the card stops, at a row's time."""
+
+    def __init__(self, path: Path, faults: Sequence[Fault], card: Record) -> None:
+        super().__init__(path, "xb")
+        self._onsets, self._card = {fault.kind: fault.time for fault in faults}, card
+
+    def write(self, lines: Any) -> int:
+        until = float(lines.splitlines()[-1].partition(b",")[0]) if self.tell() else -math.inf
+        if until >= self._onsets.get(FaultKind.DISK_FULL, math.inf):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        while (
+            until >= self._onsets.get(FaultKind.SLOW_RECORDER, math.inf) and self._card.sampling[0]
+        ):
+            time.sleep(0.01)
+        return super().write(lines)
+
+
+def plant_nan(settings: Record, faults: Sequence[Fault]) -> None:
+    """Counts are integers, so a NaN has to come in as a disturbance."""
+    for fault in faults:
+        if fault.kind == FaultKind.NAN:
+            settings.upset_voltage, settings.upset_length = math.nan, math.inf
+            settings.upset_start = fault.time - STARTUP_TIME

@@ -1,0 +1,121 @@
+"""Where a controller runs: a backend and its options, and on the mock the plant."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qube_homog._base.arrays import as_seed
+from qube_homog._base.errors import InputError, suggest, warn_of_no_effect
+from qube_homog.devices.interface import Device
+from qube_homog.devices.profile import load_profile
+from qube_homog.mock.device import MockDevice
+from qube_homog.mock.faults import Fault, FaultKind, parse_faults
+from qube_homog.mock.state import perturbed, require_spread
+from qube_homog.qube.parameters import (
+    FASTEST_LOOP,
+    Calibration,
+    CalibrationLike,
+    Parameters,
+    as_calibration,
+    loop_period,
+)
+
+BACKENDS = ("mock", "quanser", "serial")
+_UNKNOWN_MARGIN = 5e-3  # what a serial link is allowed under a function, whose margin is not known
+
+
+@dataclass(frozen=True)
+class Rig:
+    """A backend and its options, as the user gave them. One that cannot act is refused."""
+
+    backend: str = "mock"
+    board: str | None = None
+    port: str | None = None
+    realtime: bool = False
+    fault: str | Sequence[str] | None = None
+    loop_rate: float = FASTEST_LOOP
+    plant: CalibrationLike = None
+    spread: float = 0.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.backend not in BACKENDS:
+            raise InputError(
+                f"There is no backend '{self.backend}'. {suggest(str(self.backend), BACKENDS)}"
+            )
+        loop_period(self.loop_rate)
+        for option, given, backends in (
+            ("--fault", self.faults, ("mock",)),
+            ("--plant", self.plant is not None, ("mock",)),
+            ("--spread", require_spread(self.spread), ("mock",)),
+            ("--port", self.port, ("serial",)),
+            ("--board", self.board, ("quanser", "serial")),
+        ):
+            if given and self.backend not in backends:
+                raise InputError(f"{option} needs --backend {' or '.join(backends)}.")
+        if as_seed(self.seed) and not self.is_mock:
+            warn_of_no_effect("--seed", "only the mock takes one")
+
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        return parse_faults(self.fault)
+
+    def has_fault(self, *kinds: FaultKind) -> bool:
+        return any(fault.kind in kinds for fault in self.faults)
+
+    @property
+    def period(self) -> float:
+        return 1 / self.loop_rate
+
+    @property
+    def is_mock(self) -> bool:
+        return self.backend == "mock"
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.is_mock or (
+            self.backend == "quanser" and load_profile(self.board).overflow_mode == "synchronized"
+        )
+
+    def describe_plant(self, model: Calibration) -> dict[str, Any] | None:
+        """Say what the mock simulates, above all whether the estimator knows it exactly."""
+        if not self.is_mock:
+            return None
+        is_model = as_calibration(self.plant, model).parameters == model.parameters
+        named = Path(self.plant).name if isinstance(self.plant, str | Path) else "the given plant"
+        text = "the controller's own model" if is_model else named
+        if self.spread:
+            text = f"random, within {100 * self.spread:g} % of {text}"
+        return {
+            "description": text,
+            "is_model": is_model and not self.spread,
+            "spread": self.spread,
+        }
+
+    def _parameters(self, model: Calibration, seed: int) -> Parameters:
+        nominal = as_calibration(self.plant, model).parameters
+        return (
+            perturbed(nominal, np.random.default_rng([seed, 0x91A7]), self.spread)
+            if self.spread
+            else nominal
+        )
+
+    def device(self, model: Calibration, delay_margins: Sequence[float], trial: int = 0) -> Device:
+        """Return the device, not yet open, for controllers with these margins."""
+        if self.is_mock:
+            # A simulation would simply wait for a slow recorder.
+            real_time = self.realtime or self.has_fault(FaultKind.SLOW_RECORDER)
+            seed = self.seed + trial
+            return MockDevice(self._parameters(model, seed), seed, real_time, self.faults)
+        if self.backend == "quanser":
+            from qube_homog.devices.quanser import QuanserDevice
+
+            return QuanserDevice(load_profile(self.board))
+        from qube_homog.devices.bridge import SerialDevice
+
+        margin = min(_UNKNOWN_MARGIN if math.isnan(each) else each for each in delay_margins)
+        return SerialDevice(load_profile(self.board), self.port, margin)

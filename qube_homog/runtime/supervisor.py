@@ -1,0 +1,174 @@
+"""Running a session. Whatever happens, it ends at 0 V, amplifier off, card closed and log kept."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from qube_homog._base.causes import Cause
+from qube_homog._base.errors import optional
+from qube_homog.runtime.alarm import POLL, alarm
+from qube_homog.runtime.bench import Bench
+from qube_homog.runtime.containment import judge
+from qube_homog.runtime.cutoff import LONGEST_SILENCE
+from qube_homog.runtime.endings import Ending
+from qube_homog.runtime.folder import SAMPLES, begin_record, finish_record
+from qube_homog.runtime.loop import run_loop
+from qube_homog.runtime.outcome import conclude, introduce
+from qube_homog.runtime.priority import (
+    high_priority_process,
+    keep_priority_from_children,
+    quick_thread_switches,
+    raise_priority,
+)
+from qube_homog.runtime.session import Session, Watcher
+from qube_homog.runtime.signals import give_a_spare_stack, keep_signals_from_this_thread
+from qube_homog.runtime.user_function import UserFunction
+
+LONGEST_WARM_UP = 30.0  # s
+_LONG_WAIT = 5.0
+
+
+def _vital_thread(session: Session, name: str, job: Callable[[], None]) -> threading.Thread:
+    """Return a thread, not yet started, whose failure stops the run."""
+
+    def guarded() -> None:
+        try:
+            job()
+        except BaseException as error:  # noqa: BLE001 (it is reported once the motor is off)
+            session.request_stop(Cause.EXCEPTION, f"{type(error).__name__}: {error}")
+
+    return threading.Thread(target=guarded, name=name, daemon=True)
+
+
+def _watch(session: Session, watcher: Watcher) -> None:
+    with optional("A display of the run", session.notices):
+        watcher(session)
+
+
+def _drive(session: Session) -> None:
+    give_a_spare_stack()
+    if not (session.user and session.user.calls_python):  # which may start a process
+        keep_signals_from_this_thread()
+    if session.device.real_time:
+        session.priority = raise_priority()
+    try:
+        session.device.start()
+    except Exception as error:  # noqa: BLE001
+        session.request_stop(Cause.START_FAILED, session.device.describe(error))
+    keep_priority_from_children()
+    while not session.is_over:
+        run_loop(*session.loop_arguments)
+        if not session.is_over:
+            session.recorder.make_room()
+
+
+def _poll(session: Session, bench: Bench) -> None:
+    session.cutoff.record.polls[0] += 1
+    bench.reclaim()
+    if bench.number:
+        session.request_stop(Cause.SIGNAL)
+    if alarm.exiting[0]:
+        session.request_stop(Cause.PROGRAM_ENDED)
+    if session.loop.rows_dropped:
+        session.request_stop(Cause.RECORDER_BEHIND)
+
+
+def _warm_up(session: Session, user: UserFunction, bench: Bench) -> None:
+    """Prepare the user's controller on a thread, which can be left behind if it blocks."""
+    thread = threading.Thread(target=user.get_ready, args=(session.device.real_time,), daemon=True)
+    started, is_told = time.monotonic(), False
+    session.cutoff.record.in_users_code[0] = 1
+    thread.start()
+    while thread.is_alive() and not session.is_over:
+        thread.join(POLL)
+        _poll(session, bench)
+        if time.monotonic() > user.warming_since + LONGEST_WARM_UP:
+            session.request_stop(Cause.CONTROLLER_HUNG)
+        if not is_told and (is_told := time.monotonic() > started + _LONG_WAIT):
+            logging.getLogger(__name__).warning("Waiting for your controller to get ready.")
+    session.cutoff.record.in_users_code[0] = 0
+    if thread.is_alive():
+        user.give_up_on(thread, f"its warm-up call took over {LONGEST_WARM_UP:g} s")
+    elif user.error:
+        session.request_stop(Cause.CONTROLLER_FAILED)
+
+
+def _follow(session: Session, driver: threading.Thread, bench: Bench) -> None:
+    while driver.is_alive() and not session.loop.abandoned[0]:
+        driver.join(POLL)
+        _poll(session, bench)
+    if session.user and session.loop.abandoned[0] and session.memory.is_calling:
+        session.user.give_up_on(driver, "it is still running")
+
+
+def _control(session: Session, bench: Bench, watchers: Sequence[threading.Thread]) -> None:
+    driver = _vital_thread(session, "loop", partial(_drive, session))
+    try:
+        for watcher in watchers:
+            with optional("A display of the run", session.notices):
+                watcher.start()
+        _poll(session, bench)
+        if not session.is_over:
+            session.cutoff.record.armed[0] = 1
+            driver.start()
+            _follow(session, driver, bench)
+    except BaseException as error:  # noqa: BLE001 (it is reported once the motor is off)
+        session.request_stop(Cause.EXCEPTION, f"{type(error).__name__}: {error}")
+        if driver.is_alive():
+            driver.join(2 * LONGEST_SILENCE)
+    finally:
+        session.device.stop()
+        session.cutoff.release()
+        if driver.is_alive() and not session.memory.is_calling:
+            driver.join(1.0)  # `stop` ends a read that waits
+
+
+def supervise(
+    session: Session,
+    bench: Bench,
+    folder: Path | None,
+    watchers: Sequence[Watcher] = (),
+    *,
+    is_judged: bool = False,
+    keep_open: bool = False,
+) -> Ending:
+    """Run, shut down, and leave samples.csv and run.json in any `folder`.
+
+    A run that `is_judged` is held against its proven bounds. With `keep_open`, one that completes
+    leaves the card to the bench, for the next one.
+    """
+    device, user, recorder = session.device, session.user, session.recorder
+    threads = [threading.Thread(target=_watch, args=(session, w), daemon=True) for w in watchers]
+    with ExitStack() as cleanup:
+        cleanup.callback(session.done.set)
+        cleanup.callback(session.cutoff.release)
+        session.cutoff.start()
+        if user:
+            _warm_up(session, user, bench)
+        bench.connect(device, session.period, session.memory, session.notices)
+        try:
+            session.record = begin_record(folder, introduce(session))
+            recorder.start(folder and folder / SAMPLES, partial(_vital_thread, session, "recorder"))
+            cleanup.callback(recorder.finish)
+            if device.real_time:
+                cleanup.enter_context(high_priority_process())
+            if device.calls_python or (user and user.calls_python):
+                cleanup.enter_context(quick_thread_switches())
+            _control(session, bench, threads)
+        finally:
+            if not (keep_open and session.memory.cause == Cause.COMPLETED):
+                bench.disconnect()
+    for thread in filter(threading.Thread.is_alive, threads):
+        thread.join(0.5)
+    result = conclude(session, bench.number)
+    if is_judged:
+        with optional("Judging the run by its bounds", session.notices):
+            judge(session)
+    if folder:
+        with optional("Finishing run.json", session.notices):
+            finish_record(folder, session.record)
+    return result
