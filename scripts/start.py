@@ -11,28 +11,28 @@ import runpy
 import signal
 import subprocess
 import sys
+import venv
 from collections.abc import Callable
 from pathlib import Path
+
+from installers import with_pip, with_uv
 
 ROOT = Path(__file__).resolve().parent.parent
 VENV = ROOT / ".venv"
 PYTHON = VENV / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
 OLDEST_PYTHON = (3, 11)
-_PIP_FAILED = "pip failed, as it says above. Check the network, then run this again."
 
 
 class SetupError(Exception):
     """The environment could not be prepared."""
 
 
-def _call(command: list[str | Path], failure: str) -> None:
-    # Standard output is kept for the command's own result.
-    if subprocess.call(command, stdout=sys.stderr):
-        raise SetupError(failure)
-
-
-def _pip(*arguments: str) -> list[str | Path]:
-    return [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *arguments]
+def _install(*arguments: str) -> None:
+    if not (with_uv(PYTHON, *arguments) or with_pip(PYTHON, *arguments)):
+        raise SetupError(
+            "pip failed, as it says above. Check the network, then run this again. On Debian or "
+            "Ubuntu, pip needs the package python3-venv."
+        )
 
 
 def _once(label: str, fingerprint: bytes, install: Callable[[], None], again: bool = False) -> None:
@@ -48,7 +48,7 @@ def _once(label: str, fingerprint: bytes, install: Callable[[], None], again: bo
 def _install_project(extra: str) -> None:
     target = f"{ROOT}[{extra}]" if extra else str(ROOT)
     fingerprint = (ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)
-    _once(extra or "base", fingerprint, lambda: _call(_pip("--editable", target), _PIP_FAILED))
+    _once(extra or "base", fingerprint, lambda: _install("--editable", target))
 
 
 def _sdk_import_problem() -> str:
@@ -66,10 +66,10 @@ def _install_sdk(needed: bool) -> None:
     wheels = sdk["find_wheels"]()
 
     def install() -> None:
-        _call(_pip("cffi"), _PIP_FAILED)
+        with_pip(PYTHON, "cffi")
         # One by one: a wheel for cameras may not suit this Python, and the Qube needs none.
         for name in sdk["package_names"](wheels):
-            subprocess.call(_pip(*sdk["pip_options"](wheels), name), stdout=sys.stderr)
+            with_pip(PYTHON, *sdk["pip_options"](wheels), name)
         if problem := _sdk_import_problem():
             raise SetupError(
                 f"quanser.hardware does not import from the wheels in {wheels[0].parent} "
@@ -90,10 +90,7 @@ def prepare(arguments: list[str]) -> None:
             "qube-homog needs a 64-bit Python, 3.11 or newer. Install one, and use it."
         )
     if not (PYTHON.exists() and any(VENV.glob("installed-*.txt"))):
-        _call(
-            [sys.executable, "-m", "venv", VENV],
-            f"Could not create {VENV}. On Debian or Ubuntu, install python3-venv.",
-        )
+        venv.create(VENV, symlinks=sys.platform != "win32")
     _install_project("")
     if arguments[:1] == ["test"]:
         _install_project("test")

@@ -12,7 +12,7 @@ from qube_homog._base.files import beside, require_writable
 from qube_homog.api.results import PathLike, Report, filled, raise_if_cut_short
 from qube_homog.api.running import NEW_FOLDER, Run, folder_for, run_session
 from qube_homog.control.excitation import EXPERIMENT_LENGTH
-from qube_homog.control.state import Activity
+from qube_homog.control.modes import Activity
 from qube_homog.devices.profile import load_profile
 from qube_homog.identification import analysis
 from qube_homog.identification import calibrate as fitting

@@ -10,7 +10,7 @@ from qube_homog._base.errors import InputError, optional
 from qube_homog.api.results import Arguments, PathLike, filled, raise_if_cut_short, text_of
 from qube_homog.logs.own import read_columns, read_run
 from qube_homog.mock.faults import OF_THE_DISK
-from qube_homog.presentation import run_reports, status
+from qube_homog.presentation import artist, run_reports, status
 from qube_homog.qube.controllers import ControllerLike, DesignLike, has_own_design, make_controller
 from qube_homog.qube.parameters import CalibrationLike
 from qube_homog.rig.backends import Rig
@@ -86,9 +86,7 @@ def run_session(
             announce(result.summary())
         if folder and result.ended["cause"] != "crash":
             with optional("The plot", result.record["notices"]):
-                from qube_homog.presentation.run_figure import draw_run
-
-                draw_run(result).saved(folder / PLOT, also_pdf=True)
+                artist.save_figure(result, folder / PLOT)
     return result, bench.number
 
 

@@ -1,5 +1,7 @@
 """The `qube-homog` command, and how errors and signals become exit codes."""
 
+import atexit
+import gc
 import itertools
 import signal
 import sys
@@ -84,6 +86,9 @@ def _warn_of_repeats(arguments: list[str]) -> None:
 
 
 def main() -> NoReturn:
+    # Walking what the libraries import would take a fifth of a command, and again at its end.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     output.begin()
     names = ("SIGINT", "SIGTERM", "SIGBREAK")
     stop_signals = [getattr(signal, name) for name in names if hasattr(signal, name)]

@@ -1,5 +1,6 @@
 """Commands that can drive the motor."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,7 @@ from typer import Argument, Option
 from qube_homog._base.files import unused
 from qube_homog.cli import options as o
 from qube_homog.cli import output
+from qube_homog.presentation import artist
 
 
 def run(
@@ -47,6 +49,9 @@ def run(
 ) -> None:
     """Swing the pendulum up and balance it."""
     given = o.passed_on(locals(), progress=True)
+    if backend == o.Backend.mock and not (realtime or scope):  # a paced loop must have the cores
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin
+        artist.call_ahead()
     from qube_homog.api.running import NEW_FOLDER, run_with
     from qube_homog.presentation import run_reports
 

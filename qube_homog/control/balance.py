@@ -6,7 +6,8 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined
 from qube_homog._base.native import call, record_at
 from qube_homog.control.estimation import propagate, restart_kalman
-from qube_homog.control.state import CALL, BackOff, Mode, Waveform, enter, task_time
+from qube_homog.control.modes import BackOff, Mode, Waveform
+from qube_homog.control.state import CALL, enter, task_time
 from qube_homog.homogeneity.law import evaluate
 from qube_homog.qube.dynamics import clip
 from qube_homog.qube.feedback import Feedback

@@ -1,7 +1,7 @@
 """Noticing that the loop chatters, as it does when the Kalman filter's model is far off."""
 
 from qube_homog._base.jit import Record, inlined
-from qube_homog.control.state import BackOff
+from qube_homog.control.modes import BackOff
 
 # Chatter is a voltage whose part above 150 rad/s stays large. Real Qubes under this loop hold
 # 0.1 V there, and the recordings that are driven by random signals 0.22 V.

@@ -4,7 +4,8 @@ import math
 
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined
-from qube_homog.control.state import TRAIL, Mode, time_in_mode
+from qube_homog.control.modes import Mode
+from qube_homog.control.state import TRAIL, time_in_mode
 from qube_homog.qube.dynamics import clip
 from qube_homog.qube.parameters import REACTION_TIME, SERVO_2_MOTOR
 

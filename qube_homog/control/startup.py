@@ -5,7 +5,8 @@ import math
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined
 from qube_homog.control.estimation import update_angles
-from qube_homog.control.state import Activity, Mode, enter, time_in_mode
+from qube_homog.control.modes import Activity, Mode
+from qube_homog.control.state import enter, time_in_mode
 from qube_homog.qube.dynamics import clip
 from qube_homog.qube.parameters import ARM_STOP, COUNT
 

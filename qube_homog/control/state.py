@@ -1,51 +1,11 @@
 """The tick's three records: a design's constants, the user's settings, and per-tick memory."""
 
-from enum import IntEnum
-
 from qube_homog._base.jit import Record, inlined, record_type
+from qube_homog.control.modes import BackOff, Mode
 from qube_homog.homogeneity.law import law_type
 from qube_homog.qube.dynamics import MODEL
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import INPUT_HISTORY
-
-
-class Mode(IntEnum):
-    """What the tick is doing. The numbers are those of the log's `mode` column."""
-
-    SETTLE = 0
-    PULSE = 1
-    HOME = 2
-    SWING_UP = 3
-    BALANCE = 4
-    RECOVER = 5
-    BRAKE = 6
-    EXCITE = 7
-
-
-class Activity(IntEnum):
-    """What follows the start-up."""
-
-    BALANCE = 0
-    EXCITE = 1
-    REST = 2
-
-
-class Waveform(IntEnum):
-    """The shape of the arm's reference."""
-
-    CONSTANT = 0
-    STEP = 1
-    SQUARE = 2
-    SINE = 3
-
-
-class BackOff(IntEnum):
-    """How far a controller that chatters has retreated."""
-
-    NONE = 0
-    RAISED_FLOOR = 1  # to 1
-    SPEED_FILTER = 2  # in place of the Kalman filter
-
 
 TRAIL = 9
 # What the tick hands to a user's function, and gets back. It lies apart from the three records.

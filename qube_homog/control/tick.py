@@ -9,8 +9,9 @@ from qube_homog.control.chatter import watch_for_chatter
 from qube_homog.control.estimation import measure, remember_input, update_kalman
 from qube_homog.control.excitation import disturbance, excite
 from qube_homog.control.guards import find_fault, probe, stopping_angle
+from qube_homog.control.modes import Activity, Mode
 from qube_homog.control.startup import home, pulse, settle
-from qube_homog.control.state import Activity, Mode, enter, task_time, time_in_mode
+from qube_homog.control.state import enter, task_time, time_in_mode
 from qube_homog.control.swing import arm_is_back, can_catch, is_lost, return_arm, swing_up
 from qube_homog.qube.dynamics import clip
 from qube_homog.qube.parameters import GIVE_UP_MARGIN

@@ -10,7 +10,7 @@ import numpy as np
 from qube_homog._base.documents import to_json
 from qube_homog._base.errors import DeviceError, MissingDependencyError, optional
 from qube_homog._base.files import write_file
-from qube_homog.control.state import Activity
+from qube_homog.control.modes import Activity
 from qube_homog.devices.sdk import find_wheels
 from qube_homog.qube.controllers import make_controller
 from qube_homog.rig.backends import Rig

@@ -13,7 +13,7 @@ from qube_homog.logs import table
 from qube_homog.logs.formats.text import parse_text
 from qube_homog.logs.log import window
 from qube_homog.logs.table import Table
-from qube_homog.runtime.loop import COLUMNS
+from qube_homog.runtime.columns import COLUMNS
 
 ALWAYS_LOGGED = list(COLUMNS)[:8]
 _HEADER = ",".join(ALWAYS_LOGGED).encode()

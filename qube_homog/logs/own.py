@@ -11,9 +11,9 @@ from qube_homog.logs.excerpt import ALWAYS_LOGGED, SortedLog
 from qube_homog.logs.formats.text import read_text
 from qube_homog.logs.log import rows_between
 from qube_homog.runtime import folder
+from qube_homog.runtime.columns import COLUMNS
 from qube_homog.runtime.data import Columns, RunData
 from qube_homog.runtime.digest import Digest
-from qube_homog.runtime.loop import COLUMNS
 
 KILLED = "the run was killed or is still under way, so its log stops short"
 _PART = 200.0  # s

@@ -8,9 +8,10 @@ import numpy as np
 
 from qube_homog._base.documents import validate
 from qube_homog._base.errors import InputError
-from qube_homog.control.state import Mode
+from qube_homog.control.modes import Mode
 from qube_homog.logs import own
 from qube_homog.logs.excerpt import SortedLog
+from qube_homog.logs.formats.matlab import OBJECTS_LEFT_OUT
 from qube_homog.logs.formats.opening import read_file, read_files, signal_files
 from qube_homog.logs.inference.foreign import OWN_HEADER, foreign_log
 from qube_homog.logs.inference.streams import Columns, complete_rows
@@ -84,7 +85,9 @@ def read_log(
             return foreign_log(paths, path, table, options, command)
     except InputError as error:
         is_named = str(error).startswith((str(path), "Cannot"))
-        raise InputError(str(error) if is_named else f"{path}: {error}") from None
+        problem = str(error) if is_named else f"{path}: {error}"
+        left_out = "".join(f"\nNote: {n}." for n in table.notes if n.endswith(OBJECTS_LEFT_OUT))
+        raise InputError(problem + left_out) from None
 
 
 def read_logs(

@@ -48,6 +48,8 @@ _STYLE: Any = {
     "axes.xmargin": 0.01,
     "lines.linewidth": 0.9,
     "text.parse_math": False,  # a file name may hold a dollar sign
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "pdf.fonttype": 42,
     "savefig.dpi": 200,
     "figure.dpi": 130,
@@ -65,24 +67,33 @@ def styled() -> Iterator[None]:
 class Sheet(Figure):
     """A figure that needs no pyplot, shows itself in a notebook, and saves itself."""
 
-    def _rendered(self, kind: str, **options: Any) -> bytes:
+    def rendered(self, kind: str, **options: Any) -> bytes:
         image = io.BytesIO()
         with styled():
             self.savefig(image, format=kind, **options)
         return image.getvalue()
 
     def _repr_png_(self) -> bytes:
-        return self._rendered("png", dpi=130)
+        return self.rendered("png", dpi=130)
+
+    def _fix_layout(self) -> None:
+        """Lay the figure out once. With an engine, each file would cost a second drawing."""
+        if engine := self.get_layout_engine():
+            with styled():
+                self.set_dpi(_STYLE["savefig.dpi"])
+                engine.execute(self)
+                self.set_layout_engine(None)
 
     def saved(self, path: str | os.PathLike[str] | None, also_pdf: bool = False) -> Self:
         if path is not None:
             target, known = Path(path), self.canvas.get_supported_filetypes()
             if target.suffix[1:].lower() not in known:
                 raise InputError(f"{target} names no format. End it in .png, .pdf or .svg.")
-            write_file(target, self._rendered(target.suffix[1:].lower()))
             if also_pdf:
-                self.set_layout_engine("none")  # it is laid out by now
-                write_file(target.with_suffix(".pdf"), self._rendered("pdf"))
+                self._fix_layout()
+            write_file(target, self.rendered(target.suffix[1:].lower()))
+            if also_pdf:
+                write_file(target.with_suffix(".pdf"), self.rendered("pdf"))
         return self
 
     def show(self, warn: bool = True) -> None:

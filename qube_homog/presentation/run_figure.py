@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qube_homog.control.state import Mode
+from qube_homog.control.modes import Mode
 from qube_homog.presentation import figures
 from qube_homog.runtime.data import Columns, RunData
 

@@ -75,8 +75,8 @@ def progress_bar(label: str, shown: bool = True) -> Iterator[Callable[[float], N
 
 def _status_line(session: "Session") -> tuple[str, bool]:
     """Return the line, and whether the run is waiting for the pendulum."""
+    from qube_homog.control.modes import Mode
     from qube_homog.control.startup import LONGEST_WAIT
-    from qube_homog.control.state import Mode
 
     memory = session.memory
     if memory.mode == Mode.SETTLE and memory.startup.swinging:

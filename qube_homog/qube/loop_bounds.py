@@ -226,7 +226,8 @@ class Settled:
         turn = np.linspace(0, np.pi, _OUTLINE_POINTS // 2, endpoint=False)
         normals = np.column_stack([np.cos(turn), np.sin(turn)]) / self.state[:2]
         rows = normals @ self.loop.signals["state"][:2]
-        widths = MARGIN * self.responses.peaks(rows) @ self.sizes + self.offset(rows)
+        peaks = np.vstack([self.responses.peaks(row[None]) for row in rows])  # each takes megabytes
+        widths = MARGIN * peaks @ self.sizes + self.offset(rows)
         normals, widths = np.vstack([normals, -normals]), np.tile(widths, 2)
         pairs = np.stack([normals, np.roll(normals, -1, axis=0)], axis=1)
         return np.linalg.solve(pairs, np.column_stack([widths, np.roll(widths, -1)])[..., None])[

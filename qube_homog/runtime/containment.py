@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qube_homog.control.state import Activity, Waveform
+from qube_homog.control.modes import Activity, Waveform
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.filter_error import ASSUMED_ZERO_ERROR
 from qube_homog.qube.loop_bounds import loop_bounds

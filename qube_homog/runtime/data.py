@@ -9,7 +9,7 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
-from qube_homog.runtime.loop import ESTIMATE, TRUTH
+from qube_homog.runtime.columns import ESTIMATE, TRUTH
 
 Columns = dict[str, Array]
 

@@ -8,11 +8,12 @@ import numpy as np
 from qube_homog._base.causes import Cause
 from qube_homog._base.errors import ControllerError
 from qube_homog.control.chatter import CHATTER_VOLTAGE
-from qube_homog.control.state import Mode
+from qube_homog.control.modes import Mode
 from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 from qube_homog.qube.parameters import VOLTAGE_LIMIT
 from qube_homog.runtime.alarm import alarm
-from qube_homog.runtime.loop import ESTIMATE, LONGEST_PAUSE
+from qube_homog.runtime.columns import ESTIMATE
+from qube_homog.runtime.loop import LONGEST_PAUSE
 from qube_homog.runtime.session import Session
 
 # What a bad controller brings about on a healthy Qube.

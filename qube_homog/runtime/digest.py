@@ -3,7 +3,7 @@
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog.runtime.loop import COLUMNS
+from qube_homog.runtime.columns import COLUMNS
 
 _MOST_BINS = 32768
 _TAIL_SECONDS = 10.0

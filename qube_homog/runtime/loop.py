@@ -7,7 +7,7 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.clock import CLOCK, now, system_clock
 from qube_homog._base.jit import Record, inlined, kernel, new_record, record_type
 from qube_homog._base.native import SHARED, call, load_shared, record_at, store_shared
-from qube_homog.control.state import Mode
+from qube_homog.control.modes import Mode
 from qube_homog.control.tick import tick
 from qube_homog.devices.interface import last_sample, read_sample, write_voltage
 from qube_homog.qube.dynamics import wrap
@@ -17,30 +17,6 @@ LONGEST_PAUSE = 0.1
 _RELOAD_INTERVAL = 0.0099  # s; on USB each reload of the watchdog may be a transaction of its own
 _CLOCK_DRIFT = 2e-4  # how much slower than the PC's the card's clock may run
 
-# The log's columns with their decimals.
-COLUMNS = {
-    "time": 3,
-    "theta": 9,
-    "alpha": 9,
-    "voltage": 6,
-    "reference": 6,
-    "norm": 5,
-    "mode": 0,
-    "controller": 0,
-    "host_time": 7,
-    "compute_time": 9,
-    "theta_estimate": 6,
-    "alpha_estimate": 6,
-    "theta_dot": 4,
-    "alpha_dot": 4,
-    "true_theta": 6,
-    "true_alpha": 6,
-    "true_theta_dot": 4,
-    "true_alpha_dot": 4,
-}
-TIMING, ESTIMATE, TRUTH = (
-    list(COLUMNS)[first:last] for first, last in ((8, 10), (10, 14), (14, 18))
-)
 _TRUE_STATE = record_type(x=("f8", 4))
 
 LOOP = record_type(

@@ -3,7 +3,7 @@
 from typing import Any
 
 from qube_homog._base.causes import Cause
-from qube_homog.control.state import BackOff, Mode
+from qube_homog.control.modes import BackOff, Mode
 from qube_homog.qube.design_file import design_document
 from qube_homog.qube.feedback import VENDOR_GAIN
 from qube_homog.qube.parameters import COUNT

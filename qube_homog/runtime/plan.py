@@ -9,7 +9,8 @@ import numpy as np
 from qube_homog._base.errors import InputError, suggest, warn_of_no_effect
 from qube_homog._base.jit import Record, new_record
 from qube_homog.control.estimation import sampling_record
-from qube_homog.control.state import CONSTANTS, SETTINGS, Activity, Waveform
+from qube_homog.control.modes import Activity, Waveform
+from qube_homog.control.state import CONSTANTS, SETTINGS
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.dynamics import model_record
 from qube_homog.qube.estimator import FILTER, kalman_filter, loop_delay_margin

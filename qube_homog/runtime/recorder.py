@@ -13,8 +13,8 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.files import writing
 from qube_homog._base.jit import Record, kernel, precompile
 from qube_homog._base.native import load_shared, store_shared
+from qube_homog.runtime.columns import COLUMNS, TIMING, TRUTH
 from qube_homog.runtime.digest import Digest, Everything
-from qube_homog.runtime.loop import COLUMNS, TIMING, TRUTH
 
 RING_ROWS = 16384
 _FLUSH_INTERVAL = 0.04

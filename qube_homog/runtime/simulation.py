@@ -10,7 +10,8 @@ from qube_homog._base.jit import Record, new_record
 from qube_homog.control.state import MEMORY
 from qube_homog.devices.interface import Device
 from qube_homog.qube.feedback import Feedback
-from qube_homog.runtime.loop import COLUMNS, new_loop, run_loop
+from qube_homog.runtime.columns import COLUMNS
+from qube_homog.runtime.loop import new_loop, run_loop
 from qube_homog.runtime.plan import Task
 
 _LONGEST_STARTUP = 90.0

@@ -8,7 +8,8 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.jit import kernel, new_record
 from qube_homog.control.chatter import watch_for_chatter
 from qube_homog.control.guards import find_fault
-from qube_homog.control.state import MEMORY, Mode
+from qube_homog.control.modes import Mode
+from qube_homog.control.state import MEMORY
 from qube_homog.logs.log import ReadOptions
 from qube_homog.logs.reader import read_log
 from qube_homog.qube.controllers import make_controller

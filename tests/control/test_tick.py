@@ -4,7 +4,8 @@ from scipy.signal import lsim
 
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import new_record
-from qube_homog.control.state import MEMORY, Activity, Mode, Waveform
+from qube_homog.control.modes import Activity, Mode, Waveform
+from qube_homog.control.state import MEMORY
 from qube_homog.control.tick import tick
 from qube_homog.experiments.tuning.evaluation import unseen_cases
 from qube_homog.mock.device import MockDevice

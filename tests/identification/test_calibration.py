@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from qube_homog._base.documents import write_document
 from qube_homog._base.errors import InputError
 from qube_homog.control.excitation import EXPERIMENT_LENGTH
-from qube_homog.control.state import Activity
+from qube_homog.control.modes import Activity
 from qube_homog.experiments.tuning.evaluation import unseen_cases
 from qube_homog.identification.fit import fit_logs
 from qube_homog.logs.log import Log

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 import qube_homog as qh
-from qube_homog.control.state import Mode
+from qube_homog.control.modes import Mode
 from qube_homog.logs.log import wrapped
 from qube_homog.mock.device import MockDevice
 from qube_homog.qube.parameters import COUNT, INPUT_HISTORY

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from qube_homog.api.running import run_session
-from qube_homog.control.state import Mode
+from qube_homog.control.modes import Mode
 from qube_homog.presentation.scope import link
 from qube_homog.qube.feedback import SWITCHABLE
 from qube_homog.rig.backends import Rig

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from qube_homog._base.jit import new_record
-from qube_homog.control.state import MEMORY, Mode
+from qube_homog.control.modes import Mode
+from qube_homog.control.state import MEMORY
 from qube_homog.control.tick import tick
 from qube_homog.design.sampling import zero_order_hold
 from qube_homog.qube.controllers import make_controller

@@ -8,7 +8,8 @@ import qube_homog as qh
 from qube_homog._base.jit import kernel, new_record
 from qube_homog.control.estimation import measure, remember_input, update_kalman
 from qube_homog.control.guards import find_fault
-from qube_homog.control.state import MEMORY, Mode
+from qube_homog.control.modes import Mode
+from qube_homog.control.state import MEMORY
 from qube_homog.control.tick import tick
 from qube_homog.design.sampling import zero_order_hold
 from qube_homog.experiments.tuning.ensemble import Case, Moment

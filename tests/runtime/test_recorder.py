@@ -1,7 +1,7 @@
 import numpy as np
 
+from qube_homog.runtime.columns import COLUMNS
 from qube_homog.runtime.digest import Digest
-from qube_homog.runtime.loop import COLUMNS
 from qube_homog.runtime.recorder import format_rows
 
 

@@ -8,10 +8,10 @@ import math
 import warnings
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from qube_homog._base.arrays import Array, symmetric
+from qube_homog._base.errors import MissingDependencyError
 from qube_homog._base.exact import (
     Frame,
     Rational,
@@ -26,6 +26,14 @@ from qube_homog._base.exact import (
 from qube_homog.design.finding.lyapunov import thickening
 from qube_homog.design.finding.problem import Problem, Solution
 from qube_homog.design.proving.invariance import closed_loop_of
+
+try:
+    import cvxpy as cp
+except ImportError:
+    raise MissingDependencyError(
+        "This design needs a solver. Install it with: python -m pip install cvxpy. On Windows for "
+        "ARM it has no wheel, so use the x64 build of Python there."
+    ) from None
 
 _THINNEST = 1e-5  # no axis collapses in one step; the next one starts from what is left
 _INPUT_SPARED = 1.5e-3

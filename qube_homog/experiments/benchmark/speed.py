@@ -18,7 +18,8 @@ from scipy.optimize import brentq
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.jit import Record, kernel, new_record
-from qube_homog.control.state import MEMORY, Mode
+from qube_homog.control.modes import Mode
+from qube_homog.control.state import MEMORY
 from qube_homog.control.tick import tick
 from qube_homog.design.result import Design
 from qube_homog.homogeneity.dilation import dilation_bounds

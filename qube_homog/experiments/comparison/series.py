@@ -12,7 +12,7 @@ from typing import Any
 from qube_homog._base.causes import Cause
 from qube_homog._base.errors import DeviceError, InputError, WriteError, suggest
 from qube_homog._base.files import unused
-from qube_homog.control.state import Mode, Waveform
+from qube_homog.control.modes import Mode, Waveform
 from qube_homog.experiments.comparison.statistics import Trial, summarise
 from qube_homog.qube.controllers import QubeController
 from qube_homog.rig.backends import Rig

@@ -16,7 +16,8 @@ from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import Fault, FaultKind
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import COUNT, Parameters
-from qube_homog.runtime.loop import COLUMNS, new_loop, run_loop
+from qube_homog.runtime.columns import COLUMNS
+from qube_homog.runtime.loop import new_loop, run_loop
 from qube_homog.runtime.plan import LONGEST_RUN, Task
 
 STEP, PULSE, PULSE_LENGTH, TAP = 0.55, 5.0, 0.08, 4.0  # rad, V, s, rad/s

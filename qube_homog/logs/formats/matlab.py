@@ -17,6 +17,11 @@ from qube_homog.logs.table import Signal, Table, require_small_unpacked, signals
 _COMPRESSED = 15
 _PIECE = 1 << 16
 _DEEPEST, _MOST_VALUES = 12, 50_000
+_NEEDS_LIBRARY = (
+    "Reading that needs mat-io: python -m pip install mat-io, which may need a C compiler. Or "
+    "save the signals as plain arrays, with save(..., '-v7')"
+)
+OBJECTS_LEFT_OUT = f"its MATLAB objects, such as a timeseries, were left out. {_NEEDS_LIBRARY}"
 _SECONDS_IN = {"milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9, "minutes": 60.0}
 
 
@@ -165,18 +170,32 @@ def _with_listed_names(signals: list[Signal], variables: dict[str, Any]) -> list
     return signals
 
 
+def _with_objects(path: Path) -> dict[str, Any]:
+    import pandas
+
+    # The library sets this option when it is imported, and the user's own code would inherit that.
+    with pandas.option_context("future.infer_string", pandas.get_option("future.infer_string")):
+        import matio
+    return dict(matio.load_from_mat(path))
+
+
 def _variables(path: Path, notes: list[str]) -> dict[str, Any]:
-    import matio
     import scipy.io
 
     try:
-        return dict(matio.load_from_mat(path))
+        return _with_objects(path)
     except Exception as error:  # noqa: BLE001 (one odd object must not cost the arrays beside it)
-        notes.append("its MATLAB objects could not be read")
+        is_missing = isinstance(error, ImportError)
         try:
-            return dict(scipy.io.loadmat(path))
+            variables = dict(scipy.io.loadmat(path))
         except NotImplementedError:
-            raise error from None
+            cure = InputError(f"{path} is of version 7.3. {_NEEDS_LIBRARY}.")
+            raise cure if is_missing else error from None
+    if not is_missing:
+        notes.append("its MATLAB objects could not be read")
+    elif "__function_workspace__" in variables:
+        notes.append(OBJECTS_LEFT_OUT)
+    return variables
 
 
 def read_matlab(path: Path) -> Table:

@@ -15,7 +15,7 @@ import pyqtgraph as pg
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from qube_homog._base.arrays import Array
-from qube_homog.control.state import Mode
+from qube_homog.control.modes import Mode
 from qube_homog.presentation import figures, geometry
 from qube_homog.presentation.scope.feeds import SPAN, LiveFeed, Recording
 from qube_homog.qube.feedback import SWITCHABLE, Feedback
