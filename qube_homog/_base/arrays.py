@@ -99,11 +99,6 @@ def symmetric(matrix: Array) -> Array:
     return np.asarray((matrix + matrix.T) / 2)
 
 
-def whitened(matrix: Array, factor: Array) -> Array:
-    """Return the linear map `matrix` in the coordinates z = factor⁻¹ x."""
-    return np.asarray(np.linalg.solve(factor, matrix @ factor))
-
-
 def rounded_text(value: float, upward: bool, digits: int = 4) -> str:
     """Return a bound in a few digits, rounded to its safe side."""
     if not math.isfinite(value):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from qube_homog._base.documents import plain
 from qube_homog._base.errors import InputError, optional
 from qube_homog.api.results import Arguments, PathLike, filled, raise_if_cut_short, text_of
-from qube_homog.logs.own import read_columns, read_run
+from qube_homog.logs.own import read_run, read_samples
 from qube_homog.mock.faults import OF_THE_DISK
 from qube_homog.presentation import artist, run_reports, status
 from qube_homog.qube.controllers import ControllerLike, DesignLike, has_own_design, make_controller
@@ -18,7 +18,7 @@ from qube_homog.rig.first_start import compile_ahead
 from qube_homog.rig.preparing import prepare
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.data import RunData
-from qube_homog.runtime.folder import PLOT, choose_folder
+from qube_homog.runtime.folder import PLOT, SAMPLES, choose_folder
 from qube_homog.runtime.plan import Task, parse_reference
 from qube_homog.runtime.session import Session, Watcher
 from qube_homog.runtime.supervisor import supervise
@@ -71,7 +71,7 @@ def folder_for(out: PathLike | None, rig: Rig, label: str, marker: str = "run.js
 def _result(session: Session, folder: Path | None) -> Run:
     names, digest = session.recorder.names, session.recorder.digest
     outline, tail = ({name: each[name] for name in names} for each in (digest.outline, digest.tail))
-    load = partial(read_columns, folder.resolve()) if folder else lambda: outline
+    load = partial(read_samples, folder.resolve() / SAMPLES) if folder else lambda: outline
     return Run(plain(session.record), folder, load, lambda: (outline, tail))
 
 

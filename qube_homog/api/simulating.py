@@ -93,10 +93,8 @@ def simulate(
     if not isinstance(design, Design):
         raise InputError("simulate takes a Design. For the Qube with its swing-up, use run.")
     A, B, _ = design.plant
-    start, push = (
-        as_vector("x0", x0, len(A)),
-        simulation.disturbance_of(design, disturbance),
-    )
+    start = as_vector("x0", x0, len(A))
+    push = simulation.disturbance_of(design, disturbance)
     if duration is None:
         duration = -10 / np.linalg.eigvals(A + B @ design.controller.frozen_gain(1)).real.max()
     length = as_positive("duration", duration)

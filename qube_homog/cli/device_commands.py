@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 from typer import Argument, Option
@@ -14,7 +14,7 @@ from qube_homog.presentation import artist
 
 
 def run(
-    backend: o.BackendOption = o.Backend.mock,
+    backend: o.BackendOption = "mock",
     controller: Annotated[str, Option(metavar="NAME", help=o.CONTROLLER_HELP)] = "homogeneous",
     design: o.Design = None,
     calibration: o.Calibration = None,
@@ -30,7 +30,8 @@ def run(
         ),
     ] = "0",
     estimator: Annotated[
-        o.Estimator | None, Option(help="Replace the design's estimator; filter is 50s/(s+50).")
+        Literal["kalman", "filter"] | None,
+        Option(help="Replace the design's estimator; filter is 50s/(s+50)."),
     ] = None,
     home: o.Home = False,
     scope: Annotated[
@@ -49,7 +50,7 @@ def run(
 ) -> None:
     """Swing the pendulum up and balance it."""
     given = o.passed_on(locals(), progress=True)
-    if backend == o.Backend.mock and not (realtime or scope):  # a paced loop must have the cores
+    if backend == "mock" and not (realtime or scope):  # a paced loop must have the cores
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin
         artist.call_ahead()
     from qube_homog.api.running import NEW_FOLDER, run_with
@@ -59,7 +60,7 @@ def run(
 
 
 def check(
-    backend: o.BackendOption = o.Backend.quanser,
+    backend: o.BackendOption = "quanser",
     board: o.Board = None,
     port: o.Port = None,
     loop_rate: o.LoopRate = 1000,
@@ -86,8 +87,7 @@ def calibrate(
         o.Backend | None, Option(help="Without logs, run the experiment on this backend.")
     ] = None,
     calibration: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Supplies what the data cannot tell."),
+        Path | None, Option(metavar="FILE", help="Supplies what the data cannot tell.")
     ] = None,
     start: o.Start = None,
     end: o.End = None,
@@ -95,7 +95,7 @@ def calibrate(
     columns: o.Columns = None,
     rate: o.Rate = None,
     units: o.Units = None,
-    alpha_zero: o.AlphaZeroOption = None,
+    alpha_zero: o.AlphaZero = None,
     home: o.Home = False,
     realtime: o.RealTime = False,
     board: o.Board = None,
@@ -121,7 +121,7 @@ def calibrate(
 
 
 def compare(
-    backend: o.BackendOption = o.Backend.mock,
+    backend: o.BackendOption = "mock",
     controllers: Annotated[
         list[str] | None,
         Option("--controller", metavar="NAME", help=f"{o.CONTROLLER_HELP} Repeatable."),

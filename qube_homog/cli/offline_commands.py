@@ -1,7 +1,7 @@
 """Commands that touch no device."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -70,9 +70,9 @@ def analyze(
     columns: o.Columns = None,
     rate: o.Rate = None,
     units: o.Units = None,
-    alpha_zero: o.AlphaZeroOption = None,
+    alpha_zero: o.AlphaZero = None,
     file_format: Annotated[
-        o.LogFormat | None, Option("--format", help="Also write the whole log for MATLAB.")
+        Literal["mat"] | None, Option("--format", help="Also write the whole log for MATLAB.")
     ] = None,
     out: Annotated[
         Path | None,
@@ -131,7 +131,7 @@ def animate(
 def export(
     design_file: Annotated[Path, Argument(metavar="DESIGN", help="A design file.")],
     file_format: Annotated[
-        o.ExportFormat,
+        Literal["c", "mat"],
         Option("--format", help="The controller as C99, or its matrices for MATLAB."),
     ],
     out: Annotated[Path, Option(metavar="FILE", help="Where to write it.")],
@@ -142,7 +142,7 @@ def export(
     from qube_homog.qube.design_file import load_design
 
     require_writable(out, design_file)
-    export_design(load_design(design_file), file_format.value, out)
+    export_design(load_design(design_file), file_format, out)
     output.show({"file": out}, as_json, files)
 
 

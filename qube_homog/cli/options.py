@@ -1,51 +1,16 @@
 """Options that several commands share."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from typer import Option
 
-
-class Backend(StrEnum):
-    """Where the pendulum is."""
-
-    mock = "mock"
-    quanser = "quanser"
-    serial = "serial"
-
-
-class Estimator(StrEnum):
-    """Where the state comes from."""
-
-    kalman = "kalman"
-    filter = "filter"
-
-
-class AlphaZero(StrEnum):
-    """Where a log's pendulum angle is 0."""
-
-    upright = "upright"
-    hanging = "hanging"
-
-
-class ExportFormat(StrEnum):
-    """What a design is exported as."""
-
-    c = "c"
-    mat = "mat"
-
-
-class LogFormat(StrEnum):
-    """What a log is exported as."""
-
-    mat = "mat"
+Backend = Literal["mock", "quanser", "serial"]
 
 
 def passed_on(given: dict[str, Any], **changes: Any) -> dict[str, Any]:
     """Return a command's options as the arguments of its public function, which has their names."""
-    options = {name: value for name, value in given.items() if name != "as_json"} | changes
-    return {name: v.value if isinstance(v, StrEnum) else v for name, v in options.items()}
+    return {name: value for name, value in given.items() if name != "as_json"} | changes
 
 
 BackendOption = Annotated[
@@ -136,4 +101,6 @@ Units = Annotated[
         help="A log's units, from rad, deg, counts; s, ms, us, ns; V, mV. Or one each: theta=deg.",
     ),
 ]
-AlphaZeroOption = Annotated[AlphaZero | None, Option(help="Where a log's pendulum angle is 0.")]
+AlphaZero = Annotated[
+    Literal["upright", "hanging"] | None, Option(help="Where a log's pendulum angle is 0.")
+]

@@ -44,11 +44,9 @@ class SerialDevice(Device):
         self._parser = packets.Parser()
         self._number = self._missed = self._timeouts = 0
         self._timed_out = self._started = False
-        self._counts, self._status, self._volts = (
-            self.port.counts,
-            self.port.status,
-            self.port.volts,
-        )
+        self._counts = self.port.counts
+        self._status = self.port.status
+        self._volts = self.port.volts
 
     @property
     def has_watchdog(self) -> bool:

@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from qube_homog._base.documents import to_json
 from qube_homog._base.errors import DeviceError, MissingDependencyError, optional
 from qube_homog._base.files import write_file
@@ -16,6 +14,7 @@ from qube_homog.qube.controllers import make_controller
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
 from qube_homog.runtime.folder import choose_folder, describe_platform
+from qube_homog.runtime.measures import spread_in_us
 from qube_homog.runtime.plan import Task
 from qube_homog.runtime.session import Session
 from qube_homog.runtime.signals import SignalTrap
@@ -90,12 +89,7 @@ def _findings(rig: Rig, folder: Path, run: Runner, report: dict[str, Any]) -> It
     except DeviceError as error:
         yield Finding("fail", str(error), 3)
         return
-    report["calls_us"] = {
-        name: dict(
-            zip(("median", "p99", "worst"), 1e6 * np.percentile(times, [50, 99, 100]), strict=True)
-        )
-        for name, times in device.call_times.items()
-    }
+    report["calls_us"] = {name: spread_in_us(times) for name, times in device.call_times.items()}
     fitting = [each for each in _RATES if busy * each <= _BUSIEST_SHARE]
     report["recommended_rate"] = max(fitting, default=_RATES[-1])
     if trap.number:
@@ -146,12 +140,8 @@ def _describe_sdk() -> dict[str, Any]:
 def check_rig(rig: Rig, out: Path | None, run: Runner) -> dict[str, Any]:
     """Test the rig, and write all that a bug report needs into one file."""
     folder = choose_folder(out, "check", REPORT)
-    details: dict[str, Any] = {
-        "recommended_rate": None,
-        "timing": None,
-        "calls_us": {},
-        "notices": [],
-    }
+    details: dict[str, Any] = dict.fromkeys(("recommended_rate", "timing"))
+    details |= {"calls_us": {}, "notices": []}
     found = list(_findings(rig, folder, run, details))
     found += [Finding("skipped", "")] * (len(STEPS) - len(found))
     report = {

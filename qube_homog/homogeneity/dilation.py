@@ -6,14 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
-from qube_homog._base.arrays import (
-    Array,
-    as_positive_definite,
-    as_square,
-    as_states,
-    symmetric,
-    whitened,
-)
+from qube_homog._base.arrays import Array, as_positive_definite, as_square, as_states, symmetric
 from qube_homog._base.errors import InputError
 
 _MOST_STEPS = 200
@@ -33,7 +26,7 @@ class DilationBounds(NamedTuple):
 
 def growth_rates(generator: Array, factor: Array) -> Array:
     """Return, ascending, the eigenvalues of the pencil ((G X + X Gᵀ)/2, X) for X = L Lᵀ."""
-    return np.linalg.eigvalsh(symmetric(whitened(generator, factor)))
+    return np.linalg.eigvalsh(symmetric(np.linalg.solve(factor, generator @ factor)))
 
 
 def _checked(G_d: ArrayLike, P: ArrayLike) -> tuple[Array, Array, DilationBounds]:

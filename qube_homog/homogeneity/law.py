@@ -206,8 +206,8 @@ class Controller:
         K0: Array,
         G0: Array,
         mu: float,
-        norm_floor: float | None,
-        norm_ceiling: float | None,
+        norm_floor: float | None = None,
+        norm_ceiling: float | None = None,
         mu_outside: float | None = None,
         compensated: bool = False,
     ) -> None:

@@ -12,7 +12,7 @@ from qube_homog.logs.inference.conventions import QUBE_FREQUENCY
 from qube_homog.logs.log import Log, wrapped
 from qube_homog.logs.own import KILLED
 from qube_homog.qube.parameters import COUNT
-from qube_homog.runtime.measures import SETTLING_TIME, measure_window, rms
+from qube_homog.runtime.measures import SETTLING_TIME, measure_window, rms, spread_in_us
 
 _UPRIGHT = 0.35  # rad
 _HELD = 0.02  # rad of lean that no motion of the arm explains
@@ -67,11 +67,9 @@ def _why_not_balancing(log: Log, rows: slice) -> str | None:
 
 
 def _window(log: Log, start: float | None, end: float | None) -> slice:
-    time, first, last = (
-        log.time,
-        -np.inf if start is None else start,
-        np.inf if end is None else end,
-    )
+    time = log.time
+    first = -np.inf if start is None else start
+    last = np.inf if end is None else end
     asked = (time >= first) & (time <= last)
     reasons = []
     for near in _runs(asked & (np.abs(wrapped(log.alpha)) < _UPRIGHT)):
@@ -137,16 +135,12 @@ def limit_cycle(time: Array, theta: Array, alpha: Array) -> dict[str, Any]:
 
 
 def _timing(log: Log) -> dict[str, Any] | None:
-    def spread(seconds: Array) -> dict[str, float]:
-        values = 1e6 * np.percentile(seconds, [50, 99, 100])
-        return dict(zip(("median", "p99", "worst"), values, strict=True))
-
     steps = np.diff(log.time if log.host_time is None else log.host_time)
     missed = int((np.rint(np.diff(log.time) / log.step) - 1).clip(min=0).sum())
     if np.ptp(steps) < 1e-7:  # a sample counter, not a clock
         return None
-    compute = None if log.compute_time is None else spread(log.compute_time)
-    return {"period_us": spread(steps), "compute_us": compute, "missed_samples": missed}
+    compute = None if log.compute_time is None else spread_in_us(log.compute_time)
+    return {"period_us": spread_in_us(steps), "compute_us": compute, "missed_samples": missed}
 
 
 def analyze(

@@ -9,12 +9,7 @@ from qube_homog._base.documents import validate
 from qube_homog.identification.fit import Fit, fit_logs
 from qube_homog.identification.prediction import Prediction, predict_held_out
 from qube_homog.logs.log import Log
-from qube_homog.qube.parameters import (
-    LONGEST_DELAY,
-    Board,
-    Calibration,
-    Parameters,
-)
+from qube_homog.qube.parameters import LONGEST_DELAY, Board, Calibration, Parameters
 
 _COARSEST_STEP_FOR_DELAY = 2.6e-3
 
@@ -71,17 +66,14 @@ def calibrate(
             "Too little motion was left over to test a prediction on. Record for longer."
         )
     reported = ["pendulum_frequency", *Parameters.model_fields]
-    return (
-        calibration,
-        {
-            **{name: fit.values[name] if name in fit.uncertainty else None for name in reported},
-            "uncertainty": fit.uncertainty,
-            "kept": {name: fit.values[name] for name in reported if name not in fit.uncertainty},
-            "small_swing_periods": small_swing_periods(calibration.parameters),
-            "residual": fit.residuals,
-            "prediction_rms": errors,
-            "inferred": {str(log.path): log.inferred for log in logs},
-            "notes": fit.notes,
-        },
-        predictions,
-    )
+    report = {
+        **{name: fit.values[name] if name in fit.uncertainty else None for name in reported},
+        "uncertainty": fit.uncertainty,
+        "kept": {name: fit.values[name] for name in reported if name not in fit.uncertainty},
+        "small_swing_periods": small_swing_periods(calibration.parameters),
+        "residual": fit.residuals,
+        "prediction_rms": errors,
+        "inferred": {str(log.path): log.inferred for log in logs},
+        "notes": fit.notes,
+    }
+    return calibration, report, predictions

@@ -50,7 +50,9 @@ class Log:
         """Return the part from `start` to `end`, in the log's own time."""
         if start is None and end is None:
             return self
-        rows = rows_between(self.path, self.time, start, end)
+        return self.part(rows_between(self.path, self.time, start, end))
+
+    def part(self, rows: Array | slice) -> "Log":
         parts: dict[str, Any] = {name: values[rows] for name, values in self.series.items()}
         return replace(self, **parts)
 
@@ -77,6 +79,15 @@ def window(start: float | None, end: float | None) -> tuple[float, float]:
             f"--start is {first:g} s, which is not before --end at {last:g} s. Swap them."
         )
     return first, last
+
+
+def busiest_rows(alpha: Array, most: int) -> slice:
+    """Return the stretch in which the pendulum moves most, which is enough to try a guess on."""
+    if len(alpha) <= most:
+        return slice(None)
+    travel = np.cumsum(np.abs(np.diff(alpha, prepend=alpha[0])))
+    first = int(np.argmax(travel[most:] - travel[:-most]))
+    return slice(first, first + most)
 
 
 def wrapped(angle: Array) -> Array:

@@ -42,30 +42,11 @@ _UNITS = {
 UNITS = {spelling: unit for unit, spellings in _UNITS.items() for spelling in spellings.split()}
 _SKIPPED = ("", "-", "_", "skip")
 _LONGEST_NAME = 200
-_FILLERS = frozenset(
-    [
-        "log",
-        "logged",
-        "data",
-        "out",
-        "scope",
-        "signal",
-        "sig",
-        "value",
-        "values",
-        "meas",
-        "measured",
-        "raw",
-        "real",
-        "actual",
-        "exp",
-        "hw",
-        "qube",
-        "angle",
-        "enc",
-        "encoder",
-    ]
+_FILLER_WORDS = (
+    "log logged data out scope signal sig value values meas measured raw real actual exp hw qube "
+    "angle enc encoder"
 )
+_FILLERS = frozenset(_FILLER_WORDS.split())
 _DERIVED = re.compile(r"['′]|dot|vel|speed|omega|accel")
 _NO_MEASUREMENT = re.compile(r"ref|target|setpoint|desired|err|current|reward")
 
@@ -115,10 +96,8 @@ def parse_name(header: str) -> tuple[str | None, int, str | None]:
 def could_be(header: str, role: str) -> bool:
     """Tell whether a name that we do not know leaves a role open."""
     text = header[:_LONGEST_NAME].casefold()
-    unit, wanted = (
-        parse_name(header)[2],
-        ("V", "mV") if role == "voltage" else ("rad", "deg", "counts"),
-    )
+    unit = parse_name(header)[2]
+    wanted = ("V", "mV") if role == "voltage" else ("rad", "deg", "counts")
     is_other = _is_derived(*_with_unit(text)[0]) or _NO_MEASUREMENT.search(text)
     return unit in (None, *wanted) and not is_other
 

@@ -11,8 +11,8 @@ from qube_homog.logs.excerpt import ALWAYS_LOGGED, SortedLog
 from qube_homog.logs.formats.text import read_text
 from qube_homog.logs.log import rows_between
 from qube_homog.runtime import folder
-from qube_homog.runtime.columns import COLUMNS
-from qube_homog.runtime.data import Columns, RunData
+from qube_homog.runtime.columns import COLUMNS, Columns
+from qube_homog.runtime.data import RunData
 from qube_homog.runtime.digest import Digest
 
 KILLED = "the run was killed or is still under way, so its log stops short"
@@ -33,10 +33,6 @@ def run_folder(path: Path) -> Path:
         cause = "is not a qube-homog run" if run.exists() else "does not exist"
         raise InputError(f"{run} {cause}. Give a folder that holds {folder.SAMPLES}.")
     return run
-
-
-def read_columns(run: Path, start: float | None = None, end: float | None = None) -> Columns:
-    return read_samples(run / folder.SAMPLES, start, end)
 
 
 def require_samples(path: Path) -> None:
@@ -95,5 +91,5 @@ def read_run(path: Path, start: float | None = None, end: float | None = None) -
     record, samples = folder.read_record(run), run.resolve() / folder.SAMPLES
     if start is None and end is None and is_too_long(samples):
         return RunData(record, run, partial(read_samples, samples), partial(_digest, samples))
-    columns = read_columns(run, start, end)
+    columns = read_samples(run / folder.SAMPLES, start, end)
     return RunData(record, run, lambda: columns)

@@ -14,11 +14,12 @@ from qube_homog.logs.excerpt import SortedLog
 from qube_homog.logs.formats.matlab import OBJECTS_LEFT_OUT
 from qube_homog.logs.formats.opening import read_file, read_files, signal_files
 from qube_homog.logs.inference.foreign import OWN_HEADER, foreign_log
-from qube_homog.logs.inference.streams import Columns, complete_rows
+from qube_homog.logs.inference.streams import complete_rows
 from qube_homog.logs.log import Log, ReadOptions
 from qube_homog.logs.table import FEWEST_ROWS, Table
 from qube_homog.qube.parameters import Board
 from qube_homog.runtime import folder
+from qube_homog.runtime.columns import Columns
 
 Span = tuple[float | None, float | None]
 

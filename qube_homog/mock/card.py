@@ -108,11 +108,8 @@ class Card:
             buffers.places(group, channels, count, self._remarks) if count else []
             for group, channels, count in zip(groups, arguments[::2], arguments[1::2], strict=True)
         ]
-        if (
-            groups is INPUTS
-            and INPUTS[OTHER].channels[14001] in found[OTHER]
-            and not self._is_servo3
-        ):
+        wants_tachometer = groups is INPUTS and INPUTS[OTHER].channels[14001] in found[OTHER]
+        if wants_tachometer and not self._is_servo3:
             raise HILError(-ErrorCode.INVALID_OTHER_INPUT_CHANNEL, "Only a Servo 3 has 14001.")
         return found
 

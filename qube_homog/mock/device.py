@@ -13,21 +13,14 @@ from qube_homog.devices.hil import HilDevice
 from qube_homog.devices.profile import Profile
 from qube_homog.mock import library
 from qube_homog.mock.faults import Fault, FaultKind
-from qube_homog.mock.state import NO_OVERFLOW_MODE, NO_WATCHDOG, OPEN_ERRORS, at_rest, has_struck
+from qube_homog.mock.sdk_names import HILError
+from qube_homog.mock.state import NO_OVERFLOW_MODE, NO_WATCHDOG, OPEN_ERRORS, at_rest
 from qube_homog.qube.parameters import Parameters
 
 _ERROR_TEXTS = {
     library.DEVICE_NOT_CONNECTED: "the device is not connected",
     library.DRIVER_TIMED_OUT: "the driver timed out",
 }
-
-
-class MockError(Exception):
-    """The mock's counterpart of the vendor's HILError."""
-
-    def __init__(self, error_code: int) -> None:
-        super().__init__(error_code)
-        self.error_code = error_code
 
 
 class MockCard:
@@ -39,8 +32,8 @@ class MockCard:
         self.is_open = False
 
     def _fail_if(self, kind: FaultKind, code: int) -> None:
-        if has_struck(self.state, kind):
-            raise MockError(code)
+        if int(self.state["struck"]) >> kind & 1:
+            raise HILError(code)
 
     def _require_link(self) -> None:
         self._fail_if(FaultKind.UNPLUGGED, library.DEVICE_NOT_CONNECTED)
@@ -80,7 +73,7 @@ class MockCard:
         read = c_function(library.task_read).ctypes
         result = int(read(task, 1, 0, counts.ctypes.data, status.ctypes.data, 0))
         if result < 0:
-            raise MockError(result)
+            raise HILError(result)
         return result
 
     def task_stop(self, _task: int) -> None:

@@ -62,29 +62,12 @@ _DEFAULT_SIZES = {
     FaultKind.RUNAWAY: 120,
     FaultKind.ARM_SHOVE: 4,
 }
-
-
-_FROM_THE_START = {
-    FAULT_NAMES[name]
-    for name in [
-        "counter-start",
-        "swinging-start",
-        "off-centre",
-        "zero-error",
-        "no-watchdog",
-        "no-overwrite",
-        "never-still",
-        "obstacle",
-        "rubbing-pendulum",
-        "motor-dead",
-        "motor-reversed",
-        "encoder-reversed",
-        "encoders-swapped",
-        "board-not-found",
-        "board-in-use",
-        "board-left-open",
-    ]
-}
+_LASTING = (
+    "counter-start swinging-start off-centre zero-error no-watchdog no-overwrite never-still "
+    "obstacle rubbing-pendulum motor-dead motor-reversed encoder-reversed encoders-swapped "
+    "board-not-found board-in-use board-left-open"
+)
+_FROM_THE_START = {FAULT_NAMES[name] for name in _LASTING.split()}
 MOST_FAULTS = 16
 OF_THE_DISK = (FaultKind.DISK_FULL, FaultKind.SLOW_RECORDER)
 _DEFAULT_ONSET = 6.0

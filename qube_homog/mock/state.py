@@ -79,10 +79,6 @@ def schedule(state: Record, faults: Sequence[Fault]) -> None:
             state.struck |= 1 << kind
 
 
-def has_struck(state: Record, kind: FaultKind) -> bool:
-    return bool(int(state["struck"]) >> kind & 1)
-
-
 def at_rest(parameters: Parameters, seed: int, faults: Sequence[Fault] = ()) -> Record:
     """Return a Qube whose pendulum hangs, with each encoder a fraction of a count off."""
     random = np.random.default_rng(seed)

@@ -25,14 +25,8 @@ def draw_design(claim: WholeClaim, controller: Controller) -> figures.Sheet:
             values = np.linalg.eigvals(
                 claim.plant[0] + claim.plant[1] @ controller.frozen_gain(norm)
             )
-            poles.plot(
-                values.real,
-                values.imag,
-                marker,
-                color=colour,
-                fillstyle="none",
-                label=f"r = {norm:.3g}",
-            )
+            style = {"color": colour, "fillstyle": "none", "label": f"r = {norm:.3g}"}
+            poles.plot(values.real, values.imag, marker, **style)
         shapes.set(title="level sets, projected", xlabel="x₁", ylabel="x₂")
         poles.set(title="poles, frozen at r", xlabel="real part (1/s)", ylabel="imaginary part")
         sheet.legend(loc="outside lower center", ncols=3)

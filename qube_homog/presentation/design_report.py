@@ -20,11 +20,6 @@ def _poles(pairs: list[list[float]]) -> str:
     return " ".join(f"{re:.4g}{im:+.4g}j" if im else f"{re:.4g}" for re, im in pairs) or "none"
 
 
-def _excess(excess: float | None) -> Iterator[tuple[str, str]]:
-    if excess and math.isfinite(excess):
-        yield "Trace over the least", f"at most {_bounds(excess)} (a check)"
-
-
 def _additions(result: Result) -> Iterator[tuple[str, str]]:
     certificate = result["certificate"]
     if result["mu_outside"]:
@@ -87,46 +82,32 @@ def _loop_bounds(bounds: Result) -> Iterator[str]:
 def design(result: Result) -> Iterator[str]:
     certificate, margins = result["certificate"], result["delay_margin"]
     low, high = certificate["norm_range"]
-    outputs = []
+    clamps = result["norm_floor"], result["norm_ceiling"]
+    has_integrator = bool(result["integral_weight"])
+    rows = {
+        "mu": f"{result['mu']:g}",
+        "Norm floor, ceiling": ", ".join(map(numbers, clamps)),
+        "Gain K0 + K": numbers(result["linear_gain"]),
+        "Poles": _poles(certificate["poles"]),
+        **dict(_additions(result)),
+        "Trace of X, beta": f"{result['trace']:.5g}, {result['beta']:.4g}",
+    }
+    if (excess := certificate["excess"]) and math.isfinite(excess):
+        rows["Trace over the least"] = f"at most {_bounds(excess)} (a check)"
+    rows["Decay rate rho"] = _bounds(certificate["decay_rate"], upward=False)
+    rows["Proved for norms"] = f"{_bounds(low)} to {_bounds(high, upward=False)}"
+    bounded = "sigma" if result["surface"] else "state"
+    rows[f"Bound on each {bounded}"] = _bounds(certificate["state_bounds"])
+    rows["Bound on the input"] = _bounds(certificate["input_bound"])
     if result["output_trace"] is not None:
-        outputs = [
-            ("Bound on each output", _bounds(certificate["output_bounds"])),
-            ("Trace for the output", f"{result['output_trace']:.5g}"),
-        ]
-    rows = [
-        ("mu", f"{result['mu']:g}"),
-        (
-            "Norm floor, ceiling",
-            f"{numbers(result['norm_floor'])}, {numbers(result['norm_ceiling'])}",
-        ),
-        ("Gain K0 + K", numbers(result["linear_gain"])),
-        ("Poles", _poles(certificate["poles"])),
-        *_additions(result),
-        ("Trace of X, beta", f"{result['trace']:.5g}, {result['beta']:.4g}"),
-        *_excess(certificate["excess"]),
-        ("Decay rate rho", _bounds(certificate["decay_rate"], upward=False)),
-        ("Proved for norms", f"{_bounds(low)} to {_bounds(high, upward=False)}"),
-        (
-            f"Bound on each {'sigma' if result['surface'] else 'state'}",
-            _bounds(certificate["state_bounds"]),
-        ),
-        ("Bound on the input", _bounds(certificate["input_bound"])),
-        *outputs,
-        (
-            "Ellipsoid",
-            "not invariant"
-            if result["integral_weight"]
-            else "invariant" + " and attractive" * certificate["attractive"],
-        ),
-        *(
-            (f"mu for {name}", str(span))
-            for name, span in certificate["degrees"].items()
-            if span
-            and name != "disturbance"
-            and (name == "monotonicity" or not result["integral_weight"])
-        ),
-    ]
-    yield table(None, rows)
+        rows["Bound on each output"] = _bounds(certificate["output_bounds"])
+        rows["Trace for the output"] = f"{result['output_trace']:.5g}"
+    invariant = "invariant" + " and attractive" * certificate["attractive"]
+    rows["Ellipsoid"] = "not invariant" if has_integrator else invariant
+    for name in ("monotonicity", "invariance", "attractivity")[: 1 if has_integrator else 3]:
+        if span := certificate["degrees"][name]:
+            rows[f"mu for {name}"] = str(span)
+    yield table(None, rows.items())
     checks = [
         (c["name"], "margin" if c["is_margin"] else "residual", f"{c['value']:.2g}")
         for c in certificate["checks"]
@@ -137,11 +118,9 @@ def design(result: Result) -> Iterator[str]:
             f"Delay margin at {1 / margins['sample_period']:g} Hz "
             "over the frozen gains (a check, not a proof):"
         )
+        absent = "none: unstable, or no clamp bounds the gain"
         found = [
-            (
-                name.replace("_", " "),
-                f"{1e3 * value:.1f} ms" if value else "none: unstable, or no clamp bounds the gain",
-            )
+            (name.replace("_", " "), f"{1e3 * value:.1f} ms" if value else absent)
             for name, value in margins.items()
             if name != "sample_period" and value is not None
         ]
@@ -149,5 +128,5 @@ def design(result: Result) -> Iterator[str]:
     if "loop_bounds" in result:
         yield from _loop_bounds(result["loop_bounds"])
     for note in certificate["notes"]:
-        yield (f"Note: {note}")
+        yield f"Note: {note}"
     yield from files(result)

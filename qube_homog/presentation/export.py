@@ -15,22 +15,7 @@ from qube_homog.qube.design_file import design_document
 from qube_homog.qube.estimator import MEASURED, kalman_filter
 
 VERSION = 2
-_MATRICES = (
-    "A",
-    "B",
-    "D",
-    "Q",
-    "X",
-    "P",
-    "K",
-    "K0",
-    "G0",
-    "G_d",
-    "Y0",
-    "linear_gain",
-    "mu",
-    "beta",
-)
+_MATRICES = "A B D Q X P K K0 G0 G_d Y0 linear_gain mu beta"
 
 
 def _write_mat(path: Path, kind: str, variables: dict[str, Any]) -> None:
@@ -70,7 +55,9 @@ def export_design(design: Design, file_format: str, path: Path) -> None:
         _write_mat(
             path,
             "design",
-            {name: getattr(design, name) for name in _MATRICES} | clamps | _additions(design),
+            {name: getattr(design, name) for name in _MATRICES.split()}
+            | clamps
+            | _additions(design),
         )
 
 

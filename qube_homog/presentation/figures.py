@@ -19,15 +19,8 @@ from qube_homog._base.errors import InputError
 from qube_homog._base.files import write_file
 
 # From Okabe and Ito's palette, which survives colour blindness. No figure relies on colour alone.
-BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#777777",
-)
-PALE = "#E4E4E4"
+BLUE, ORANGE, GREEN, RED, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
+GREY, PALE = "#777777", "#E4E4E4"
 SIGNAL_COLOURS = {"theta": BLUE, "alpha": RED, "voltage": GREEN, "norm": PURPLE}
 WIDTH = 5.0
 _MOST_POINTS = 4000

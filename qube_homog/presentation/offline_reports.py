@@ -52,9 +52,9 @@ def tuning(result: Result) -> Iterator[str]:
 def analysis(result: Result) -> Iterator[str]:
     from qube_homog.qube.parameters import COUNT
 
-    yield ("\n  ".join([f"Read {result['log']}", *result["inferred"]]))
+    yield "\n  ".join([f"Read {result['log']}", *result["inferred"]])
     if "window" not in result:
-        yield (f"Note: {result['note']}")
+        yield f"Note: {result['note']}"
         yield from files(result)
         return
     rows = [
@@ -73,39 +73,24 @@ def analysis(result: Result) -> Iterator[str]:
     )
     cycle = result["limit_cycle"]
     period = f"period {cycle['period']:.2f} s" if cycle["period"] else "no clear period"
-    facts = [
-        (
-            "Pendulum's zero error",
-            f"{result['alpha_offset']:+.4f} rad, {result['alpha_offset_counts']:+.1f} counts",
-        ),
-        (
-            "Limit cycle",
-            f"arm {cycle['theta_peak_to_peak'] / COUNT:.0f} and pendulum "
-            f"{cycle['alpha_peak_to_peak'] / COUNT:.0f} counts "
-            f"peak to peak, {period} ({cycle['window'][0]:.1f} s to {cycle['window'][1]:.1f} s)",
-        ),
-    ]
+    arm, pendulum = (cycle[f"{name}_peak_to_peak"] / COUNT for name in ("theta", "alpha"))
+    zero = f"{result['alpha_offset']:+.4f} rad, {result['alpha_offset_counts']:+.1f} counts"
+    facts = {
+        "Pendulum's zero error": zero,
+        "Limit cycle": f"arm {arm:.0f} and pendulum {pendulum:.0f} counts peak to peak, {period} "
+        f"({cycle['window'][0]:.1f} s to {cycle['window'][1]:.1f} s)",
+    }
     if chatter := result["chatter"]:
-        facts.append(
-            (
-                "Voltage chatter",
-                f"{chatter['step_rms']:.3f} V RMS a step, "
-                f"{chatter['variation_per_second']:.0f} V/s in all",
-            )
-        )
-    timing = result["timing"]
-    facts.append(
-        (
-            "Period",
-            f"{spread_text(timing['period_us'])}; samples missed: {timing['missed_samples']}"
-            if timing
-            else "not logged",
-        )
-    )
+        step, variation = chatter["step_rms"], chatter["variation_per_second"]
+        facts["Voltage chatter"] = f"{step:.3f} V RMS a step, {variation:.0f} V/s in all"
+    facts["Period"] = "not logged"
+    if timing := result["timing"]:
+        missed = timing["missed_samples"]
+        facts["Period"] = f"{spread_text(timing['period_us'])}; samples missed: {missed}"
     if timing and timing["compute_us"]:
-        facts.append(("Tick", spread_text(timing["compute_us"])))
+        facts["Tick"] = spread_text(timing["compute_us"])
     yield ""
-    yield table(None, facts)
+    yield table(None, facts.items())
     yield from files(result)
 
 
@@ -132,35 +117,22 @@ def reproduction(result: Result) -> Iterator[str]:
 
 
 def benchmark(result: Result) -> Iterator[str]:
-    c_law = (
-        f"{result['c_law_ns']:.0f} ns; ours takes {result['law_over_c']:.2f} times that"
-        if result["c_law_ns"]
-        else "skipped: no C compiler"
-    )
-    rows = [
-        ("Law", f"{result['law_ns']:.0f} ns"),
-        ("Law in C at -O2", c_law),
-        (
-            "Law with SciPy",
-            f"{result['scipy_law_ns'] / 1e3:.0f} us; "
-            f"ours is {result['scipy_over_law']:.0f} times faster",
-        ),
-        (
-            "Whole tick",
-            f"{result['tick_ns']:.0f} ns, with {result['tick_allocations']} allocations",
-        ),
-        ("Tick after a sleep", spread_text(result["real_time_compute_us"])),
-        ("Mock without logging", f"{result['mock_times_real_time']:.0f} times real time"),
-    ]
-    memory = result["peak_memory_mb"]
-    if memory and all(memory.values()):
-        rows.append(
-            (
-                "Peak memory",
-                f"{memory['minute']:.0f} MB for a minute, {memory['hour']:.0f} MB for an hour",
-            )
+    rows = {
+        "Law": "{law_ns:.0f} ns",
+        "Law in C at -O2": "{c_law_ns:.0f} ns; ours takes {law_over_c:.2f} times that",
+        "Law with SciPy": "{scipy_law_us:.0f} us; ours is {scipy_over_law:.0f} times faster",
+        "Whole tick": "{tick_ns:.0f} ns, with {tick_allocations} allocations",
+        "Tick after a sleep": spread_text(result["real_time_compute_us"]),
+        "Mock without logging": "{mock_times_real_time:.0f} times real time",
+    }
+    if not result["c_law_ns"]:
+        rows["Law in C at -O2"] = "skipped: no C compiler"
+    if (memory := result["peak_memory_mb"]) and all(memory.values()):
+        rows["Peak memory"] = "{minute:.0f} MB for a minute, {hour:.0f} MB for an hour".format(
+            **memory
         )
-    yield table(None, rows)
+    values = result | {"scipy_law_us": result["scipy_law_ns"] / 1e3}
+    yield table(None, [(name, text.format(**values)) for name, text in rows.items()])
     yield table(
         ("lateness, us", "median", "p99", "worst"),
         [

@@ -6,7 +6,8 @@ import numpy as np
 
 from qube_homog.control.modes import Mode
 from qube_homog.presentation import figures
-from qube_homog.runtime.data import Columns, RunData
+from qube_homog.runtime.columns import Columns
+from qube_homog.runtime.data import RunData
 
 _CLOSE_UP = 4.0  # s
 _SUBTITLE: dict[str, Any] = {"loc": "right", "fontsize": 8.5, "pad": 1}
@@ -87,9 +88,7 @@ def draw_run(run: RunData) -> figures.Sheet:
             }
             for each, (name, (text, values)) in zip(axes, lines.items(), strict=True):
                 each.plot(time, values, color=figures.SIGNAL_COLOURS[name], linewidth=0.7)
-                each.set_ylabel(text if data is whole or "mrad" not in text else "mrad")
-                if data is last and "mrad" not in text:
-                    each.set_ylabel("")
+                each.set_ylabel(text if data is whole else "mrad" * ("mrad" in text))
             axes[0].plot(time, scale * balancing * data["reference"], "k--", linewidth=0.6)
             axes[3].set(xlabel="time (s)", ylim=(0, None))
         grid[0, 0].set_title("whole run; dashed: reference", loc="left")

@@ -40,24 +40,14 @@ def _bounds_text(bounds: Result, plant: Result | None) -> str:
 def run(result: Result) -> Iterator[str]:
     events, steady, timing = result["events"] or {}, result["steady"], result["timing"] or {}
     where = "the mock" if result["backend"] == "mock" else f"the {result['backend']} backend"
-    rows = [
-        (
-            "Run",
-            f"{result['controller']} on {where}{' (simulated)' * result['simulated']}",
-        )
-    ]
+    rows = [("Run", f"{result['controller']} on {where}{' (simulated)' * result['simulated']}")]
     if result["plant"]:
         rows.append(("Plant", result["plant"]["description"]))
     rows.append(("Ended", result["ended"]["cause"].replace("_", " ")))
     if events.get("upright_after") is not None:
         upright = events["swing_up_start"] + events["upright_after"]
-        rows.append(
-            (
-                "Upright",
-                f"at {upright:.2f} s, swinging from {events['swing_up_start']:.2f} s; "
-                f"falls: {events['falls']}",
-            )
-        )
+        text = f"at {upright:.2f} s, swinging from {events['swing_up_start']:.2f} s"
+        rows.append(("Upright", f"{text}; falls: {events['falls']}"))
     elif events:
         rows.append(("Upright", "never"))
     if steady:
@@ -95,14 +85,14 @@ def check(result: Result) -> Iterator[str]:
             ("call", "median", "p99", "worst"), rows, "Time that each call to the card takes, us:"
         )
     if "file" in result:
-        yield (f"\nWrote {result['file']}. Attach it to any bug report.")
+        yield f"\nWrote {result['file']}. Attach it to any bug report."
     if result["checks"][0]["status"] == "fail":
-        yield ("To try this without a Qube, add --backend mock.")
+        yield "To try this without a Qube, add --backend mock."
 
 
 def calibration(result: Result) -> Iterator[str]:
     for name, inferred in result["inferred"].items():
-        yield ("\n  ".join([f"Read {name}", *inferred]))
+        yield "\n  ".join([f"Read {name}", *inferred])
     rows = [
         (
             name,
@@ -131,5 +121,5 @@ def calibration(result: Result) -> Iterator[str]:
             f"pendulum {1e3 * errors['alpha']:.1f} mrad"
         )
     for note in result["notes"]:
-        yield (f"Note: {note}")
+        yield f"Note: {note}"
     yield from files(result)

@@ -68,12 +68,8 @@ def _default_for(calibration: str, **changes: float | None) -> Design:
     )
     gain = _same_poles(tuned.linear_gain, tuned, model.parameters)
     design = upgrade_gain((A, B), gain, D=bound * B, **settings)
-    return with_setup(
-        design,
-        setup.model_copy(
-            update={"calibration": model, "tuned_linear": default_rival(model.parameters)}
-        ),
-    )
+    moved = {"calibration": model, "tuned_linear": default_rival(model.parameters)}
+    return with_setup(design, setup.model_copy(update=moved))
 
 
 def default_design(

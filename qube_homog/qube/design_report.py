@@ -6,7 +6,7 @@ from qube_homog._base.exact import Frame
 from qube_homog.design.result import Design
 from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.design_file import design_document
-from qube_homog.qube.loop_bounds import Settled, loop_bounds
+from qube_homog.qube.loop_bounds import SIGNALS, Settled, loop_bounds, over_uncertainty
 from qube_homog.qube.parameters import PERIOD
 from qube_homog.qube.way_in import settling, way_in
 
@@ -20,12 +20,13 @@ def _output_trace(design: Design) -> float | None:
 def _loop_bounds(design: Design, period: float) -> dict[str, Any]:
     if period < PERIOD:
         reason = f"the loop does not run faster than {1 / PERIOD:g} Hz"
-        return {**dict.fromkeys(("theta", "alpha", "voltage")), "reason": reason}
+        return {**dict.fromkeys(SIGNALS), "reason": reason}
     controller = make_controller(design)
-    bounds = loop_bounds(controller, period, with_uncertainty=True)
+    bounds = loop_bounds(controller, period)
     if bounds["reason"]:
         return bounds
     way = way_in(settled := Settled(controller, period))
+    bounds["uncertainty"] = over_uncertainty(settled)
     return bounds | {"way_in": way, "settling": settling(settled, way)}
 
 

@@ -60,11 +60,9 @@ def _speeds_after(
     """
     arm_mass, cross, arm_torque, pendulum_torque = _smooth_terms(model, *at)
     inverse = 1 / (arm_mass * model.pendulum_inertia - cross * cross)
-    w_arm, w_cross, w_pendulum = (
-        model.pendulum_inertia * inverse,
-        -cross * inverse,
-        arm_mass * inverse,
-    )
+    w_arm = model.pendulum_inertia * inverse
+    w_cross = -cross * inverse
+    w_pendulum = arm_mass * inverse
     arm = x[2] + dt * (w_arm * (arm_torque + torque) + w_cross * pendulum_torque)
     pendulum = x[3] + dt * (w_cross * (arm_torque + torque) + w_pendulum * pendulum_torque)
 

@@ -118,10 +118,8 @@ def limits_on_the_way(
     """
     plant, assumed = model.parameters, Assumed.of(model, settings)
     fast, whole = (_error(plant, settings, period, count) for count in (5, 6))
-    threshold, sizes = (
-        knock_threshold(model, settings, period),
-        assumed.sizes(plant, ASSUMED_ZERO_ERROR),
-    )
+    threshold = knock_threshold(model, settings, period)
+    sizes = assumed.sizes(plant, ASSUMED_ZERO_ERROR)
     quiet = threshold + fast.worst(fast.surprise, sizes).max()
     left = _left_of_the_catch(fast, int(ZERO_LEARNS_AFTER / period), quiet)
     start = fast.worst(fast.before, sizes) + left

@@ -13,11 +13,7 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog.qube.controllers import QubeController
-from qube_homog.qube.estimator import (
-    LARGEST_DISTURBANCE,
-    LARGEST_ZERO_ERROR,
-    ZERO_LEARNS_WITHIN,
-)
+from qube_homog.qube.estimator import LARGEST_DISTURBANCE, LARGEST_ZERO_ERROR, ZERO_LEARNS_WITHIN
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.filter_error import ASSUMED_ZERO_ERROR, SIGMAS, Assumed, knock_threshold
 from qube_homog.qube.parameters import (
@@ -34,6 +30,7 @@ from qube_homog.qube.parameters import (
 from qube_homog.qube.sampled_loop import MARGIN, Responses, sampled_loop
 
 SOURCES = ("arm encoder", "pendulum encoder", "input disturbance", "pivot friction")
+SIGNALS = ("theta", "alpha", "voltage")
 _OUTLINE_POINTS = 48
 _LARGE_DISPLACEMENT = (2.0, 0.35, 10.0, 10.0)  # as at a catch, or after the largest step
 _LOOK, _LONGEST_WAIT = 0.1, 1000.0  # s
@@ -230,21 +227,16 @@ class Settled:
         widths = MARGIN * peaks @ self.sizes + self.offset(rows)
         normals, widths = np.vstack([normals, -normals]), np.tile(widths, 2)
         pairs = np.stack([normals, np.roll(normals, -1, axis=0)], axis=1)
-        return np.linalg.solve(pairs, np.column_stack([widths, np.roll(widths, -1)])[..., None])[
-            ..., 0
-        ]
+        sides = np.column_stack([widths, np.roll(widths, -1)])
+        return np.linalg.solve(pairs, sides[..., None])[..., 0]
 
 
-def _over_uncertainty(
-    controller: QubeController, period: float, nominal: Settled
-) -> dict[str, Any] | None:
+def over_uncertainty(nominal: Settled) -> dict[str, Any] | None:
     """Move each parameter by two deviations both ways, and then all of them to their worse side."""
+    controller, period = nominal.controller, nominal.loop.period
     model, uncertainty = controller.model.parameters, controller.model.uncertainty
-    names = [
-        n
-        for n in uncertainty
-        if n in Parameters.model_fields and "friction" not in n and n != "delay"
-    ]
+    smooth = {n for n in Parameters.model_fields if "friction" not in n and n != "delay"}
+    names = [name for name in uncertainty if name in smooth]
     if not names:
         return None
 
@@ -261,25 +253,17 @@ def _over_uncertainty(
     except DoesNotCloseError as error:
         return {"closes": False, "reason": str(error)}
     values = np.array([[*each.state[:2], each.total_voltage] for each in (nominal, *corners)])
-    spans = dict(
-        zip(
-            ("theta", "alpha", "voltage"),
-            np.column_stack([values.min(0), values.max(0)]).tolist(),
-            strict=True,
-        )
-    )
+    spans = dict(zip(SIGNALS, np.c_[values.min(0), values.max(0)].tolist(), strict=True))
     return {**spans, "closes": all(max(each.uses().values()) < 1 for each in corners)}
 
 
-def loop_bounds(
-    controller: QubeController, period: float, with_uncertainty: bool = False
-) -> dict[str, Any]:
+def loop_bounds(controller: QubeController, period: float) -> dict[str, Any]:
     """Return the bounds `theta`, `alpha` and `voltage`, which are None if there is a `reason`."""
     try:
         settled = Settled(controller, period)
         shares = settled.require_closed()
     except DoesNotCloseError as error:
-        return {**dict.fromkeys(("theta", "alpha", "voltage")), "reason": str(error)}
+        return {**dict.fromkeys(SIGNALS), "reason": str(error)}
     bounds = np.array([*settled.state[:2], settled.total_voltage])
     per_unit = np.vstack([settled.per_unit["state"][:2], settled.per_unit["voltage"]])
     parts = dict(zip(SOURCES, (per_unit * settled.assumed).T, strict=True))
@@ -288,9 +272,8 @@ def loop_bounds(
     parts["pendulum's zero"] = settled.offset(rows)
     parts["cable at the reference"] = np.array([0.0, 0.0, settled.cable_voltage])
     parts["feedforward, holding, between samples"] = bounds - sum(parts.values())
-    names = ("theta", "alpha", "voltage")
     return {
-        **dict(zip(names, bounds.tolist(), strict=True)),
+        **dict(zip(SIGNALS, bounds.tolist(), strict=True)),
         "reason": None,
         "loop_rate": round(1 / period, 9),
         "largest_reference": settled.largest_reference,
@@ -303,13 +286,8 @@ def loop_bounds(
         "friction": settled.friction,
         "feedforward": settled.feedforward,
         "contributions": {
-            source: dict(zip(names, part.tolist(), strict=True)) for source, part in parts.items()
+            source: dict(zip(SIGNALS, part.tolist(), strict=True)) for source, part in parts.items()
         },
         "limits_used": shares,
         "outline": settled.outline().round(6).tolist(),
-        **(
-            {"uncertainty": _over_uncertainty(controller, period, settled)}
-            if with_uncertainty
-            else {}
-        ),
     }

@@ -142,39 +142,24 @@ def _law(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: Any
     if output and (gain.rho or gain.globally_bounded):
         raise InputError("[output] goes with neither rho nor globally_bounded. Leave one out.")
     if gain.globally_bounded:
-        if (
-            spec.mu not in (None, -1)
-            or spec.mu_outside
-            or spec.norm_ceiling not in (None, math.inf)
-        ):
+        has_ceiling = spec.norm_ceiling not in (None, math.inf)
+        if spec.mu not in (None, -1) or spec.mu_outside or has_ceiling:
             raise InputError("globally_bounded needs mu = -1 and no norm_ceiling.")
         return synthesis.bounded_design(plant, **limits, **common)
     common["norm_ceiling"] = None if ceiling == math.inf else ceiling
     if gain.surface is not None:
         if spec.mu_outside is not None:
             raise InputError("A sliding surface has one degree. Leave out mu_outside.")
-        return variations.sliding_mode_design(
-            plant,
-            gain.surface,
-            mu=spec.mu,
-            rho=gain.rho or 0,
-            integral_rate=gain.integral_rate,
-            **common,
-        )
+        common |= {"mu": spec.mu, "rho": gain.rho or 0, "integral_rate": gain.integral_rate}
+        return variations.sliding_mode_design(plant, gain.surface, **common)
     if plant[1] is None:
         given.setdefault("mu", 0.0)
     if "mu" not in given:
         raise InputError("the key 'mu' is missing. Add it above the first table, as in mu = -0.5.")
     common |= {"mu": given["mu"], "mu_outside": spec.mu_outside}
     if gain.linear is not None:
-        return synthesis.upgrade_gain(
-            plant,
-            gain.linear,
-            state_weights=gain.state_weights,
-            integral_gain=gain.integral,
-            **common,
-            **output,
-        )
+        common |= {"state_weights": gain.state_weights, "integral_gain": gain.integral}
+        return synthesis.upgrade_gain(plant, gain.linear, **common, **output)
     if gain.rho:
         return synthesis.direct_design(
             plant, rho=gain.rho, integral_rate=gain.integral_rate, **common
@@ -233,8 +218,7 @@ def design_from_file(path: Path | None, calibration: Path | None) -> tuple[Desig
             )
         if spec.plant is None or (spec.plant.B and not (spec.gain or spec.output.E)):
             raise InputError("[gain] is missing. Add it, with linear, max_pole_radius or rho.")
-        return _solve(
-            spec, (spec.plant.A, spec.plant.B), spec.gain or _Gain(), {}
-        ), spec.sample_period
+        plant = spec.plant.A, spec.plant.B
+        return _solve(spec, plant, spec.gain or _Gain(), {}), spec.sample_period
     except InputError as error:
         raise type(error)(f"{path}: {error}" if path else str(error)) from None

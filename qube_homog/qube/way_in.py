@@ -67,11 +67,9 @@ def way_in(settled: Settled) -> dict[str, Any]:
         if settled.estimator.kind != "kalman":
             raise DoesNotCloseError("the speed filter's error depends on the gain")
         cases, push = _cases(settled)
-        (A, B), delay, period = (
-            settled.plant.linear_model(),
-            settled.plant.delay,
-            settled.loop.period,
-        )
+        (A, B) = settled.plant.linear_model()
+        delay = settled.plant.delay
+        period = settled.loop.period
         F, G = zero_order_hold(A, B, period)
         # The filter's own α is that of the estimate one delay earlier.
         lean = zero_order_hold(A, B, -delay)[0][1:2]

@@ -19,7 +19,6 @@ from qube_homog.qube.parameters import (
     FASTEST_LOOP,
     Calibration,
     CalibrationLike,
-    Parameters,
     as_calibration,
     loop_period,
 )
@@ -90,27 +89,18 @@ class Rig:
         text = "the controller's own model" if is_model else named
         if self.spread:
             text = f"random, within {100 * self.spread:g} % of {text}"
-        return {
-            "description": text,
-            "is_model": is_model and not self.spread,
-            "spread": self.spread,
-        }
-
-    def _parameters(self, model: Calibration, seed: int) -> Parameters:
-        nominal = as_calibration(self.plant, model).parameters
-        return (
-            perturbed(nominal, np.random.default_rng([seed, 0x91A7]), self.spread)
-            if self.spread
-            else nominal
-        )
+        is_model &= not self.spread
+        return {"description": text, "is_model": is_model, "spread": self.spread}
 
     def device(self, model: Calibration, delay_margins: Sequence[float], trial: int = 0) -> Device:
         """Return the device, not yet open, for controllers with these margins."""
         if self.is_mock:
             # A simulation would simply wait for a slow recorder.
             real_time = self.realtime or self.has_fault(FaultKind.SLOW_RECORDER)
-            seed = self.seed + trial
-            return MockDevice(self._parameters(model, seed), seed, real_time, self.faults)
+            seed, plant = self.seed + trial, as_calibration(self.plant, model).parameters
+            if self.spread:
+                plant = perturbed(plant, np.random.default_rng([seed, 0x91A7]), self.spread)
+            return MockDevice(plant, seed, real_time, self.faults)
         if self.backend == "quanser":
             from qube_homog.devices.quanser import QuanserDevice
 

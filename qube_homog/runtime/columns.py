@@ -1,5 +1,8 @@
 """The columns of a run's log, with their decimals."""
 
+from qube_homog._base.arrays import Array
+
+Columns = dict[str, Array]
 COLUMNS = {
     "time": 3,
     "theta": 9,

@@ -8,12 +8,11 @@ import numpy as np
 from qube_homog.control.modes import Activity, Waveform
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.filter_error import ASSUMED_ZERO_ERROR
-from qube_homog.qube.loop_bounds import loop_bounds
+from qube_homog.qube.loop_bounds import SIGNALS, loop_bounds
 from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.session import Session
 
 _SHORTEST_WINDOW = 0.5  # s
-_SIGNALS = ("theta", "alpha", "voltage")
 _known: dict[Any, dict[str, Any]] = {}
 
 
@@ -67,10 +66,10 @@ def containment(session: Session) -> dict[str, Any]:
     """Return the bounds, and `inside` for the run's steady window, or why it is `not_judged`."""
     controller, record = session.controller, session.record
     if record["events"]["backed_off"]:
-        nothing = dict.fromkeys((*_SIGNALS, "outline", "inside"))
+        nothing = dict.fromkeys((*SIGNALS, "outline", "inside"))
         return {**nothing, "reason": "the loop chattered, and the controller backed off"}
     bounds = _bounds(controller, session.period)
-    result = {name: bounds.get(name) for name in (*_SIGNALS, "reason", "outline", "inside")}
+    result = {name: bounds.get(name) for name in (*SIGNALS, "reason", "outline", "inside")}
     if result["reason"]:
         return result
     if reason := _not_judged(session, bounds["largest_reference"]):
@@ -82,15 +81,15 @@ def containment(session: Session) -> dict[str, Any]:
         }
     since, tail = max(since, record["steady"]["window"][0]), session.recorder.digest.tail
     theta, alpha, voltage, reference = (
-        tail[name][tail["time"] >= since] for name in (*_SIGNALS, "reference")
+        tail[name][tail["time"] >= since] for name in (*SIGNALS, "reference")
     )
     # The pendulum's true zero is not known, so it is put where it favours the run most. The bounds
     # are on the true angles, and a measured one may be half a count further out.
     zero = float(np.clip((alpha.min() + alpha.max()) / 2, -ASSUMED_ZERO_ERROR, ASSUMED_ZERO_ERROR))
     errors = theta - reference, alpha - zero, voltage
-    peaks = {name: float(np.abs(each).max()) for name, each in zip(_SIGNALS, errors, strict=True)}
+    peaks = {name: float(np.abs(each).max()) for name, each in zip(SIGNALS, errors, strict=True)}
     slack = {"theta": COUNT / 2, "alpha": COUNT / 2, "voltage": 0.0}
-    inside = all(peaks[name] <= bounds[name] + slack[name] for name in _SIGNALS)
+    inside = all(peaks[name] <= bounds[name] + slack[name] for name in SIGNALS)
     if not inside:
         cure = "Run qube-homog calibrate on it."
         if record["simulated"]:

@@ -9,9 +9,7 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
-from qube_homog.runtime.columns import ESTIMATE, TRUTH
-
-Columns = dict[str, Array]
+from qube_homog.runtime.columns import ESTIMATE, TRUTH, Columns
 
 
 class RunData:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qube_homog._base.arrays import Array
 
@@ -12,6 +13,11 @@ SETTLING_TIME = 3.0  # s after a catch that do not count as steady
 
 def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def spread_in_us(seconds: ArrayLike) -> dict[str, float]:
+    values = 1e6 * np.percentile(np.asarray(seconds), [50, 99, 100])
+    return dict(zip(("median", "p99", "worst"), values.tolist(), strict=True))
 
 
 def measure_window(time: Array, **signals: Array) -> dict[str, float]:

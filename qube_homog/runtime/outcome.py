@@ -104,18 +104,16 @@ def conclude(session: Session, signal_number: int) -> Ending:
         found.cause, found.detail, signal_number, session.device.shutdown_problems, found.cure
     )
     session.notices += _notices(session, lost)
-    caught = memory.first_catch > 0
+    caught, start = float(memory.first_catch) or None, float(memory.task_start)
     session.record.update(
         ended=result._asdict(),
         notices=session.notices,
         steady=_steady(session),
         events={
             "homed": bool(session.task.home and memory.task_start),
-            "swing_up_start": float(memory.task_start) or None,
-            "upright_after": round(float(memory.first_catch - memory.task_start), 3)
-            if caught
-            else None,
-            "upright_at": round(float(memory.first_catch), 6) if caught else None,
+            "swing_up_start": start or None,
+            "upright_after": caught and round(caught - start, 3),
+            "upright_at": caught and round(caught, 6),
             "switches": session.switches,
             "backed_off": back_offs(session),
             "falls": int(memory.falls),

@@ -84,8 +84,5 @@ class Session:
         feedback, design = Feedback(self.settings.feedback), self.controller.design
         if feedback == self.controller.feedback:
             return self.controller.name
-        return (
-            "linear"
-            if feedback == Feedback.HOMOGENEOUS and design and design.is_linear
-            else feedback.name.lower()
-        )
+        is_linear = feedback == Feedback.HOMOGENEOUS and design and design.is_linear
+        return "linear" if is_linear else feedback.name.lower()

@@ -17,27 +17,17 @@ from qube_homog.runtime import alarm as handlers
 from qube_homog.runtime.alarm import POLL, alarm
 
 
-def _signals(*names: str) -> list[int]:
-    return [getattr(signal, name) for name in names if hasattr(signal, name)]
+def _signals(names: str) -> list[int]:
+    return [
+        getattr(signal, f"SIG{name}") for name in names.split() if hasattr(signal, f"SIG{name}")
+    ]
 
 
 # Ctrl-Z is here because a suspended process would leave the motor driven.
-_STOP_SIGNALS = _signals("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP", "SIGBREAK")
+_STOP_SIGNALS = _signals("INT TERM HUP QUIT TSTP BREAK")
 # These too end or suspend a process, but a program that handles them means something else by them.
-_OTHER_SIGNALS = _signals(
-    "SIGTTIN",
-    "SIGTTOU",
-    "SIGALRM",
-    "SIGVTALRM",
-    "SIGPROF",
-    "SIGUSR1",
-    "SIGUSR2",
-    "SIGXCPU",
-    "SIGPIPE",
-)
-_CRASH_SIGNALS = _signals("SIGABRT")
-if sys.platform != "win32":
-    _CRASH_SIGNALS += _signals("SIGSEGV", "SIGBUS", "SIGILL", "SIGFPE")
+_OTHER_SIGNALS = _signals("TTIN TTOU ALRM VTALRM PROF USR1 USR2 XCPU PIPE")
+_CRASH_SIGNALS = _signals("ABRT" if sys.platform == "win32" else "ABRT SEGV BUS ILL FPE")
 _DEFAULT, _IGNORED = 0, 1
 _LONGEST_EXIT = 10.0  # s
 _INTERRUPT_LINGERS = 2.0  # s
@@ -85,7 +75,7 @@ class _Process:
     def install(self) -> None:
         compiled = compile_handlers()
         self._ours = dict.fromkeys(_STOP_SIGNALS + _OTHER_SIGNALS, compiled["on_signal"])
-        for number in _signals("SIGHUP"):
+        for number in _signals("HUP"):
             if _get_handler(number) == _IGNORED:  # under nohup
                 del self._ours[number]
         self.reclaim()

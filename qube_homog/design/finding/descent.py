@@ -7,7 +7,13 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.exact import Frame
-from qube_homog.design.finding.problem import Problem, Solution, monotonicity, scaled_to_fit
+from qube_homog.design.finding.problem import (
+    Problem,
+    Solution,
+    level_gain,
+    monotonicity,
+    scaled_to_fit,
+)
 from qube_homog.design.proving.invariance import closed_loop_of
 
 _CONVERGED = 1e-4  # of the trace's logarithm
@@ -16,14 +22,12 @@ _MOST_SOLVES = 80
 
 
 def input_excess(problem: Problem, solution: Solution) -> float:
-    from qube_homog.design.finding import lmi
-
     if not problem.max_input:
         return 0.0
     frame = solution.frame
     sizes = [
         np.linalg.norm(
-            r ** (1 + problem.mu) * frame.rows(solution.gain) + lmi.level_gain(problem, frame, r), 2
+            r ** (1 + problem.mu) * frame.rows(solution.gain) + level_gain(problem, frame, r), 2
         )
         for r in problem.input_levels
     ]

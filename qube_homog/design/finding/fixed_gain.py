@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,9 @@ from qube_homog.design.finding.optimality import TOLERANCE, judged, sweep
 from qube_homog.design.finding.problem import Problem, Solution, monotonicity, scaled_to_fit
 from qube_homog.design.finding.storing import (
     NUMERICAL,
-    THICKNESSES,
     TIME_LIMIT,
     RefusalError,
-    first_that_passes,
+    first_of_readings,
     law_of,
     stored,
 )
@@ -52,7 +51,7 @@ def monotone_start(problem: Problem, gain: Array, deadline: float) -> tuple[Solu
 
 def _keeps_the_rest(problem: Problem, solution: Solution) -> bool:
     is_monotone = monotonicity(problem, solution.frame) >= problem.monotonicity_margin
-    return is_monotone and not (problem.max_input and input_excess(problem, solution))
+    return is_monotone and not input_excess(problem, solution)
 
 
 def least_for_gain(
@@ -112,15 +111,13 @@ def upgraded(
             frame = roomy_frame(closed_loop_of(system, gain))
             yield from stabilisable_chains(system.A, system.B, frame)
 
-    def attempt(changed: Problem) -> Design:
+    def attempt(changed: Problem, _: Chains) -> Design:
         solution, is_impossible = least_for_gain(changed, gain, deadline, least=least())
         if solution is None:
             hopeless.append((changed, is_impossible))
             raise RefusalError("")
-        design, bound = (
-            stored(system, solution.frame, law_of(changed, gain) | settings),
-            least().trace,
-        )
+        design = stored(system, solution.frame, law_of(changed, gain) | settings)
+        bound = least().trace
         why = "a thinner one did not survive being rounded to double precision"
         binds = monotonicity(changed, solution.frame) < 1.5 * problem.monotonicity_margin
         if binds and solution.cost > bound * (1 + TOLERANCE) / 2:
@@ -132,20 +129,9 @@ def upgraded(
                 design = stored(system, better.frame, law_of(changed, gain) | settings)
         return judged(design, problem, bound, why)
 
-    def attempts() -> Iterator[Callable[[], Design]]:
-        for chains in readings():
-            failures = len(hopeless)
-            for thickness in THICKNESSES:
-                changed = dataclasses.replace(
-                    problem, G0=chains.G0, K0=chains.K0, thickness=thickness
-                )
-                if len(hopeless) == failures:
-                    yield functools.partial(attempt, changed)
-
+    cure = "Use a gain with poles nearer to the plant's own rates"
     try:
-        return first_that_passes(
-            attempts(), "Use a gain with poles nearer to the plant's own rates"
-        )
+        return first_of_readings(problem, readings(), attempt, cure)
     except DesignError as error:
         if str(error):
             raise

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -28,10 +28,9 @@ from qube_homog.design.finding.polish import polish
 from qube_homog.design.finding.problem import Problem, Solution, scaled_to_fit
 from qube_homog.design.finding.storing import (
     NUMERICAL,
-    THICKNESSES,
     TIME_LIMIT,
     RefusalError,
-    first_that_passes,
+    first_of_readings,
     law_of,
     stored,
 )
@@ -245,23 +244,14 @@ def optimised(problem: Problem, found: list[Chains], settings: dict[str, Any]) -
             f"The request is infeasible: no input moves a pole of size {unreached:.4g}. "
             "Raise max_pole_radius above that."
         )
-    search, refused = _Search(problem, found[0].unreached_poles), list[Chains]()
+    search = _Search(problem, found[0].unreached_poles)
 
-    def attempt(chains: Chains, thickness: float) -> Design:
-        changed = dataclasses.replace(problem, G0=chains.G0, K0=chains.K0, thickness=thickness)
-        try:
-            return _certified(search, changed, chains, settings)
-        except RefusalError:
-            refused.append(chains)
-            raise
-
-    def attempts() -> Iterator[Callable[[], Design]]:
-        for chains in found:
-            for thickness in THICKNESSES:
-                if time.monotonic() < search.deadline and not any(c is chains for c in refused):
-                    yield functools.partial(attempt, chains, thickness)
+    def attempt(changed: Problem, chains: Chains) -> Design:
+        if time.monotonic() > search.deadline:
+            raise ArithmeticError
+        return _certified(search, changed, chains, settings)
 
     verb = (
         "Bring max_pole_radius nearer" if problem.max_pole_radius else "Give a max_pole_radius near"
     )
-    return first_that_passes(attempts(), f"{verb} to the plant's own rates")
+    return first_of_readings(problem, found, attempt, f"{verb} to the plant's own rates")

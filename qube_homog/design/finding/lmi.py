@@ -4,7 +4,6 @@ A solver's tolerance is then relative along every axis. Its answers are only pro
 failure proves nothing.
 """
 
-import math
 import warnings
 from typing import Any
 
@@ -24,7 +23,7 @@ from qube_homog._base.exact import (
     rounded,
 )
 from qube_homog.design.finding.lyapunov import thickening
-from qube_homog.design.finding.problem import Problem, Solution
+from qube_homog.design.finding.problem import Problem, Solution, level_gain
 from qube_homog.design.proving.invariance import closed_loop_of
 
 try:
@@ -67,15 +66,6 @@ def _evening(sizes: Array) -> Array:
 def _evened(inequality: Any, sizes: Array) -> Any:
     weights = _evening(sizes)
     return _both_ways(weights @ inequality @ weights.T) / 2
-
-
-@precise()
-def level_gain(problem: Problem, frame: Frame, norm: float) -> Array:
-    """Return K0 d(ln norm) − norm^(1+μ) K0, by which u on that level differs from a scaled gain."""
-    dilation = (
-        math.log(norm) * (balls(np.eye(len(problem.G0))) + problem.mu * balls(problem.G0))
-    ).exp()
-    return frame.rows(balls(problem.K0) * dilation - norm ** (1 + problem.mu) * balls(problem.K0))
 
 
 def improve(

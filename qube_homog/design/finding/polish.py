@@ -50,16 +50,9 @@ def _better_gain(problem: Problem, start: Solution) -> Array:
         slope = 2 * problem.E.T @ output @ X / cost
         if problem.max_input:
             squares, axes = np.linalg.eigh(gain @ X @ gain.T)
-            excess = max(
-                math.log(max(squares[-1], 1e-300) / (_INPUT_SOUGHT * problem.max_input) ** 2), 0
-            )
-            worst = (
-                2
-                * _INPUT_PENALTY
-                * excess
-                / max(squares[-1], 1e-300)
-                * np.outer(axes[:, -1], axes[:, -1])
-            )
+            largest = max(squares[-1], 1e-300)
+            excess = max(math.log(largest / (_INPUT_SOUGHT * problem.max_input) ** 2), 0)
+            worst = 2 * _INPUT_PENALTY * excess / largest * np.outer(axes[:, -1], axes[:, -1])
             value += _INPUT_PENALTY * excess**2
             weight, slope = weight + gain.T @ worst @ gain, slope + 2 * worst @ gain @ X
         adjoint = solve_continuous_lyapunov(shifted.T, -weight)
@@ -96,10 +89,8 @@ def polish(problem: Problem, start: Solution, deadline: float) -> Solution:
         before, goal = merit(problem, best), _better_gain(problem, best)
         for share in (1.0, 0.4):  # monotonicity may cost more than the whole step gains
             gain = best.gain + share * (goal - best.gain)
-            is_stable = (
-                np.linalg.eigvals(best.frame.map(closed_loop_of(problem.system, gain))).real.max()
-                < 0
-            )
+            loop = best.frame.map(closed_loop_of(problem.system, gain))
+            is_stable = np.linalg.eigvals(loop).real.max() < 0
             found = least_for_gain(problem, gain, deadline)[0] if is_stable else None
             if found and merit(problem, found) < before + 1e-6:
                 best = found

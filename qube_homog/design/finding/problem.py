@@ -1,12 +1,13 @@
 """The least-ellipsoid problem, and what counts as an answer to it."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from qube_homog._base.arrays import Array, symmetric
-from qube_homog._base.exact import Frame, precise, rational
+from qube_homog._base.exact import Frame, balls, precise, rational
 from qube_homog.design.plant.system import System
 from qube_homog.design.proving.invariance import closed_loop_of, least_invariant_scale
 
@@ -50,6 +51,15 @@ def monotonicity(problem: Problem, frame: Frame) -> float:
     """Return the greatest ε with G_d X + X G_dᵀ ⪰ εX."""
     rates = np.linalg.eigvalsh(symmetric(frame.map(problem.G0)))
     return float(2 + 2 * np.outer(problem.degrees or [0.0], rates).min())
+
+
+@precise()
+def level_gain(problem: Problem, frame: Frame, norm: float) -> Array:
+    """Return K0 d(ln norm) − norm^(1+μ) K0, by which u on that level differs from a scaled gain."""
+    dilation = (
+        math.log(norm) * (balls(np.eye(len(problem.G0))) + problem.mu * balls(problem.G0))
+    ).exp()
+    return frame.rows(balls(problem.K0) * dilation - norm ** (1 + problem.mu) * balls(problem.K0))
 
 
 def output_trace(problem: Problem, frame: Frame, gain: Array) -> float:

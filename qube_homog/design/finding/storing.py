@@ -1,7 +1,9 @@
 """Rounding a proposal to floats, so that those very numbers can be certified."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from qube_homog.design.proving.invariance import least_invariant_scale
 from qube_homog.design.result import Design
 
 TIME_LIMIT = 40.0  # s; the best design found by then is returned
-THICKNESSES = (1e-13, 1e-10, 1e-7, 1e-4)
+_THICKNESSES = (1e-13, 1e-10, 1e-7, 1e-4)
 _SLACKS = (2e-5, 2e-3, 5e-2)
 NUMERICAL = (ArithmeticError, ValueError, np.linalg.LinAlgError)
 
@@ -30,9 +32,8 @@ class RefusalError(DesignError):
 def stored(system: System, frame: Frame, settings: dict[str, Any], build: Any = Design) -> Any:
     """Round an ellipsoid to floats, and enlarge it until those very numbers are invariant."""
     X, G0, mu = frame.shape(), settings["G0"], settings["mu"]
-    if (
-        abs(math.frexp(mu)[0]) == 0.5 and abs(mu) > 0.1
-    ):  # then a rounding of G0's diagonal makes I + μG0 exact
+    # For a power of two, a rounding of G0's diagonal makes I + μG0 exact.
+    if abs(math.frexp(mu)[0]) == 0.5 and abs(mu) > 0.1:
         settings = {**settings, "G0": (np.eye(len(X)) + mu * G0 - np.eye(len(X))) / mu}
     loop = rational(system.A) + rational(system.B) * (
         rational(settings["K0"]) + rational(settings["K"])
@@ -52,7 +53,7 @@ def stored(system: System, frame: Frame, settings: dict[str, Any], build: Any = 
     raise failure
 
 
-def first_that_passes(attempts: Iterator[Callable[[], Design]], cure: str) -> Design:
+def first_that_passes(attempts: Iterable[Callable[[], Design]], cure: str) -> Design:
     """Return the first design that passes its checks, or raise the most telling failure."""
     refusal: DesignError | None = None
     cause = ""
@@ -75,6 +76,33 @@ def first_that_passes(attempts: Iterator[Callable[[], Design]], cure: str) -> De
         f"The design is too ill-conditioned to pass its checks in double precision{cause}. "
         f"{cure}, or scale the states of A and B to similar sizes."
     )
+
+
+def first_of_readings(
+    problem: Problem,
+    readings: Iterable[Chains],
+    attempt: Callable[[Problem, Chains], Design],
+    cure: str,
+) -> Design:
+    """Try each reading of the plant, with ever thicker ellipsoids until the search refuses it."""
+    refused: list[Chains] = []
+
+    def one(chains: Chains, thickness: float) -> Design:
+        try:
+            return attempt(
+                replace(problem, G0=chains.G0, K0=chains.K0, thickness=thickness), chains
+            )
+        except RefusalError:
+            refused.append(chains)
+            raise
+
+    attempts = (
+        partial(one, chains, thickness)
+        for chains in readings
+        for thickness in _THICKNESSES
+        if not any(chains is each for each in refused)
+    )
+    return first_that_passes(attempts, cure)
 
 
 def chains_for(system: System, mu: float, mu_outside: float | None = None) -> list[Chains]:

@@ -221,18 +221,14 @@ def upgrade_gain(
     total = _total_gain(system, gain)
     if integral_gain is None:
         return upgraded(problem, total, found, clamps | output)
-    if (
-        state_weights is not None
-        or C is not None
-        or E is not None
-        or monotonicity_margin != MONOTONICITY_MARGIN
-    ):
+    is_shaped = any(each is not None for each in (state_weights, C, E))
+    if is_shaped or monotonicity_margin != MONOTONICITY_MARGIN:
         raise InputError("integral_gain fixes the ellipsoid. Leave out what would shape it.")
     given = as_matrix("integral_gain", integral_gain, *total.shape)
     frame = Frame.of(integral.ellipsoid_for_gains(system, total, given))
     law = {"K": total - problem.K0, "K0": problem.K0, "G0": problem.G0, "mu": mu}
     attempt = functools.partial(_with_degrees, system, frame, law | clamps, mu_outside)
-    design = storing.first_that_passes(iter([attempt]), "Bring mu nearer to 0")
+    design = storing.first_that_passes([attempt], "Bring mu nearer to 0")
     weight = integral.weight_for_gain(system, design.X, given)
     design = dataclasses.replace(design, integral_weight=weight)
     own = np.asarray(design.integral_gain)

@@ -193,7 +193,7 @@ def prescribed_time(design: Design, time: float, x0: ArrayLike | None = None) ->
             raise ArithmeticError
         return faster
 
-    faster = storing.first_that_passes(iter([attempt]), "Choose a time nearer to the design's own")
+    faster = storing.first_that_passes([attempt], "Choose a time nearer to the design's own")
     needed = {
         "max_input": faster.certificate.input_bound,
         "max_pole_radius": float(np.abs(faster.certificate.poles).max()) * (1 + 1e-9),

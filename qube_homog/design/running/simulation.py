@@ -12,10 +12,10 @@ from scipy.integrate import solve_ivp
 from qube_homog._base.arrays import Array, as_matrix, as_real
 from qube_homog._base.errors import InputError
 from qube_homog.design.running.stepping import Dynamics, SampledController
+from qube_homog.design.sampling import zero_order_hold
 
 if TYPE_CHECKING:
     from qube_homog.design.result import Design
-from qube_homog.design.sampling import zero_order_hold
 
 Disturbance = Callable[[float, Array], Array]
 DisturbanceLike = ArrayLike | str | Callable[[float], ArrayLike] | None

@@ -28,16 +28,8 @@ def _peak_memory(duration: float) -> float | None:
         "atexit.register(lambda: print(open('/proc/self/status').read(), file=sys.stderr)); main()"
     )
     with tempfile.TemporaryDirectory() as folder:
-        command = [
-            sys.executable,
-            "-c",
-            script,
-            "run",
-            "--duration",
-            str(duration),
-            "--out",
-            folder,
-        ]
+        options = ["--duration", str(duration), "--out", folder]
+        command = [sys.executable, "-c", script, "run", *options]
         run = subprocess.run(command, capture_output=True, text=True, check=False)
     return None if run.returncode else int(run.stderr.split("VmHWM:")[1].split()[0]) / 1024
 

@@ -19,6 +19,7 @@ from qube_homog.mock.device import MockDevice
 from qube_homog.qube.controllers import QubeController
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.folder import SAMPLES
+from qube_homog.runtime.measures import spread_in_us
 from qube_homog.runtime.plan import Task
 from qube_homog.runtime.priority import high_priority_process, raise_priority
 from qube_homog.runtime.session import Session
@@ -128,16 +129,7 @@ def measure_lateness(
                 _at_high_priority(lambda out: _python_loop(period, out), samples)
             )
         progress(done / slices)
-    result = {
-        name: dict(
-            zip(
-                ("median", "p99", "worst"),
-                np.percentile(1e6 * np.concatenate(parts), [50, 99, 100]),
-                strict=True,
-            )
-        )
-        for name, parts in pieces.items()
-    }
+    result = {name: spread_in_us(np.concatenate(parts)) for name, parts in pieces.items()}
     return {
         "lateness_us": result,
         "p99_over_empty_loop": result["control_loop"]["p99"] / result["empty_loop"]["p99"],

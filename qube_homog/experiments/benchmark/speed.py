@@ -82,10 +82,8 @@ def scipy_law(design: Design) -> Callable[[Array], float]:
 def _compile_c(law: str, folder: Path) -> Any:
     """Return the exported law in a replay loop, built at -O2, or None without a compiler."""
     compiler = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
-    source, library = (
-        folder / "law.c",
-        folder / ("law.dll" if sys.platform == "win32" else "law.so"),
-    )
+    source = folder / "law.c"
+    library = folder / ("law.dll" if sys.platform == "win32" else "law.so")
     source.write_text(law + _C_DRIVER, "utf-8")
     # Without the last flag a shared library may not inline its own functions.
     flags = ["-O2", "-shared", "-fPIC", "-fno-semantic-interposition"]

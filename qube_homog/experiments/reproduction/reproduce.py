@@ -54,13 +54,8 @@ def _numeric(quantity: str, stated: Any, computed: Any, decimals: int, reason: s
 
 
 def _claim(quantity: str, holds: bool, reason: str) -> Row:
-    return Row(
-        quantity,
-        "yes",
-        "yes" if holds else "no",
-        "reproduced" if holds else "not reproduced",
-        reason,
-    )
+    computed, verdict = ("yes", "reproduced") if holds else ("no", "not reproduced")
+    return Row(quantity, "yes", computed, verdict, reason)
 
 
 def _trajectory(design: Design, control: Callable[[Array], Array]) -> Array:
@@ -90,15 +85,7 @@ def _simulation(plant: tuple[Array, Array]) -> tuple[list[Row], Trajectories]:
     structure = homogenize(plant)
     D, Q, K = np.eye(4), printed.SIMULATION_Q, printed.SIMULATION_K
     design = upgrade_gain(plant, structure.K0 + K, mu=printed.MU, D=D, Q=Q)
-    as_printed = Controller(
-        X=printed.SIMULATION_X,
-        K=K,
-        K0=design.K0,
-        G0=design.G0,
-        mu=printed.MU,
-        norm_floor=None,
-        norm_ceiling=None,
-    )
+    as_printed = Controller(X=printed.SIMULATION_X, K=K, K0=design.K0, G0=design.G0, mu=printed.MU)
     paths = {
         "linear": _trajectory(design, lambda x: np.asarray(design.linear_gain @ x)),
         "homogeneous, printed X": _trajectory(design, as_printed),

@@ -41,21 +41,15 @@ class _Recipe(NamedTuple):
 
 
 GROUP = (
+    _Recipe(tap=1),
     # Taps are hardest to match where the plant is lively, and the vendor's low gain suffices.
-    *(
-        _Recipe(tap=1),
-        _Recipe(tap=1, livelier=0.08),
-        _Recipe(pulse=1),
-        _Recipe(),
-        _Recipe(),
-        _Recipe(),
-    ),
+    _Recipe(tap=1, livelier=0.08),
+    _Recipe(pulse=1),
+    *[_Recipe()] * 3,
     _Recipe(zero_error=6),
-    *(
-        _Recipe(spread=0.25),
-        _Recipe(spread=0.02, livelier=0.26),
-        _Recipe(spread=0.08, livelier=-0.25),
-    ),
+    _Recipe(spread=0.25),
+    _Recipe(spread=0.02, livelier=0.26),
+    _Recipe(spread=0.08, livelier=-0.25),
 )
 
 
@@ -93,14 +87,9 @@ def benchmark(nominal: Parameters, constants: Record, seed: int, index: int) -> 
                 size *= random.uniform(*_UPSET_MARGIN) * resting.largest_upset(
                     constants, size * pulse, size * tap
                 )
+            is_usual = not (is_sticky or livelier)
             return Benchmark(
-                case,
-                moment,
-                vendor,
-                size * pulse,
-                size * tap,
-                spread != 0.1,
-                not (is_sticky or livelier),
+                case, moment, vendor, size * pulse, size * tap, spread != 0.1, is_usual
             )
     raise DesignError(
         "The vendor's controller cannot balance this calibration, so tuning has no baseline. "

@@ -66,23 +66,14 @@ class Moment:
     @classmethod
     def at_catch(cls, case: Case, constants: Record) -> Self:
         faults = [Fault(FaultKind.ZERO_ERROR, case.zero_error)] if case.zero_error else []
-        device, period = (
-            MockDevice(case.plant, case.seed, faults=faults),
-            float(constants.sampling.period),
-        )
+        device = MockDevice(case.plant, case.seed, faults=faults)
+        period = float(constants.sampling.period)
         device.state.dead_band = case.dead_band
         device.state.static_friction = case.static_share * case.plant.arm_friction
         device.open(period)
         device.start()
-        moment = cls(
-            [
-                device.state,
-                new_record(MEMORY),
-                Task(duration=LONGEST_RUN).record(),
-                device.port,
-                new_loop(False, period),
-            ]
-        )
+        settings, loop = Task(duration=LONGEST_RUN).record(), new_loop(False, period)
+        moment = cls([device.state, new_record(MEMORY), settings, device.port, loop])
         moment._loop["is_untimed"] = True
         ahead = moment.copy()
         ahead._run_until(constants, _LONGEST_SWING_UP)
@@ -129,11 +120,9 @@ class Moment:
         settings["upset_length"] = PULSE_LENGTH
         card["x"][3] += tap
         target = step + card["count_zero"][0] * COUNT  # from the encoder's own zero
-        card["band"], card["last_outside"], card["peak_voltage"] = (
-            (target - band, target + band),
-            card["time"],
-            0.0,
-        )
+        card["band"] = (target - band, target + band)
+        card["last_outside"] = card["time"]
+        card["peak_voltage"] = 0.0
         return copy
 
     def settling_time(self, constants: Record, horizon: float) -> float:

@@ -92,15 +92,10 @@ class Search:
             return np.asarray(optimiser.mean.clip(0, 1))
 
         bounds, share = np.tile([0.0, 1.0], (len(space.start()), 1)), self._generations // 8
+        seeds = [(3 * self._seed + k) % 2**32 for k in range(len(_STARTS))]
         optimisers = [
-            CMA(
-                space.start(speed),
-                0.04,
-                bounds,
-                seed=(3 * self._seed + k) % 2**32,
-                population_size=_POPULATION,
-            )
-            for k, speed in enumerate(_STARTS)
+            CMA(space.start(speed), 0.04, bounds, seed=seed, population_size=_POPULATION)
+            for speed, seed in zip(_STARTS, seeds, strict=True)
         ]
         for optimiser in optimisers * share:
             advance(optimiser)
@@ -123,10 +118,5 @@ class Search:
             )
         best = min(safe, key=lambda k: scores[k].cost)
         costs = [math.exp(each.cost) for each in starts]
-        return Found(
-            finalists[best],
-            scores[best],
-            history,
-            costs,
-            1 - math.exp(scores[best].cost - before.cost),
-        )
+        late_gain = 1 - math.exp(scores[best].cost - before.cost)
+        return Found(finalists[best], scores[best], history, costs, late_gain)

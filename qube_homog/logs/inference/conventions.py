@@ -12,7 +12,7 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog.logs.equations import Equations
-from qube_homog.logs.log import Log
+from qube_homog.logs.log import Log, busiest_rows
 
 QUBE_FREQUENCY = 11.0  # rad/s, of the pendulum's small swings with the arm held
 _LONGEST_SAMPLE = 60.0
@@ -60,16 +60,6 @@ class Evidence(NamedTuple):
 NO_EVIDENCE = Evidence(0.0, 0.0, 1.0)
 
 
-def _busiest_part(log: Log) -> Log:
-    length = round(_LONGEST_SAMPLE / log.step)
-    if len(log.time) <= length:
-        return log
-    travel = np.cumsum(np.abs(np.diff(log.alpha, prepend=log.alpha[0])))
-    first = int(np.argmax(travel[length:] - travel[:-length]))
-    parts = {name: series[first : first + length] for name, series in log.series.items()}
-    return dataclasses.replace(log, **parts)  # type: ignore[arg-type]
-
-
 def _regress(regressors: Array, target: Array) -> tuple[Array, float]:
     """Return the least-squares coefficients, and the residual as a share of the target."""
     coefficients, size = np.linalg.lstsq(regressors, target)[0], np.linalg.norm(target)
@@ -110,10 +100,8 @@ def _weigh_drive(equations: Equations, ratio: float) -> tuple[float, float]:
     if len(torque) > 300 and _regress(regressors, torque)[1] > _CLEAR:
         kept = _calmer_rows(equations, regressors, torque)
         regressors, torque = regressors[kept], torque[kept]
-    without, (coefficients, left) = (
-        _regress(regressors[:, :-2], torque)[1],
-        _regress(regressors, torque),
-    )
+    without = _regress(regressors[:, :-2], torque)[1]
+    (coefficients, left) = _regress(regressors, torque)
     motor, lateness = coefficients[-2:]
     # A speed, whose derivative is an acceleration, would fit through the lateness alone.
     is_prompt = abs(lateness) < 0.04 * abs(motor)
@@ -121,7 +109,7 @@ def _weigh_drive(equations: Equations, ratio: float) -> tuple[float, float]:
 
 
 def weigh(log: Log) -> Evidence:
-    equations = Equations(_busiest_part(log))
+    equations = Equations(log.part(busiest_rows(log.alpha, round(_LONGEST_SAMPLE / log.step))))
     rows = equations.pendulum_rows
     if rows.sum() < 30:
         return NO_EVIDENCE

@@ -12,10 +12,10 @@ from qube_homog.logs.inference.conventions import QUBE_FREQUENCY, Evidence, norm
 from qube_homog.logs.inference.questions import Questions
 from qube_homog.logs.inference.roles import choose_angles, choose_voltage, option_for
 from qube_homog.logs.inference.source import NoClockError, Roles, Source
-from qube_homog.logs.inference.streams import Columns
 from qube_homog.logs.inference.units import choose_units, with_reference_in_radians
 from qube_homog.logs.log import Log, ReadOptions
 from qube_homog.logs.table import Table
+from qube_homog.runtime.columns import Columns
 
 OWN_HEADER = ["time", "theta", "alpha", "voltage"]
 _USUAL_RATES = (500.0, 1000.0, 250.0, 100.0, 200.0, 50.0, 2000.0, 400.0, 300.0)

@@ -10,7 +10,7 @@ from qube_homog._base.errors import InputError
 from qube_homog.logs.inference.angles import COUNT_IN, unit_from_grid
 from qube_homog.logs.inference.conventions import NO_EVIDENCE, Evidence, weigh
 from qube_homog.logs.inference.questions import Questions
-from qube_homog.logs.inference.source import NoClockError, Roles, Source, busiest_rows
+from qube_homog.logs.inference.source import NoClockError, Roles, Source, sample_of
 from qube_homog.logs.names import could_be
 from qube_homog.logs.table import is_rising
 
@@ -39,7 +39,7 @@ def _grid(column: Array) -> str | None:
 def _evidence(source: Source, roles: Roles) -> Evidence:
     """Return the best that a choice of columns does, in the units that they could have."""
     try:
-        columns = busiest_rows(source.columns(roles, []))
+        columns = sample_of(source.columns(roles, []))
         stated = source.stated_units(roles)
         known = {a: u for a in _ANGLES if (u := stated.get(a) or unit_from_grid(columns[a]))}
         fallbacks = list(dict.fromkeys(known.values())) or ["rad", "deg"]

@@ -8,10 +8,11 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError, suggest
 from qube_homog.logs.inference.angles import COUNT_IN, to_radians
-from qube_homog.logs.inference.streams import SECONDS_IN, STEPS, Columns, in_seconds, join
-from qube_homog.logs.log import Log, ReadOptions
+from qube_homog.logs.inference.streams import SECONDS_IN, STEPS, in_seconds, join
+from qube_homog.logs.log import Log, ReadOptions, busiest_rows
 from qube_homog.logs.names import UNITS, claims_from_names, claims_from_option, parse_name
 from qube_homog.logs.table import Table, is_rising, require_few_rows
+from qube_homog.runtime.columns import Columns
 
 Roles = dict[str, int]
 VOLTS_IN = {"V": 1.0, "mV": 1e-3}
@@ -125,10 +126,6 @@ def known_units(role: str) -> dict[str, float]:
     return _KNOWN_UNITS.get(role, COUNT_IN)
 
 
-def busiest_rows(columns: Columns, most: int = 20000) -> Columns:
-    """Return the stretch in which the pendulum moves most, which is enough to try a guess on."""
-    if len(columns["alpha"]) <= most:
-        return columns
-    travel = np.cumsum(np.abs(np.diff(columns["alpha"], prepend=columns["alpha"][0])))
-    first = int(np.argmax(travel[most:] - travel[:-most]))
-    return {role: each[first : first + most] for role, each in columns.items()}
+def sample_of(columns: Columns) -> Columns:
+    rows = busiest_rows(columns["alpha"], 20000)
+    return {role: each[rows] for role, each in columns.items()}

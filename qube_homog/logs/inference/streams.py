@@ -5,8 +5,8 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog.logs.table import FEWEST_ROWS
+from qube_homog.runtime.columns import Columns
 
-Columns = dict[str, Array]
 SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 STEPS = (1e-5, 0.0251)  # s
 _HELD = ("voltage", "reference")

@@ -8,9 +8,9 @@ import numpy as np
 from qube_homog.logs.inference.angles import COUNT_IN, unit_from_grid
 from qube_homog.logs.inference.conventions import weigh
 from qube_homog.logs.inference.questions import Questions
-from qube_homog.logs.inference.source import Source, busiest_rows, known_units
-from qube_homog.logs.inference.streams import Columns
+from qube_homog.logs.inference.source import Source, known_units, sample_of
 from qube_homog.logs.log import Log
+from qube_homog.runtime.columns import Columns
 
 Units = dict[str, str]
 _ANGLES = ("theta", "alpha")
@@ -27,7 +27,7 @@ def _angle_units(
     """Return the angles' units, and what speaks for them. If nothing does, add to `doubts`."""
     grids = {angle: unit for angle in _ANGLES if (unit := unit_from_grid(columns[angle]))}
     known = grids | {angle: stated[angle] for angle in _ANGLES if angle in stated}
-    sample = busiest_rows(columns)
+    sample = sample_of(columns)
 
     def log_in(units: Units) -> Log:
         return source.log(sample, stated | units, [])
