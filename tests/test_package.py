@@ -172,3 +172,12 @@ def test_each_claim_names_tests_that_exist():
         names = re.findall(r"`(test_\w+)`", row)
         assert names, row
         assert [name for name in names if f"def {name}(" not in sources] == []
+
+
+def test_without_a_solver_the_default_runs_and_a_design_names_the_cure(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpy", None)
+    monkeypatch.delitem(sys.modules, "qube_homog.design.finding.lmi", raising=False)
+    monkeypatch.delattr("qube_homog.design.finding.lmi", raising=False)
+    assert cli("run", "--duration", 6).code == 0
+    Path("spec.toml").write_text("[gain]\nmax_pole_radius = 40\n")
+    cli("design", "spec.toml").assert_refused("pip install cvxpy")

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zipfile
 
+import installers
 import pytest
 
 from qube_homog.devices import sdk
@@ -66,6 +67,45 @@ def test_both_layouts_install_and_a_failure_is_tried_again(tmp_path, monkeypatch
     install(True)
     assert marker() == "several"
     assert not list(venv.rglob("numpy"))
+
+
+def test_uv_gets_pips_settings_or_is_not_used(tmp_path):
+    listing = f"""\
+:env:.index-url='https://me:secret@mirror.invalid/simple'
+:env:.default-timeout='9'
+download.index-url='https://unused.invalid'
+global.extra-index-url='\\n{tmp_path.as_uri()}\\n{(tmp_path / "absent").as_uri()}'
+global.index-url='https://overruled.invalid'
+install.find-links='one two'
+"""
+    variables = installers.uv_environment(listing)
+    assert variables["UV_DEFAULT_INDEX"] == "https://me:secret@mirror.invalid/simple"
+    assert variables["UV_EXTRA_INDEX_URL"] == tmp_path.as_uri()
+    assert variables["UV_FIND_LINKS"] == "one,two"
+    for setting in ("no-index", "require-hashes", "no-binary"):
+        assert installers.uv_environment(f"{listing}global.{setting}='1'") is None
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the stand-in for uv is a shell script")
+@pytest.mark.parametrize("uv", ["fails", "is not on the index"])
+def test_pip_takes_over_from_uv(tmp_path, monkeypatch, uv):
+    script = runpy.run_path(ROOT / "scripts/start.py")
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", "venv"], check=True)
+    script["_install"].__globals__.update(PYTHON=tmp_path / "venv/bin/python")
+    wheel(tmp_path / "index/tiny", "tiny", "1.0", {"tiny.py": ""})
+    (tmp_path / "index/tiny/index.html").write_text('<a href="tiny-1.0-py2.py3-none-any.whl">a</a>')
+    for name in [name for name in os.environ if name.startswith("PIP_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("PIP_CONFIG_FILE", os.devnull)
+    monkeypatch.setenv("PIP_INDEX_URL", (tmp_path / "index").as_uri())
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))
+    if uv == "fails":
+        (fake := tmp_path / "venv/uv/bin/uv").parent.mkdir(parents=True)
+        fake.write_text('#!/bin/sh\necho "$UV_DEFAULT_INDEX" >asked\nexit 1\n')
+        fake.chmod(0o755)
+    script["_install"]("tiny")
+    assert list(tmp_path.glob("venv/lib/*/site-packages/tiny.py"))
+    assert uv != "fails" or (tmp_path / "asked").read_text().strip() == os.environ["PIP_INDEX_URL"]
 
 
 def test_the_usual_folder_is_found_and_the_cure_names_no_variable(tmp_path, monkeypatch):

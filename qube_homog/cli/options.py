@@ -51,7 +51,8 @@ Spread = Annotated[
 ]
 Disc = Annotated[bool, Option("--disc", help="Fit the inertia disc in place of the pendulum.")]
 CONTROLLER_HELP = (
-    "homogeneous, linear, tuned-linear, vendor, vendor-kalman, paper, DESIGN.json or FILE.py:NAME."
+    "homogeneous, linear, tuned-linear, vendor, vendor-kalman, paper, paper-kalman, DESIGN.json or "
+    "FILE.py:NAME."
 )
 Start = Annotated[float | None, Option(metavar="S", help="Use the log from this time on.")]
 End = Annotated[float | None, Option(metavar="S", help="Use the log up to this time.")]

@@ -1,3 +1,4 @@
+import inspect
 import json
 import subprocess
 import sys
@@ -7,6 +8,11 @@ import numpy as np
 import pytest
 
 import qube_homog as qh
+from qube_homog.cli import device_commands, options
+from qube_homog.presentation import artist, figures
+from qube_homog.qube.built_in import BUILT_IN, BuiltIn
+from qube_homog.qube.estimator import FILTER
+from qube_homog.qube.feedback import Feedback
 from tests.support import read_record, read_samples
 
 PLANT = "mu = -0.5\n[plant]\nA = [[0, 1], [0, 0]]\nB = [[0], [1]]\n"
@@ -193,3 +199,43 @@ def test_help_imports_no_numerics():
     assert "Usage" in result.stdout
     assert "typer" in result.stderr
     assert "numpy" not in result.stderr
+
+
+@pytest.mark.parametrize("name", ["run", "compare", "calibrate"])
+def test_each_keyword_is_a_flag(name):
+    flags, keywords = (inspect.signature(getattr(each, name)) for each in (device_commands, qh))
+    assert flags.parameters.keys() ^ keywords.parameters.keys() == {"as_json", "progress"}
+
+
+def test_one_row_makes_a_built_in_controller(cli, monkeypatch):
+    assert options.CONTROLLER_HELP.startswith(", ".join(BUILT_IN))
+    gain = (1.0, -25.0, 1.0, -2.0)
+    monkeypatch.setitem(BUILT_IN, "soft", BuiltIn(Feedback.GAIN, gain, FILTER))
+    ours, given = qh.run("soft"), qh.run(gain, estimator="filter")
+    np.testing.assert_array_equal(ours.voltage, given.voltage)
+    assert ours.loop_bounds == given.loop_bounds
+    assert "soft" in cli("compare", "--controller", "soft", "--trials", 1).out
+
+
+@pytest.mark.parametrize("command", ["run", "compare --controller vendor --trials 1"])
+def test_the_result_is_printed_before_the_figures_are_drawn(cli, capsys, monkeypatch, command):
+    def fail(*_):
+        raise RuntimeError(f"after {capsys.readouterr().out.count('Wrote')} result")
+
+    monkeypatch.setattr(figures, "figure", fail)
+    result = cli(*command.split())
+    assert (result.code, result.out, "after 1 result" in result.err) == (0, "", True)
+
+
+@pytest.mark.renders
+@pytest.mark.parametrize("dies", [False, True])
+def test_a_helper_draws_the_same_figure_or_is_done_without(monkeypatch, dies):
+    run = qh.run(duration=5, out="run")
+    helper = artist.start_helper(artist.__name__)
+    monkeypatch.setattr(artist, "_waiting", [helper])
+    if dies:
+        helper.kill()
+    artist.save_figure(run, Path("again.png"))
+    assert (helper.returncode != 0) == dies
+    assert Path("again.png").read_bytes() == Path("run/run.png").read_bytes()
+    assert Path("again.pdf").exists()

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
 
 import qube_homog as qh
-from qube_homog.design.finding import fixed_gain
+from qube_homog.design.finding import storing
 from tests.support import SECOND_METHOD, VENDOR_GAIN, chain, lqr_gain, random_plant, recheck
 
 best_rival, PLANTS = SECOND_METHOD["best_rival"], SECOND_METHOD["random_plants"](20)
@@ -53,7 +53,7 @@ def test_the_sweep_finds_what_the_descent_missed(monkeypatch):
 
 
 def test_an_ellipsoid_that_had_to_be_thickened_says_so(monkeypatch):
-    monkeypatch.setattr(fixed_gain, "THICKNESSES", [3.0])
+    monkeypatch.setattr(storing, "_THICKNESSES", [3.0])
     design = qh.upgrade_gain(qh.qube_model(), VENDOR_GAIN, mu=0)
     assert design.certificate.excess > 2
     assert "may not be the least" in design.certificate.notes[-1]

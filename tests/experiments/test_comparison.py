@@ -62,10 +62,16 @@ def test_an_interrupted_series_keeps_its_finished_trials(cli, monkeypatch):
     assert Path("out/rest.png").exists()
 
 
-def test_no_interval_reaches_below_minus_100_percent():
-    result = paired_change({1: 1.0, 2: 5.0, 3: 0.2}, {1: 0.01, 2: 0.9, 3: 0.05})
-    assert result["ratio_low"] > 0
-    assert result["change"] - result["change_interval"] > -100
+def test_the_change_and_its_interval_agree_with_the_verdict():
+    random, verdicts = np.random.default_rng(0), set()
+    for _ in range(300):
+        ratios = np.exp(random.normal(2 * random.normal(), random.uniform(0.1, 3), 3))
+        result = paired_change(dict.fromkeys(range(3), 1.0), dict(enumerate(ratios)))
+        change, interval = result["change"], result["change_interval"]
+        read = "lower" if change + interval < 0 else "higher" if change - interval > 0 else "tie"
+        assert (read, result["ratio_low"] > 0) == (result["verdict"], True)
+        verdicts.add(read)
+    assert len(verdicts) == 3
 
 
 def test_a_controller_that_always_falls_is_no_tie_and_stays_in_the_plot():

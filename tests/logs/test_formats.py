@@ -1,17 +1,17 @@
 import contextlib
 import io
 import pickle
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
-import matio
 import nptdms
 import numpy as np
 import pytest
 import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
-from matio.utils.matclass import MatlabOpaque
 
 from qube_homog._base.errors import InputError
 from qube_homog.logs import table
@@ -25,7 +25,14 @@ from tests.logs.support import HEADER, assert_same, read, text
 NAMES = ["theta", "alpha", "Vm"]
 
 
+@pytest.fixture
+def matio():
+    return pytest.importorskip("matio", reason="mat-io has no wheel here")
+
+
 def thing(kind, **properties):
+    from matio.utils.matclass import MatlabOpaque
+
     return MatlabOpaque(properties, kind)
 
 
@@ -89,9 +96,39 @@ WORKSPACES = {
 
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
 @pytest.mark.parametrize("layout", WORKSPACES)
-def test_simulinks_objects(truth, layout, version):
+def test_simulinks_objects(matio, truth, layout, version):
     matio.save_to_mat("log.mat", WORKSPACES[layout](truth), version=version)
     assert_same(read_log(Path("log.mat")), truth)
+
+
+def test_without_mat_io_arrays_are_read_and_the_rest_names_the_cure(matio, truth, monkeypatch):
+    arrays = {"data": truth, "names": np.array(["time", *NAMES], object)}
+    matio.save_to_mat(
+        "beside.mat", arrays | {"plant": thing("ss", Ts=np.zeros((1, 1)))}, version="v7"
+    )
+    matio.save_to_mat("objects.mat", WORKSPACES["listed"](truth), version="v7")
+    matio.save_to_mat("some.mat", WORKSPACES["output"](truth) | {"t": truth[:, :1]}, version="v7")
+    matio.save_to_mat("hdf.mat", {"data": truth}, version="v7.3")
+    monkeypatch.setitem(sys.modules, "matio", None)
+    assert "mat-io" not in str(read(arrays, "plain.mat").inferred)
+    beside = read_log(Path("beside.mat"))
+    assert_same(beside, truth)
+    assert "pip install mat-io" in str(beside.inferred)
+    for name in ("objects.mat", "some.mat", "hdf.mat"):
+        with pytest.raises(InputError, match="pip install mat-io"):
+            read_log(Path(name))
+
+
+def test_reading_a_mat_file_changes_no_option_of_pandas(matio, truth):
+    scipy.io.savemat("log.mat", {"data": truth})
+    script = """
+import sys, pathlib, pandas
+from qube_homog.logs.formats.matlab import read_matlab
+pandas.options.future.infer_string = False
+read_matlab(pathlib.Path("log.mat"))
+sys.exit(pandas.options.future.infer_string or "matio" not in sys.modules)
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True)
 
 
 def lvm(rows, has_time=True, decimal="."):
@@ -194,7 +231,7 @@ def test_one_file_for_each_signal(truth):
         read_log(files[0])
 
 
-def test_a_file_that_unpacks_past_the_limit_is_refused(monkeypatch):
+def test_a_file_that_unpacks_past_the_limit_is_refused(matio, monkeypatch):
     monkeypatch.setattr(table.require_small_unpacked, "__defaults__", (1e6,))
     monkeypatch.setattr(archives, "_LARGEST_WORKBOOK", 1e3)
     monkeypatch.setattr(matlab, "_variables", pytest.fail)

@@ -69,7 +69,8 @@ def paired_change(
         verdict = "lower" if high < 1 else "higher" if low > 1 else "tie"
     return {
         "change": 100 * (ratio - 1),
-        "change_interval": 100 * (ratio - low),  # down to the interval's end; it is wider upward
+        # The interval is not symmetric, and the verdict hangs on its end towards no change.
+        "change_interval": 100 * (high - ratio if ratio < 1 else ratio - low),
         "verdict": verdict,
         "ratio": ratio,
         "ratio_low": low,
