@@ -32,11 +32,6 @@ os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores already
 
 
-@pytest.hookimpl(optionalhook=True)
-def pytest_xdist_auto_num_workers():
-    return 2 * (os.cpu_count() or 1)  # half of the time goes into waiting for real-time runs
-
-
 def pytest_sessionstart(session):
     if not hasattr(session.config, "workerinput"):  # compile once, not in every worker
         with tempfile.TemporaryDirectory() as folder:
