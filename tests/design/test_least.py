@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
 
 import qube_homog as qh
-from qube_homog.design.finding import storing
+from qube_homog.design.finding import fixed_gain, storing
 from tests.support import SECOND_METHOD, VENDOR_GAIN, chain, lqr_gain, random_plant, recheck
 
 best_rival, PLANTS = SECOND_METHOD["best_rival"], SECOND_METHOD["random_plants"](20)
