@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array, as_positive
-from qube_homog._base.errors import InputError, MissingDependencyError
+from qube_homog._base.errors import InputError, MissingDependencyError, install_command
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.state import perturbed, require_spread
 from qube_homog.qube.dynamics import wrap
@@ -24,7 +24,7 @@ try:
     import gymnasium
 except ImportError:
     raise MissingDependencyError(
-        "The environments need Gymnasium. Install it with: python -m pip install gymnasium"
+        f"The environments need Gymnasium. Install it with: {install_command('gymnasium')}"
     ) from None
 
 __all__ = ["QubeEnv"]

@@ -13,7 +13,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
-_PIP_INSTALL = ["-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+_INSTALL = ["install", "--quiet", "--disable-pip-version-check"]
 # uv reads none of pip's settings. These are its variables for them.
 _UV_VARIABLES = {
     "index-url": "UV_DEFAULT_INDEX",
@@ -72,19 +72,21 @@ def uv_environment(listing: str) -> dict[str, str] | None:
 def with_pip(python: Path, *arguments: str) -> bool:
     if _quietly(python, "-c", "import pip").returncode:
         _succeeds([python, "-m", "ensurepip", "--default-pip"])
-    return _succeeds([python, *_PIP_INSTALL, *arguments])
+    return _succeeds([python, "-m", "pip", *_INSTALL, *arguments])
 
 
 def with_uv(python: Path, *arguments: str) -> bool:
     """Install with a uv that pip has fetched into the environment. Return False if that fails."""
     folder = python.parent.parent / "uv"
-    listing = _quietly(sys.executable, "-m", "pip", "config", "list")
+    # The environment may have no pip yet, and yet a pip configuration of its own.
+    pip: list[str | Path] = [sys.executable, "-m", "pip", "--python", python]
+    listing = _quietly(*pip, "config", "list")
     variables = None if listing.returncode else uv_environment(listing.stdout)
     if variables is None:
         return False
     if not folder.exists():
         fetch = ["--only-binary", ":all:", "--no-compile", "--retries", "1", "uv>=0.9"]
-        _quietly(sys.executable, *_PIP_INSTALL, "--target", folder, *fetch)
+        _quietly(*pip, *_INSTALL, "--target", folder, *fetch)
     uv = next(folder.glob("*/uv.exe" if sys.platform == "win32" else "bin/uv"), None)
     if uv is None:
         return False
@@ -95,4 +97,6 @@ def with_uv(python: Path, *arguments: str) -> bool:
     }
     # pip goes in too, for whatever the user adds later.
     command: list[str | Path] = [uv, "pip", "install", "--quiet", "--python", python, "pip"]
-    return _succeeds([*command, *arguments], inherited | variables)
+    if not (is_done := _succeeds([*command, *arguments], inherited | variables)):
+        print("uv failed, so pip takes over.", file=sys.stderr)
+    return is_done

@@ -5,6 +5,7 @@ python scripts/start.py run | test | <any subcommand>
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import os
 import runpy
@@ -46,9 +47,10 @@ def _once(label: str, fingerprint: bytes, install: Callable[[], None], again: bo
 
 
 def _install_project(extra: str) -> None:
-    target = f"{ROOT}[{extra}]" if extra else str(ROOT)
+    target = f".[{extra}]" if extra else "."  # uv would misread a path with a # in it
     fingerprint = (ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)
-    _once(extra or "base", fingerprint, lambda: _install("--editable", target))
+    with contextlib.chdir(ROOT):
+        _once(extra or "base", fingerprint, lambda: _install("--editable", target))
 
 
 def _sdk_import_problem() -> str:

@@ -96,8 +96,10 @@ def test_pip_takes_over_from_uv(tmp_path, monkeypatch, uv):
     (tmp_path / "index/tiny/index.html").write_text('<a href="tiny-1.0-py2.py3-none-any.whl">a</a>')
     for name in [name for name in os.environ if name.startswith("PIP_")]:
         monkeypatch.delenv(name)
-    monkeypatch.setenv("PIP_CONFIG_FILE", os.devnull)
-    monkeypatch.setenv("PIP_INDEX_URL", (tmp_path / "index").as_uri())
+    index = (tmp_path / "index").as_uri()
+    (tmp_path / "venv/pip.conf").write_text(
+        f"[install]\nindex-url={index}\nextra-index-url=\nfind-links=\n"
+    )
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))
     if uv == "fails":
         (fake := tmp_path / "venv/uv/bin/uv").parent.mkdir(parents=True)
@@ -105,7 +107,7 @@ def test_pip_takes_over_from_uv(tmp_path, monkeypatch, uv):
         fake.chmod(0o755)
     script["_install"]("tiny")
     assert list(tmp_path.glob("venv/lib/*/site-packages/tiny.py"))
-    assert uv != "fails" or (tmp_path / "asked").read_text().strip() == os.environ["PIP_INDEX_URL"]
+    assert uv != "fails" or (tmp_path / "asked").read_text().strip() == index
 
 
 def test_the_usual_folder_is_found_and_the_cure_names_no_variable(tmp_path, monkeypatch):

@@ -72,7 +72,7 @@ def _result(session: Session, folder: Path | None) -> Run:
     names, digest = session.recorder.names, session.recorder.digest
     outline, tail = ({name: each[name] for name in names} for each in (digest.outline, digest.tail))
     load = partial(read_samples, folder.resolve() / SAMPLES) if folder else lambda: outline
-    return Run(plain(session.record), folder, load, lambda: (outline, tail))
+    return Run(plain(session.record), folder, load, outline, tail)
 
 
 def run_session(
@@ -204,4 +204,4 @@ def load_run(folder: PathLike, *, start: float | None = None, end: float | None 
         If the folder holds no run, or no sample between those times.
     """
     data = read_run(Path(folder), start, end)
-    return Run(data.record, data.folder, data._load, data._load_overview)
+    return Run(data.record, data.folder, data._load, overview=data._load_overview)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qube_homog._base.arrays import Array, as_positive, as_states, rounded_text
-from qube_homog._base.errors import InputError, MissingDependencyError
+from qube_homog._base.errors import InputError, MissingDependencyError, install_command
 from qube_homog.design.proving.additions import Sampling
 from qube_homog.design.proving.certificate import Certificate
 from qube_homog.design.proving.guarantees import Side, WholeClaim, certify
@@ -109,7 +109,7 @@ class Design(WholeClaim):
             import control
         except ImportError:
             raise MissingDependencyError(
-                "This needs python-control. Install it with: python -m pip install control"
+                f"This needs python-control. Install it with: {install_command('control')}"
             ) from None
         own = Dynamics(self, self.controller, saturation)
         count, name = own.estimated + own.integrated, "y" if self.observer else "x"

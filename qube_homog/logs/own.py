@@ -90,6 +90,8 @@ def read_run(path: Path, start: float | None = None, end: float | None = None) -
     run = run_folder(path)
     record, samples = folder.read_record(run), run.resolve() / folder.SAMPLES
     if start is None and end is None and is_too_long(samples):
-        return RunData(record, run, partial(read_samples, samples), partial(_digest, samples))
+        return RunData(
+            record, run, partial(read_samples, samples), overview=partial(_digest, samples)
+        )
     columns = read_samples(run / folder.SAMPLES, start, end)
     return RunData(record, run, lambda: columns)

@@ -50,7 +50,7 @@ def _serve() -> None:
     for kind in ("png", "pdf"):
         sheet.rendered(kind)
     record, overview, path = pickle.load(sys.stdin.buffer)
-    save_figure(RunData(record, None, dict, lambda: overview), path)
+    save_figure(RunData(record, None, dict, *overview), path)
     gc.freeze()
 
 

@@ -30,7 +30,8 @@ def _draw_sets(sheet: Any, run: RunData, whole: Columns, last: Columns) -> None:
     design, bounds = run.record["design"], run.record.get("loop_bounds") or {}
     wide, close = sheet.subplots(1, 2)
     first = np.flatnonzero(whole["mode"] != Mode.BALANCE).max(initial=-1) + 1
-    zero = bounds.get("zero", run.events.get("estimated_zero_error", 0.0))
+    if (zero := bounds.get("zero")) is None:
+        zero = run.events.get("estimated_zero_error", 0.0)
     is_its_law = run.record["settings"]["controller"].startswith(("homogeneous", "paper"))
     title = "from the catch"
     is_its_law &= not run.events.get("backed_off")
@@ -44,7 +45,7 @@ def _draw_sets(sheet: Any, run: RunData, whole: Columns, last: Columns) -> None:
         linewidth=0.6,
     )
     wide.set(title=title, xlabel="arm's error (rad)", ylabel="α (rad)")
-    judged = last["time"] >= bounds.get("since", 0.0)
+    judged = last["time"] >= (bounds.get("since") or 0.0)
     close.plot(
         1e3 * (last["theta"] - last["reference"])[judged],
         1e3 * (last["alpha"] - zero)[judged],

@@ -13,6 +13,7 @@ from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.session import Session
 
 _SHORTEST_WINDOW = 0.5  # s
+_KEYS = (*SIGNALS, "reason", "outline", "inside", "since", "peaks", "zero")
 _known: dict[Any, dict[str, Any]] = {}
 
 
@@ -66,10 +67,10 @@ def containment(session: Session) -> dict[str, Any]:
     """Return the bounds, and `inside` for the run's steady window, or why it is `not_judged`."""
     controller, record = session.controller, session.record
     if record["events"]["backed_off"]:
-        nothing = dict.fromkeys((*SIGNALS, "outline", "inside"))
+        nothing = dict.fromkeys(_KEYS)
         return {**nothing, "reason": "the loop chattered, and the controller backed off"}
     bounds = _bounds(controller, session.period)
-    result = {name: bounds.get(name) for name in (*SIGNALS, "reason", "outline", "inside")}
+    result = {name: bounds.get(name) for name in _KEYS}
     if result["reason"]:
         return result
     if reason := _not_judged(session, bounds["largest_reference"]):

@@ -20,8 +20,13 @@ class RunData:
         record: dict[str, Any],
         folder: Path | None,
         load: Callable[[], Columns],
+        outline: Columns | None = None,
+        tail: Columns | None = None,
+        *,
         overview: Callable[[], tuple[Columns, Columns]] | None = None,
     ) -> None:
+        if outline and tail:
+            self._overview = outline, tail
         self.record, self.folder = record, folder
         self._load, self._load_overview = load, overview
 

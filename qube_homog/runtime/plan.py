@@ -101,12 +101,8 @@ class Task:
     def record(
         self, feedback: Feedback = Feedback.HOMOGENEOUS, motor: Motor = SERVO_2_MOTOR
     ) -> Record:
-        shared = {
-            name: value for name, value in vars(self).items() if name in (SETTINGS.names or ())
-        }
-        return new_record(
+        settings = new_record(
             SETTINGS,
-            **shared,
             feedback=feedback,
             voltage_limit=VOLTAGE_LIMIT,
             largest_jump=LARGEST_JUMP,
@@ -118,13 +114,16 @@ class Task:
             reference_period=self.reference.period,
             reference_start=self.reference.start,
         )
+        for name in vars(self).keys() & set(SETTINGS.names or ()):
+            settings[name] = getattr(self, name)
+        return settings
 
     def summary(self) -> dict[str, object]:
         return {
+            "voltage_limit": VOLTAGE_LIMIT,
             **{name: value for name, value in vars(self).items() if name != "activity"},
             "task": self.activity.name.lower(),
             "reference": str(self.reference),
-            "voltage_limit": VOLTAGE_LIMIT,
             "arm_limit": self.arm_limit,
         }
 

@@ -287,3 +287,15 @@ def test_any_name_and_any_option_is_understood_or_refused(name, option):
 )
 def test_a_derived_signal_is_not_taken_for_its_angle(name):
     assert parse_name(name)[0] is None
+
+
+@pytest.mark.parametrize(
+    ("library", "head"),
+    [("nptdms", b"TDSm"), ("h5py", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")],
+)
+def test_a_missing_reader_is_named_with_the_python_that_lacks_it(monkeypatch, library, head):
+    Path("log.bin").write_bytes(head + bytes(600))
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(InputError, match=f"-m pip install {library}") as refusal:
+        read_log(Path("log.bin"))
+    assert sys.executable in str(refusal.value)

@@ -126,7 +126,12 @@ def test_a_run_says_whether_it_stayed_inside():
     tapped = qh.run(fault="push=3@15.5")
     assert tapped.loop_bounds["inside"] is False
     assert "an assumption is wrong" in repr(tapped)
-    assert qh.run(reference="sine:0.3:4").loop_bounds["not_judged"] == "the reference moves"
+    moving = qh.run(reference="sine:0.3:4").loop_bounds
+    assert (moving["not_judged"], moving["since"], moving["peaks"]) == (
+        "the reference moves",
+        None,
+        None,
+    )
 
 
 @pytest.mark.parametrize("source", range(4))

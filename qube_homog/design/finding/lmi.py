@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array, symmetric
-from qube_homog._base.errors import MissingDependencyError
+from qube_homog._base.errors import MissingDependencyError, install_command
 from qube_homog._base.exact import (
     Frame,
     Rational,
@@ -30,7 +30,7 @@ try:
     import cvxpy as cp
 except ImportError:
     raise MissingDependencyError(
-        "This design needs a solver. Install it with: python -m pip install cvxpy. On Windows for "
+        f"This design needs a solver. Install it with: {install_command('cvxpy')}. On Windows for "
         "ARM it has no wheel, so use the x64 build of Python there."
     ) from None
 

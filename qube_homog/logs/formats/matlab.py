@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.errors import InputError
+from qube_homog._base.errors import InputError, install_command
 from qube_homog.logs.names import parse_name
 from qube_homog.logs.table import Signal, Table, require_small_unpacked, signals_in, table_of
 
@@ -18,7 +18,7 @@ _COMPRESSED = 15
 _PIECE = 1 << 16
 _DEEPEST, _MOST_VALUES = 12, 50_000
 _NEEDS_LIBRARY = (
-    "Reading that needs mat-io: python -m pip install mat-io, which may need a C compiler. Or "
+    f"Reading that needs mat-io: {install_command('mat-io')}, which may need a C compiler. Or "
     "save the signals as plain arrays, with save(..., '-v7')"
 )
 OBJECTS_LEFT_OUT = f"its MATLAB objects, such as a timeseries, were left out. {_NEEDS_LIBRARY}"
@@ -193,7 +193,9 @@ def _variables(path: Path, notes: list[str]) -> dict[str, Any]:
             raise cure if is_missing else error from None
     if not is_missing:
         notes.append("its MATLAB objects could not be read")
-    elif "__function_workspace__" in variables:
+    elif "__function_workspace__" in variables or any(
+        isinstance(value, scipy.io.matlab.MatlabOpaque) for value in variables.values()
+    ):
         notes.append(OBJECTS_LEFT_OUT)
     return variables
 
@@ -206,7 +208,7 @@ def read_matlab(path: Path) -> Table:
             _require_small(path)
             variables = {k: v for k, v in _variables(path, notes).items() if k[:2] != "__"}
             signals = _with_listed_names(list(walk.signals("", variables)), variables)
-    except InputError:
+    except (InputError, ImportError):
         raise
     except Exception as error:  # noqa: BLE001 (the libraries raise many kinds for a damaged file)
         raise InputError(f"Cannot read {path}: {error!s:.200}. Save it again.") from None

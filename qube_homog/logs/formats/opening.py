@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from qube_homog._base.errors import InputError
+from qube_homog._base.errors import InputError, install_command
 from qube_homog._base.files import open_text, require_file
 from qube_homog.logs.formats import archives, labview, matlab, text
 from qube_homog.logs.names import parse_name
@@ -68,6 +68,9 @@ def read_file(path: Path) -> Table:
             return table
     except InputError:
         raise
+    except ImportError as error:
+        library = (error.name or "qube-homog").partition(".")[0]
+        raise InputError(f"Reading {path} needs {library}: {install_command(library)}") from None
     except Exception as error:  # noqa: BLE001 (the libraries raise many kinds for a damaged file)
         raise InputError(f"Cannot read {path}: {error!s:.200}. Save it again.") from None
     with open_text(path, MOST_BYTES) as lines:

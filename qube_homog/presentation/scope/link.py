@@ -11,7 +11,7 @@ import threading
 from pathlib import Path
 
 from qube_homog._base.causes import Cause
-from qube_homog._base.errors import InputError, MissingDependencyError, optional
+from qube_homog._base.errors import InputError, MissingDependencyError, install_command, optional
 from qube_homog.qube.feedback import SWITCHABLE, Feedback
 from qube_homog.qube.parameters import LARGEST_REFERENCE
 from qube_homog.runtime.session import Session, Watcher
@@ -39,7 +39,7 @@ def require_scope() -> None:
     ):
         raise MissingDependencyError(
             "The scope needs pyqtgraph and Qt. Install them with: "
-            "python -m pip install pyqtgraph PySide6-Essentials"
+            + install_command("pyqtgraph PySide6-Essentials")
         )
     screens = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
     if sys.platform == "linux" and not any(map(os.environ.get, screens)):
