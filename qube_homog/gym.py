@@ -8,6 +8,7 @@ import numpy as np
 from qube_homog._base.arrays import Array, as_positive
 from qube_homog._base.errors import InputError, MissingDependencyError, install_command
 from qube_homog.mock.device import MockDevice
+from qube_homog.mock.faults import Fault, FaultKind
 from qube_homog.mock.state import perturbed, require_spread
 from qube_homog.qube.dynamics import wrap
 from qube_homog.qube.parameters import (
@@ -19,6 +20,7 @@ from qube_homog.qube.parameters import (
     as_calibration,
     loop_period,
 )
+from qube_homog.qube.real_qubes import drawn, names_the_range
 
 try:
     import gymnasium
@@ -45,7 +47,7 @@ class QubeEnv(gymnasium.Env[Array, Array]):
     balance
         Start near upright, and also end once the pendulum is 0.35 rad away.
     plant, spread, loop_rate
-        As in `qube_homog.run`. A spread draws a new plant for each episode.
+        As in `qube_homog.run`. A spread, or "real_qubes", draws a new plant for each episode.
     max_voltage
         The volts of a full action, at most 10.
     duration
@@ -63,7 +65,9 @@ class QubeEnv(gymnasium.Env[Array, Array]):
     ) -> None:
         if as_positive("max_voltage", max_voltage) > VOLTAGE_LIMIT:
             raise InputError(f"max_voltage is {max_voltage:g}. Give at most {VOLTAGE_LIMIT:g}.")
-        self._balance, self._plant = balance, as_calibration(plant).parameters
+        self._is_drawn = names_the_range(plant, spread)
+        self._balance = balance
+        self._plant = as_calibration(None if self._is_drawn else plant).parameters
         self._spread, self._period = require_spread(spread), loop_period(loop_rate)
         self._max_voltage = max_voltage
         self._speeds: Array = np.zeros(2)
@@ -87,7 +91,9 @@ class QubeEnv(gymnasium.Env[Array, Array]):
         super().reset(seed=seed)
         random = self.np_random
         plant = perturbed(self._plant, random, self._spread) if self._spread else self._plant
-        self._device = MockDevice(plant, int(random.integers(2**31)))
+        plant, zero_error = drawn(random) if self._is_drawn else (plant, 0.0)
+        faults = [Fault(FaultKind.ZERO_ERROR, zero_error)] if zero_error else []
+        self._device = MockDevice(plant, int(random.integers(2**31)), faults=faults)
         self._device.open(self._period)
         self._device.start()
         self._device.card.watchdog_stop()

@@ -1,11 +1,7 @@
-"""Measure the default on plants that played no part in choosing it: docs/performance.md.
-
-With --rivals it also tunes a linear gain under two easier sets of rules, which takes minutes.
-"""
+"""Measure the default on plants that played no part in choosing it: docs/performance.md."""
 
 import dataclasses
-import math
-import sys
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,26 +10,27 @@ import numpy as np
 import qube_homog as qh
 from qube_homog._base.documents import to_json
 from qube_homog.experiments.tuning import evaluation
-from qube_homog.experiments.tuning.candidates import SHAPED_REFERENCE, Space
-from qube_homog.experiments.tuning.cost import Demands
 from qube_homog.experiments.tuning.ensemble import PULSE, STEP, TAP, Case, Moment
-from qube_homog.experiments.tuning.search import Search
+from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.mock.device import MockDevice
 from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 from qube_homog.qube.loop_bounds import Settled
+from qube_homog.qube.parameters import Parameters
+from qube_homog.qube.real_qubes import outside_the_range, unit_with
 from qube_homog.runtime.plan import Task, tick_constants
 from qube_homog.runtime.simulation import simulate
 
 OURS, VENDOR = make_controller(), make_controller("vendor")
 CONSTANTS, NOMINAL = tick_constants(OURS), OURS.model.parameters
-CASES = evaluation.unseen_cases(NOMINAL, 200)
+CASES = Plants(unit_with()).unseen(500)
+CHATTER = 0.6  # V RMS at rest
 POOL = ThreadPoolExecutor()
 
 
 def at_rest(case: Case, feedback: Feedback = Feedback.HOMOGENEOUS) -> Moment:
     moment = Moment.at_catch(case, CONSTANTS)
-    moment.rest(CONSTANTS, feedback, 3.0, 1.0)
+    moment.rest(CONSTANTS, feedback, evaluation.WAIT, 1.0)
     return moment
 
 
@@ -41,20 +38,20 @@ def controllers() -> dict[str, Any]:
     names = ("homogeneous", "linear", "tuned-linear", "vendor-kalman", "vendor")
     measured = {name: evaluation.measure(make_controller(name), CASES) for name in names}
     report = {
-        n: evaluation.against_vendor(each, measured["vendor"]) for n, each in measured.items()
+        name: evaluation.against_vendor(each, measured["vendor"])
+        | {
+            "falls in any upset": int(np.isinf(each["mean"] + each["move"]).sum()),
+            "greatest": {key: values.max() for key, values in each.items()},
+        }
+        for name, each in measured.items()
     }
     report["over tuned-linear"] = evaluation.paired(
         measured["tuned-linear"], measured["homogeneous"]
     )
-    if "--rivals" in sys.argv:
-        for name, ranges, peak in (("shaped", SHAPED_REFERENCE, 2.5), ("any peak", None, math.inf)):
-            space = Space(Feedback.LINEAR, OURS.model, ranges)
-            with Search(OURS.model, Demands(1e-3, 0.9, peak), 72, 0) as search:
-                point = search.best_of(space, lambda _: None).point
-            shaping = {k: v for k, v in space.values(point).items() if k in SHAPED_REFERENCE}
-            rival = evaluation.measure(space.controller(point), CASES, 1e-3, **shaping)
-            report[name] = evaluation.against_vendor(rival, measured["vendor"])
-            report[f"over {name}"] = evaluation.paired(rival, measured["homogeneous"])
+    true_zero = [case._replace(zero_error=0.0) for case in CASES]
+    report["the vendor's arm without a zero error"] = np.median(
+        evaluation.measure(VENDOR, true_zero)["theta"]
+    )
     return report
 
 
@@ -71,13 +68,44 @@ def between_the_clamps() -> dict[str, float]:
     return shares
 
 
+def _is_sound(plant: Parameters) -> bool:
+    """Tell whether it stays up without chatter on three seeds, and after a step and a tap."""
+    own = evaluation.measure(OURS, [Case(plant, seed) for seed in range(3)])
+    return bool(np.isfinite(own["mean"]).all() and own["voltage"].max() < CHATTER)
+
+
+def tolerance() -> dict[str, Any]:
+    """Return by what factors one parameter alone can differ, and how other plants fare."""
+    middle = unit_with(dead_band=0.1)
+    report: dict[str, Any] = {name: _is_sound(p) for name, p in outside_the_range().items()}
+    for name in ("torque_per_volt", "arm_inertia", "pendulum_inertia", "coupling", "arm_friction"):
+        report[name] = [1.0, 1.0]
+        for side, step in enumerate((1 / 1.05, 1.05)):
+            while 0.1 < (factor := report[name][side] * step) < 10 and _is_sound(
+                middle.model_copy(update={name: factor * getattr(middle, name)})
+            ):
+                report[name][side] = factor
+    delays = np.arange(1.5e-3, 6.1e-3, 5e-4)
+    report["delays"] = [each for each in delays if _is_sound(unit_with(dead_band=0.1, delay=each))]
+    names = ("arm_inertia", "pendulum_inertia", "coupling", "torque_per_volt")
+    report["corners of the 10 % box that fail"] = [
+        shares
+        for shares in itertools.product((0.9, 1.1), repeat=4)
+        if not _is_sound(
+            NOMINAL.model_copy(
+                update={n: s * getattr(NOMINAL, n) for n, s in zip(names, shares, strict=True)}
+            )
+        )
+    ]
+    for spread, each in itertools.product((0.1, 0.25), (OURS, VENDOR)):
+        volts = evaluation.measure(each, Plants(NOMINAL, spread).unseen(200))["voltage"]
+        falls, rough = int(np.isinf(volts).sum()), int((volts > CHATTER).sum())
+        report[f"{each.name} at a spread of {spread}"] = {"falls": falls, "chatter": rough - falls}
+    return report
+
+
 def robustness() -> dict[str, Any]:
     report: dict[str, Any] = {}
-    wide = evaluation.unseen_cases(NOMINAL, 200, 0.25)
-    for each in (OURS, VENDOR):
-        volts = evaluation.measure(each, wide)["voltage"]
-        falls, rough = int(np.isinf(volts).sum()), int((volts > 0.6).sum())
-        report[f"{each.name} at a spread of 25 %"] = {"falls": falls, "above 0.6 V": rough - falls}
 
     def largest(case: Case) -> list[list[float]]:
         moments = [at_rest(case, each.feedback) for each in (OURS, VENDOR)]
@@ -86,7 +114,7 @@ def robustness() -> dict[str, Any]:
             for k in ("tap", "pulse")
         ]
 
-    sizes = np.array(list(POOL.map(largest, CASES)))
+    sizes = np.array(list(POOL.map(largest, CASES[:200])))
     report["largest tap and pulse, ours and the vendor's"] = np.median(sizes, axis=0)
     report["least ratio of them"] = (sizes[..., 0] / sizes[..., 1]).min(axis=0)
     wrong = [case._replace(zero_error=6 * case.sign) for case in CASES]
@@ -98,13 +126,14 @@ def robustness() -> dict[str, Any]:
 
 
 def swing_ups(rate: float) -> dict[str, Any]:
-    constants, devices = tick_constants(OURS, 1 / rate), [MockDevice(*case[:2]) for case in CASES]
+    constants, devices = tick_constants(OURS, 1 / rate), [case.device() for case in CASES]
     runs = [simulate(each, constants, Task(duration=30), log=False) for each in devices]
     times = [run.memory.first_catch - run.memory.task_start for run in runs]
     return {
         "stayed up": sum(run.stayed_up for run in runs),
         "time, median and longest": np.percentile(times, [50, 100]),
         "widest arm": max(device.state.widest_arm for device in devices),
+        "backed off": sum(bool(run.memory.chatter.step) for run in runs),
         "probes": sum(run.memory.guards.probes for run in runs),
     }
 
@@ -136,10 +165,9 @@ def paper_recipe() -> dict[str, Any]:
             (A, B), VENDOR_GAIN, mu=-0.7, D=bound * B, norm_floor=0.8, norm_ceiling=1
         )
         variants[f"{bound} V"] = dataclasses.replace(paper, law=design.controller)
-    base = evaluation.measure(VENDOR, CASES[:30])
-    ratios = {
-        n: evaluation.paired(base, evaluation.measure(c, CASES[:30])) for n, c in variants.items()
-    }
+    cases = [case._replace(zero_error=0.0) for case in CASES[:30]]
+    base = evaluation.measure(VENDOR, cases)
+    ratios = {n: evaluation.paired(base, evaluation.measure(c, cases)) for n, c in variants.items()}
     return {name: {key: each[key] for key in ("theta", "voltage")} for name, each in ratios.items()}
 
 
@@ -148,6 +176,7 @@ if __name__ == "__main__":
         **controllers(),
         "between the clamps": between_the_clamps(),
         **robustness(),
+        "tolerance": tolerance(),
         **{f"swing-up at {rate} Hz": swing_ups(rate) for rate in (1000, 500)},
         "proven bounds": within_the_bounds(),
         "paper's recipe": paper_recipe(),

@@ -17,6 +17,8 @@ import scipy.io
 
 import qube_homog as qh
 from qube_homog.devices.profile import load_profile
+from qube_homog.qube.controllers import make_controller
+from qube_homog.qube.parameters import load_calibration
 from tests.support import ROOT, SAMPLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -122,6 +124,19 @@ def test_files_of_format_version_2_still_open(cli):
         True,
         True,
     )
+
+
+def test_the_newest_versions_of_the_design_and_the_calibration_open():
+    assert qh.load_design(SAMPLES / "version3/design.json").qube.estimator.least_knock == 0.01
+    calibration = load_calibration(SAMPLES / "version2/calibration.toml")
+    assert calibration.parameters.dead_band == pytest.approx(0.08, abs=0.005)
+
+
+def test_an_old_design_keeps_its_estimator_and_its_knock_threshold():
+    own = make_controller(SAMPLES / "design.json")
+    stored = json.loads((SAMPLES / "design.json").read_text())["qube"]["estimator"]
+    assert own.estimator.model_dump() == {**stored, "least_knock": 0}
+    assert (own.model.parameters.dead_band, own.model.parameters.static_friction) == (0, 0)
 
 
 def test_files_that_are_only_written_keep_their_keys(cli):

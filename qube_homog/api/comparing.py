@@ -116,7 +116,7 @@ def compare(
     scenario
         One or several of "rest", "step", "square", "disturbance" and "upset", or "all".
     trials
-        How many each controller gets in each scenario. With a `spread`, each has a new plant.
+        How many each controller gets in each scenario. Where plants are drawn, each has a new one.
     paper
         Run the paper's experiment, "paper" against "vendor" at rest, and show its tables too.
     backend, plant, spread, seed, out, design, calibration

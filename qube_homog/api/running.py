@@ -152,13 +152,15 @@ def run(
         Seconds from the start of the swing-up.
     reference
         The arm's target in rad, or a shape such as "step:0.3", "square:0.3:6" or "sine:0.3:4".
+        "move:0.55" goes there along a planned path.
     plant
         What the mock simulates: a calibration, its file, or a dict of parameters that differ from
-        the model. Without one the estimator's model is exactly right, which flatters it.
+        the model. "real_qubes" draws one from the range of real units. Without a plant the
+        estimator's model is exactly right, which flatters it.
     spread
         Draw the mock's plant at random, with inertias and motor within this share of that.
     seed
-        Decides the mock's encoder offsets, and its plant under a spread.
+        Decides the mock's encoder offsets, and any plant that is drawn.
     out
         A new folder for the log. Without one the mock writes nothing, and a device writes in runs/.
     design

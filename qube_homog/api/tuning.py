@@ -6,15 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qube_homog._base.arrays import as_count, as_positive, as_seed
+from qube_homog._base.errors import InputError
 from qube_homog._base.files import beside, require_writable
 from qube_homog.api.results import PathLike, Report
 from qube_homog.design.result import Design
 from qube_homog.experiments.tuning import tune as tuning
 from qube_homog.experiments.tuning.cost import Demands
+from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.experiments.tuning.search import Found
+from qube_homog.mock.state import require_spread
 from qube_homog.presentation import offline_reports, status
 from qube_homog.qube.design_file import save_design
 from qube_homog.qube.parameters import CalibrationLike, as_calibration, loop_period
+from qube_homog.qube.real_qubes import names_the_range, unit_with
 
 if TYPE_CHECKING:
     from qube_homog.presentation.figures import Sheet
@@ -28,9 +32,7 @@ class Tuning(Report):
     def __init__(self, design: Design, summary: dict[str, Any], found: dict[str, Found]) -> None:
         super().__init__(summary)
         self.design, self._found = design, found
-        self.costs = {
-            name: np.exp([score.cost for score in each.history]) for name, each in found.items()
-        }
+        self.costs = {name: np.array(each.costs) for name, each in found.items()}
 
     def plot(self, path: PathLike | None = None) -> "Sheet":
         """Return the figure of both searches, and save it at any `path`."""
@@ -42,8 +44,10 @@ class Tuning(Report):
 def tune(
     calibration: CalibrationLike = None,
     *,
-    voltage_budget: float = 0.9,
-    generations: int = 72,
+    voltage_budget: float = 1.0,
+    generations: int = 24,
+    plant: PathLike | None = None,
+    spread: float = 0.0,
     seed: int = 0,
     loop_rate: float = 1000.0,
     out: PathLike | None = None,
@@ -59,6 +63,10 @@ def tune(
         The RMS voltage allowed at rest, as a multiple of the vendor's.
     generations
         The length of each search.
+    plant, spread
+        Where the plants come from. By default they differ from the calibration as real Qubes
+        differ from the shipped one. With `plant="real_qubes"` they are the real range itself, and
+        with a `spread` they are drawn as in `run`.
     seed
         Decides the plants and the search's own draws.
     out
@@ -75,8 +83,14 @@ def tune(
             Path(out), Path(calibration) if isinstance(calibration, str | Path) else None
         )
     length, model = as_count("generations", generations, 1, 1000), as_calibration(calibration)
+    if plant is not None and not names_the_range(plant, spread):
+        raise InputError(
+            "Tuning draws its plants. Give either --plant real_qubes or --spread, and a Qube of "
+            "your own as --calibration."
+        )
+    plants = Plants(unit_with() if plant else model.parameters, require_spread(spread))
     with status.progress_bar("Tuning", progress) as report:
-        design, summary, found = tuning.tune(model, demands, length, as_seed(seed), report)
+        design, summary, found = tuning.tune(model, plants, demands, length, as_seed(seed), report)
     result = Tuning(
         design, {**summary, "notices": [], "file": out and Path(out), "plot": None}, found
     )

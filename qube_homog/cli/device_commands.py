@@ -25,7 +25,7 @@ def run(
         str,
         Option(
             metavar="SHAPE",
-            help="The arm's target in rad: 0.2, step:0.3, "
+            help="The arm's target in rad: 0.2, step:0.3, move:0.55 (a planned, smooth step), "
             "square:0.3:6 or sine:0.3:4 (period in s).",
         ),
     ] = "0",

@@ -44,10 +44,18 @@ def tune(
     voltage_budget: Annotated[
         float,
         Option(metavar="RATIO", help="RMS voltage allowed at rest, as a multiple of the vendor's."),
-    ] = 0.9,
+    ] = 1.0,
     generations: Annotated[
         int, Option(min=1, max=1000, metavar="N", help="Length of the search.")
-    ] = 72,
+    ] = 24,
+    plant: Annotated[
+        str | None,
+        Option(
+            metavar="real_qubes",
+            help="Tune on the range of real Qubes itself, not on one around the calibration.",
+        ),
+    ] = None,
+    spread: o.Spread = 0.0,
     seed: o.Seed = 0,
     loop_rate: o.LoopRate = 1000,
     out: o.OutDesign = None,

@@ -40,7 +40,8 @@ Plant = Annotated[
     Path | None,
     Option(
         metavar="FILE",
-        help="A calibration for the mock to simulate. Without one, the controller's own model.",
+        help="What the mock simulates: a calibration, or real_qubes to draw from the range of "
+        "real units. Without one, the controller's own model.",
     ),
 ]
 Spread = Annotated[

@@ -7,6 +7,7 @@ from qube_homog._base.jit import Record, inlined
 from qube_homog._base.native import call, record_at
 from qube_homog.control.estimation import propagate, restart_kalman
 from qube_homog.control.modes import BackOff, Mode, Waveform
+from qube_homog.control.moving import follow_moves, forget_moves
 from qube_homog.control.state import CALL, enter, task_time
 from qube_homog.homogeneity.law import evaluate
 from qube_homog.qube.dynamics import clip
@@ -19,18 +20,30 @@ SLIDING_SPEED = 0.02  # rad/s
 @inlined
 def _reference(settings: Record, t: float) -> tuple[float, float, float]:
     """Return the arm's reference, with the speed and acceleration of a sine."""
-    offset, amplitude = settings.reference_offset, settings.reference_amplitude
+    amplitude = settings.reference_amplitude
     if settings.waveform == Waveform.CONSTANT:
-        return offset + amplitude, 0.0, 0.0
-    if t < settings.reference_start:
-        return offset, 0.0, 0.0
+        return amplitude, 0.0, 0.0
+    if t < settings.reference_start or settings.waveform == Waveform.MOVE:
+        return 0.0, 0.0, 0.0
     cycles = (t - settings.reference_start) / settings.reference_period
     if settings.waveform == Waveform.SINE:
         rate, phase = 2 * math.pi / settings.reference_period, 2 * math.pi * cycles
         angle = amplitude * math.sin(phase)
-        return offset + angle, amplitude * rate * math.cos(phase), -(rate**2) * angle
+        return angle, amplitude * rate * math.cos(phase), -(rate**2) * angle
     low = settings.waveform == Waveform.SQUARE and cycles % 1.0 >= 0.5
-    return offset + (-amplitude if low else amplitude), 0.0, 0.0
+    return -amplitude if low else amplitude, 0.0, 0.0
+
+
+@inlined
+def _goal(settings: Record, t: float) -> float:
+    """Return where planned moves are to lead: by the scope's shift, and by any `move:`."""
+    shift, amplitude = settings.reference_offset, settings.reference_amplitude
+    if settings.waveform == Waveform.MOVE:
+        return clip(shift + amplitude * (t >= settings.reference_start), LARGEST_REFERENCE)
+    # The sum with the other reference must stay within the limit.
+    alternates = settings.waveform == Waveform.SQUARE or settings.waveform == Waveform.SINE
+    least, most = (-abs(amplitude), abs(amplitude)) if alternates else (amplitude, amplitude)
+    return float(max(min(shift, LARGEST_REFERENCE - most), -LARGEST_REFERENCE - least))
 
 
 @inlined
@@ -39,6 +52,7 @@ def catch(memory: Record) -> None:
     restart_kalman(memory)
     memory.target_lag = 0.0
     memory.reference = 0.0
+    forget_moves(memory)
     if memory.first_catch == 0:
         memory.first_catch = memory.time
 
@@ -68,12 +82,16 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     model, x, feedback = constants.model, memory.error, settings.feedback
     back_off = memory.chatter.step if constants.uses_kalman[feedback] else BackOff.NONE.value
     reference, speed, acceleration = _reference(settings, task_time(memory))
-    reference = clip(reference, LARGEST_REFERENCE)
+    if memory.mode == Mode.BALANCE:
+        follow_moves(constants.moves, memory, _goal(settings, task_time(memory)), dt)
+    else:  # under a controller's own swing-up
+        forget_moves(memory)
+    planned = memory.move.planned
     jump = reference - memory.reference
     memory.target_lag += jump - clip(jump, settings.largest_jump)
     memory.target_lag -= clip(memory.target_lag, settings.catch_up_speed * dt)
     memory.reference = reference
-    target = reference - memory.target_lag
+    target = reference - memory.target_lag + planned[0]
 
     # The lean, and the torque, with which the linear model follows the target exactly.
     rate_squared = lean = 0.0
@@ -82,21 +100,23 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
         lean = -model.coupling / (model.gravity_torque + model.pendulum_inertia * rate_squared)
     torque = model.cable_stiffness * target + model.arm_damping * speed
     torque += (model.arm_inertia + model.coupling * lean * rate_squared) * acceleration
-    volts = torque / model.torque_per_volt
+    volts = torque / model.torque_per_volt + planned[4]
 
     if uses_kalman(constants, settings, memory):
         propagate(constants.kalman.ahead, constants.kalman.in_flight, memory, x)
         memory.friction_offset = constants.friction_voltage * clip(x[2] / SLIDING_SPEED, 1.0)
         volts += memory.friction_offset - memory.estimate[4]
+        planned_speeds = planned[2], planned[3]
     else:
         x[0], x[1] = memory.theta, memory.alpha
         x[2], x[3] = memory.plain_speed[0], memory.plain_speed[1]
+        planned_speeds = memory.move.filtered[0], memory.move.filtered[1]
     for i in range(4):
         memory.state[i] = x[i]
     x[0] -= target
-    x[1] -= lean * acceleration
-    x[2] -= speed
-    x[3] += lean * rate_squared * speed
+    x[1] -= lean * acceleration + planned[1]
+    x[2] -= speed + planned_speeds[0]
+    x[3] += lean * rate_squared * speed - planned_speeds[1]
 
     # The norm is logged under every controller.
     memory.log_norm = evaluate(
@@ -110,7 +130,8 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     if feedback == Feedback.HOMOGENEOUS and not is_below_floor:
         return float(volts + memory.control[0])
     if feedback == Feedback.FUNCTION:
-        return _ask_user(constants, memory, reference) + (0.0 if constants.own_swing_up else volts)
+        added = planned[4] if constants.own_swing_up else volts
+        return float(_ask_user(constants, memory, reference + planned[0]) + added)
     for i in range(4):
         volts += x[i] * constants.gains[feedback, i]
     return float(volts)

@@ -31,6 +31,7 @@ class Waveform(IntEnum):
     STEP = 1
     SQUARE = 2
     SINE = 3
+    MOVE = 4
 
 
 class BackOff(IntEnum):

@@ -5,6 +5,7 @@ from qube_homog.control.modes import BackOff, Mode
 from qube_homog.homogeneity.law import law_type
 from qube_homog.qube.dynamics import MODEL
 from qube_homog.qube.feedback import Feedback
+from qube_homog.qube.moves import DURATIONS, TERMS
 from qube_homog.qube.parameters import INPUT_HISTORY
 
 TRAIL = 9
@@ -27,6 +28,14 @@ SAMPLING = record_type(
     impact_span="i8",  # samples
 )
 
+_MOVES = record_type(
+    durations=("f8", len(DURATIONS)),
+    largest=("f8", len(DURATIONS)),
+    paths=("f8", (len(DURATIONS), 5, TERMS)),
+    rising_rate="f8",
+    rising_volts="f8",
+)
+
 CONSTANTS = record_type(
     sampling=SAMPLING,
     model=MODEL,
@@ -43,6 +52,7 @@ CONSTANTS = record_type(
     has_kalman="?",
     knock_threshold="f8",
     friction_voltage="f8",
+    moves=_MOVES,
 )
 
 SETTINGS = record_type(
@@ -118,6 +128,18 @@ _CHATTER = record_type(
     times=("f8", len(BackOff)),
 )
 
+_MOVE = record_type(
+    origin="f8",  # where the last move ended
+    goal="f8",
+    size="f8",  # 0 between moves
+    path="i8",
+    ends_at="f8",
+    lean="f8",  # what is left of the pendulum's, from earlier moves
+    is_active="?",
+    planned=("f8", 5),  # the state, and volts
+    filtered=("f8", 2),  # the planned speeds as the speed filter would see them
+)
+
 MEMORY = record_type(
     mode="i8",
     cause="i8",
@@ -158,6 +180,7 @@ MEMORY = record_type(
     startup=_STARTUP,
     guards=_GUARDS,
     chatter=_CHATTER,
+    move=_MOVE,
 )
 
 

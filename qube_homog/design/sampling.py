@@ -111,11 +111,11 @@ def _phase_margin(loop: Regulator) -> float:
 
 
 def delay_margin(
-    A: Array, B: Array, regulator: Regulator, period: float, delay: float = 0.0
+    A: Array, B: Array, regulator: Regulator, period: float, delay: float = 0.0, rough: bool = False
 ) -> float:
     """Return the least further delay in u that destabilises x′ = Ax + Bu, or 0 if it is unstable.
 
-    The regulator gets x once a period, and its output is held.
+    The regulator gets x once a period, and its output is held. A `rough` result is from the phase.
     """
 
     def loop(more: float) -> Regulator:
@@ -132,7 +132,7 @@ def delay_margin(
     loops = [loop(each * period) for each in fractions]
     wholes = np.array([_phase_margin(each) if _is_stable(each) else 0.0 for each in loops])
     margin = period * float((fractions + wholes).min())
-    if margin > _MOST_PERIODS * period:
+    if rough or margin > _MOST_PERIODS * period:
         return margin
 
     # The poles of the delayed loop have the last word.

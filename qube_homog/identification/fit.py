@@ -24,6 +24,7 @@ _LOSSES = (
     "pendulum_friction",
 )
 _OF_THE_ARM = ("arm_inertia", "coupling", "torque_per_volt", *_LOSSES[:3])
+_SMALLEST_DEAD_BAND, _VAGUEST_DEAD_BAND = 0.015, 0.03  # V
 _USUAL_RESIDUAL = 0.15
 _VAGUEST_SCALE = 0.08  # an inertia or motor constant known less well is no better than its default
 
@@ -47,6 +48,18 @@ def _uncertainty(records: list[FittedLog], prior: Parameters, kept: set[str]) ->
     return {name: spread * float(np.std([trial[name] for trial in trials])) for name in trials[0]}
 
 
+def _shows_dead_band(records: list[FittedLog], prior: Parameters, kept: set[str]) -> bool:
+    """Tell whether the logs place the dead band well, and clearly off its default."""
+    # Balancing ties the voltage to the motion, so a dead band trades off against the motor's gain:
+    # two such logs of one real Qube put that gain 25 % apart.
+    if all(np.cos(each.log.alpha).min() > 0 for each in records if each.equations.is_driven):
+        return False
+    found = max(converge(records, prior, kept).values["dead_band"], 0.0)
+    deviation = _uncertainty(records, prior, kept)["dead_band"]
+    is_clear = abs(found - prior.dead_band) > max(3 * deviation, _SMALLEST_DEAD_BAND)
+    return is_clear and deviation < _VAGUEST_DEAD_BAND
+
+
 def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
     """Fit one Qube to all the logs. What they cannot tell stays as in `prior`."""
     records = [FittedLog(log) for log in logs]
@@ -57,7 +70,8 @@ def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
                 f"{each.log.path} holds too little motion to fit. Log a few seconds in which "
                 "the pendulum swings or is driven; quiet balancing does not count."
             )
-    kept = set(_OF_THE_ARM if all(each.arm_is_still for each in records) else ())
+    is_still = all(each.arm_is_still for each in records)
+    kept = {"static_friction", "dead_band", *(_OF_THE_ARM if is_still else ())}
     notes = trim_handling(records, prior, kept) + drop_interference(records, prior, kept)
     residuals = require_explained(records, converge(records, prior, kept))
     if max(residuals.values()) > _USUAL_RESIDUAL:
@@ -65,12 +79,15 @@ def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
             "The residual is large, so the values may be further off than their deviations say. "
             "Check that the voltage is the one that reached the motor."
         )
-    if kept:
+    if is_still:
         notes.append("The arm stays still, so only the pendulum's own parameters are fitted.")
 
     defaults = prior.model_dump()
     if not any(each.equations.is_driven for each in records):
         kept.add("torque_per_volt")
+    elif _shows_dead_band(records, prior, kept - {"dead_band"}):
+        kept.remove("dead_band")
+        residuals = require_explained(records, converge(records, prior, kept))
     while True:
         values = converge(records, prior, kept).values
         uncertainty = _uncertainty(records, prior, kept)
@@ -92,6 +109,7 @@ def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
         kept.add(vaguest)
     if "torque_per_volt" in kept or uncertainty["delay"] > 1e-3:
         kept.add("delay")
+    values["dead_band"] = max(values["dead_band"], 0.0)
     values |= {name: defaults[name] for name in kept}
     told = {
         name: size for name, size in uncertainty.items() if name not in {*kept, "gravity_torque"}

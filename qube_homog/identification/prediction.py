@@ -43,7 +43,8 @@ def _predict_block(record: FittedLog, parameters: Parameters, rows: Array) -> Pr
             data.pendulum_speed[rows],
         ]
     )
-    volts = np.interp(time - record.delay, data.time, data.voltage) * data.is_driven
+    useful = data.useful_voltage(parameters.dead_band)
+    volts = np.interp(time - record.delay, data.time, useful) * data.is_driven
     torques = parameters.torque_per_volt * volts - record.offsets["arm"]
     near_top = np.cos(states[:, 1]).max() > 0.5
     horizon = round(_UPRIGHT_HORIZON / data.step) if near_top else len(rows)

@@ -13,11 +13,11 @@ from qube_homog._base.arrays import Array
 from qube_homog.logs.equations import Equations
 from qube_homog.logs.inference.conventions import weigh
 from qube_homog.logs.log import Log
-from qube_homog.qube.parameters import Parameters
+from qube_homog.qube.parameters import LARGEST_DEAD_BAND, Parameters
 
 BLOCK = 1.0  # s; every fifth block is held out
 JACKKNIFE_GROUPS = 10
-_SIGNED = ("offset", "lateness", "ratio", "gravity", "torque_per_volt", "arm_inertia")
+_SIGNED = ("offset", "lateness", "widening", "ratio", "gravity", "torque_per_volt", "arm_inertia")
 # What no model explains: noise, in rad/s² and N m, plus a share of the motion's own size.
 _PENDULUM_NOISE, _PIVOT_NOISE, _ARM_NOISE, _MODEL_ERROR = 1.0, 0.08, 1e-3, 0.03
 _WIDER_WINDOW = 0.04
@@ -48,7 +48,7 @@ class FittedLog:
         if self.arm_is_still:
             equations.arm_rows[:], equations.is_driven = False, False
         self.group = (self.age // (BLOCK / 2)).astype(int) % JACKKNIFE_GROUPS
-        self.delay = 0.0
+        self.delay = self.dead_band = 0.0  # at which the equation is linearised
         self.offsets = {"pendulum": 0.0, "arm": 0.0}
         target, terms = equations.pendulum_equation()
         self.pendulum = self._regression(target, terms, _PENDULUM_NOISE)
@@ -68,7 +68,7 @@ class FittedLog:
 
     def arm(self, values: dict[str, float]) -> _Regression:
         equation = self.equations.arm_equation(
-            values["pendulum_inertia"], values["coupling"], self.delay
+            values["pendulum_inertia"], values["coupling"], self.delay, self.dead_band
         )
         return self._regression(*equation, _ARM_NOISE)
 
@@ -148,9 +148,13 @@ def estimate_once(
         "pendulum_damping": shared["damping"] * inertia,
         "pendulum_friction": shared["friction"] * inertia,
     }
-    fixed = {name: defaults[name] for name in kept}
+    fixed = {name: defaults[name] for name in kept} | (
+        {"widening": 0.0} if "dead_band" in kept else {}
+    )
     shared, own = solve("arm", [each.arm(values) for each in records], fixed)
     values = {**defaults, **values, **shared}
+    widening = values.pop("widening", 0.0) / (values["torque_per_volt"] or 1.0)
+    values["dead_band"] = records[0].dead_band + widening
     delays = [
         each.delay + mine.get("lateness", 0.0) / (values["torque_per_volt"] or 1.0)
         for each, mine in zip(records, own, strict=True)
@@ -162,8 +166,12 @@ def estimate_once(
 
 
 def converge(records: list[FittedLog], prior: Parameters, kept: set[str]) -> Estimate:
-    for _ in range(4):  # Gauss-Newton on the delay
+    dead_band = prior.dead_band if "dead_band" in kept else records[0].dead_band
+    for _ in range(4):  # Gauss-Newton on the delay and the dead band
+        for each in records:
+            each.dead_band = dead_band
         estimate = estimate_once(records, prior, kept)
+        dead_band = min(max(estimate.values["dead_band"], 0.0), LARGEST_DEAD_BAND)
         for each, delay, offsets in zip(records, estimate.delays, estimate.offsets, strict=True):
             each.delay, each.offsets = min(max(delay, -_LONGEST_DELAY), _LONGEST_DELAY), offsets
     return estimate

@@ -96,18 +96,25 @@ class Equations:
         return self._pendulum_target, self._pendulum_terms
 
     def arm_equation(
-        self, pendulum_inertia: float, coupling: float, delay: float
+        self, pendulum_inertia: float, coupling: float, delay: float, dead_band: float | None = None
     ) -> tuple[Array, dict[str, Array]]:
         """Return the pendulum's torque on the arm, and the terms that balance it.
 
-        The coefficient of `lateness` is the torque per volt times the delay beyond `delay`.
+        The coefficient of `lateness` is the torque per volt times the delay beyond `delay`. That
+        of `widening` is the torque per volt times the dead band beyond any `dead_band`.
         """
         terms = dict(self._arm_terms)
         if self.is_driven:
             held_for = self.step / 2 + delay
-            terms["torque_per_volt"] = -self._smooth(self.voltage, 0, held_for)
-            terms["lateness"] = self._smooth(self.voltage, 1, held_for)
+            useful = self.useful_voltage(dead_band or 0.0)
+            terms["torque_per_volt"] = -self._smooth(useful, 0, held_for)
+            terms["lateness"] = self._smooth(useful, 1, held_for)
+            if dead_band is not None:
+                terms["widening"] = self._smooth(np.sign(useful), 0, held_for)
         return coupling * self._recoil - pendulum_inertia * self._spin, terms
+
+    def useful_voltage(self, dead_band: float) -> Array:
+        return np.asarray(self.voltage - self.voltage.clip(-dead_band, dead_band))
 
     def widen(self, values: Array, seconds: float) -> Array:
         """Return a row signal under a further Gaussian window."""

@@ -11,6 +11,8 @@ from qube_homog.qube.parameters import COUNT
 AMPLIFIER_LIMIT = 15.0
 LIFT_TIME = 0.8
 _STATIC_FRICTION_FADES = 0.2  # rad/s
+_RESTITUTION = 1 / 3  # a real arm that hit its stop at 9.5 rad/s left it at 3.1
+_SLOWEST_REBOUND = 0.5  # rad/s; more than a push against the stop gains between two looks
 _LONGEST_PIECE = 1e-3  # s between looks at the stops, the watchdog and the faults
 _INSTANT = 1e-9
 _MOST_IN_FLIGHT = 64
@@ -22,9 +24,6 @@ CARD = record_type(
     time="f8",
     stop="f8",  # rad, infinite with the inertia disc
     cable_rest="f8",
-    # What no calibration measures, and tuning must still be ready for. Both are 0 by default.
-    dead_band="f8",  # V
-    static_friction="f8",  # N m at rest, beyond the sliding friction
     count_zero=("f8", 2),  # what each encoder reads at θ = 0 and hanging, before rounding
     counts=("i8", 2),
     written="f8",  # in the card's sign
@@ -89,7 +88,8 @@ def _send(card: Record) -> float:
     if card.watchdog_expired:
         card.written, card.amplifier_on = card.expiry_voltage, card.expiry_amplifier
     volts = -clip(card.written, AMPLIFIER_LIMIT) if card.amplifier_on else 0.0
-    useful = 0.0 if suffers(card, FaultKind.MOTOR_DEAD) else volts - clip(volts, card.dead_band)
+    is_dead = suffers(card, FaultKind.MOTOR_DEAD)
+    useful = 0.0 if is_dead else volts - clip(volts, card.model.dead_band)
     if suffers(card, FaultKind.MOTOR_REVERSED):
         useful = -useful
     if useful != card.last_sent and card.sent - card.arrived < _MOST_IN_FLIGHT:
@@ -103,7 +103,7 @@ def _send(card: Record) -> float:
 def _move(card: Record, until: float) -> None:
     model, x, volts, length = card.model, card.x, _send(card), until - card.time
     cable, sliding = model.cable_stiffness * card.cable_rest, model.arm_friction
-    model.arm_friction += card.static_friction * max(1 - abs(x[2]) / _STATIC_FRICTION_FADES, 0.0)
+    model.arm_friction += model.static_friction * max(1 - abs(x[2]) / _STATIC_FRICTION_FADES, 0.0)
     while card.time < until:
         slot, end = card.arrived % _MOST_IN_FLIGHT, until
         if card.arrived < card.sent:
@@ -120,7 +120,7 @@ def _move(card: Record, until: float) -> None:
         x[0] = math.copysign(card.stop, x[0])
         if x[0] * x[2] > 0:
             card.hardest_hit = max(card.hardest_hit, abs(x[2]))
-            _force_arm(card, 0.0)
+            _force_arm(card, -_RESTITUTION * x[2] if abs(x[2]) > _SLOWEST_REBOUND else 0.0)
     card.widest_arm = max(card.widest_arm, abs(x[0]))
     is_stalled = abs(volts) > _STALL_VOLTAGE and abs(x[2]) < _STALL_SPEED
     card.stalled_for = card.stalled_for + length if is_stalled else 0.0

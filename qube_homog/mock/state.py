@@ -29,9 +29,7 @@ def require_spread(spread: float) -> float:
     return spread
 
 
-def perturbed(
-    nominal: Parameters, random: np.random.Generator, spread: float, livelier: float = 0.0
-) -> Parameters:
+def perturbed(nominal: Parameters, random: np.random.Generator, spread: float) -> Parameters:
     """Scale the inertias and the motor by up to `spread`, and vary losses as real Qubes do."""
     while True:
         values = nominal.model_dump()
@@ -44,9 +42,6 @@ def perturbed(
         values["arm_friction"] = random.uniform(low, max(high, 1.3 * nominal.arm_friction))
         delay = max(nominal.delay, 1e-3) + random.uniform(-1e-3, 1e-3)
         values["delay"] = min(delay, LONGEST_DELAY)
-        values["torque_per_volt"] *= 1 + livelier
-        values["arm_inertia"] *= 1 - livelier
-        livelier *= 0.98
         # Beyond this the arm would have next to no inertia of its own.
         coupled = [
             v["coupling"] ** 2 / v["arm_inertia"] / v["pendulum_inertia"]

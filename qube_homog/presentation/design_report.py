@@ -51,7 +51,7 @@ def _loop_bounds(bounds: Result) -> Iterator[str]:
     ]
     if (spread := bounds["uncertainty"]) and "theta" in spread:
         worst = {name: spread[name][1] for name in ("theta", "alpha", "voltage")}
-        rows.append(["calibration off by 2 sigma (a check)", *cells(worst, "{:.4g}".format)])
+        rows.append(["bound with each parameter within 2 sigma", *cells(worst, _bounds)])
     title = (
         f"Proved for the sampled loop at {bounds['loop_rate']:g} Hz once it has settled, on the "
         f"calibrated model, with an input disturbance within {bounds['disturbance_bound']:.3f} V "
@@ -59,18 +59,28 @@ def _loop_bounds(bounds: Result) -> Iterator[str]:
     )
     yield table(("", "arm, mrad", "pendulum, mrad", "volts"), rows, title)
     if spread and not spread["closes"]:
-        yield "With the calibration that far off, the argument does not close."
+        yield f"No bound is proved with each parameter within 2 sigma: {spread['reason']}."
+    if (wide := bounds["real_qubes"])["reason"]:
+        yield f"No bound is proved for the range of real Qubes: {wide['reason']}."
+    else:
+        arm, pendulum, volts = cells(wide, _bounds)
+        reference = _bounds(wide["largest_reference"], False)
+        yield (
+            "Proved for the whole range of real Qubes, once the loop has settled and with a "
+            f"constant reference within {reference} rad: arm {arm} mrad, "
+            f"pendulum {pendulum} mrad, {volts} V."
+        )
     way = bounds["way_in"]
     if way["proved"]:
         yield (
-            "On the linearised plant it provably returns there from a step of the arm of up to "
-            f"{_bounds(way['along_each_state'][0], upward=False)} rad."
+            "On the linearised model it provably returns to its bound from a step of the arm of "
+            f"up to {_bounds(way['along_each_state'][0], upward=False)} rad."
         )
     else:
         yield f"The way into that set is not proved: {way['reason']}."
     if bounds["settling"]["proved"]:
         yield (
-            "On that plant it also provably settles from a wrong zero. Assumed: the catch's knocks "
+            "On that model it also provably settles from a wrong zero. Assumed: the catch's knocks "
             "end, and from then on the pendulum stays within 0.3 rad, and voltage and arm within "
             "their limits."
         )

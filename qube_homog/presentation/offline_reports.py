@@ -24,6 +24,9 @@ def tuning(result: Result) -> Iterator[str]:
         },
         "Geometric mean of these": lambda s: f"{s['medians']['mean']:.3f}",
         "Peak of the step": lambda s: f"{s['medians']['step_peak']:.2f} V",
+        "A planned move, and its peak": lambda s: "{move:.2f} s, {move_peak:.2f} V".format(
+            **s["medians"]
+        ),
         "Pendulum, over the vendor's": lambda s: f"{s['alpha']['median_ratio']:.2f}",
         "Voltage, over the vendor's": lambda s: f"{s['voltage']['median_ratio']:.2f}",
         "Delay margin": lambda s: f"{1e3 * s['delay_margin']:.1f} ms",

@@ -17,24 +17,33 @@ _PARAMETER_UNITS = {
     "pendulum_damping": "N m s",
     "pendulum_friction": "N m",
     "delay": "s",
+    "dead_band": "V",
+    "static_friction": "N m",
+}
+_WHY_KEPT = {
+    "gravity_torque": "assumed",
+    "dead_band": "data show no other; kept",
+    "static_friction": "not fitted; kept",
 }
 
 
-def _bounds_text(bounds: Result, plant: Result | None) -> str:
+def _sizes_text(bounds: Result) -> str:
     from qube_homog._base.arrays import rounded_text
 
-    if bounds["reason"]:
-        return f"none: {bounds['reason']}"
     arm, pendulum, volts = (
         rounded_text(scale * bounds[name], True, 3 + (scale * bounds[name] > 999))
         for name, scale in (("theta", 1e3), ("alpha", 1e3), ("voltage", 1))
     )
+    return f"arm {arm} mrad, pendulum {pendulum} mrad, {volts} V"
+
+
+def _bounds_text(bounds: Result, plant: Result | None) -> str:
+    if bounds["reason"]:
+        return f"none: {bounds['reason']}"
     verdict = {True: "stayed inside", False: "LEFT them"}.get(bounds["inside"])
     verdict = verdict and f"{verdict} after {bounds['since']:.1f} s"
     model = " for the model" if not plant or not plant["is_model"] else ""
-    return f"arm {arm} mrad, pendulum {pendulum} mrad, {volts} V{model}; " + (
-        verdict or f"not judged, as {bounds['not_judged']}"
-    )
+    return f"{_sizes_text(bounds)}{model}; " + (verdict or f"not judged, as {bounds['not_judged']}")
 
 
 def run(result: Result) -> Iterator[str]:
@@ -61,6 +70,8 @@ def run(result: Result) -> Iterator[str]:
         rows.append((f"RMS, {start:.1f}-{end:.1f} s", text))
     if steady and result["loop_bounds"]:
         rows.append(("Proven bounds", _bounds_text(result["loop_bounds"], result["plant"])))
+        if (wide := result["loop_bounds"].get("real_qubes")) and not wide["reason"]:
+            rows.append(("", f"{_sizes_text(wide)} for the range of real Qubes"))
     if timing.get("ticks"):
         rows.append(("Tick", spread_text(timing["compute_us"])))
     if timing.get("real_time") and timing["ticks"] > 1:
@@ -97,7 +108,7 @@ def calibration(result: Result) -> Iterator[str]:
         (
             name,
             f"{result['kept'][name]:.4g}",
-            "assumed" if name == "gravity_torque" else "data cannot tell; kept",
+            _WHY_KEPT.get(name, "data cannot tell; kept"),
             unit,
         )
         if result[name] is None

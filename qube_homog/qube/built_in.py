@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 from qube_homog._base.files import shipped
 from qube_homog.design.finding.synthesis import upgrade_gain
 from qube_homog.design.result import Design
-from qube_homog.qube.defaults import default_rival, shipped_design
-from qube_homog.qube.estimator import FILTER, EstimatorSettings
+from qube_homog.qube.defaults import default_rival
+from qube_homog.qube.estimator import FILTER, GENERAL, EstimatorSettings
 from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 from qube_homog.qube.parameters import qube_model
 from qube_homog.qube.setup import LinearRival
@@ -49,7 +49,5 @@ BUILT_IN = {
         Feedback.GAIN, VENDOR_GAIN, lambda own: own.estimator.as_kind("kalman")
     ),
     "paper": BuiltIn(Feedback.HOMOGENEOUS, (), FILTER, _paper_design),
-    "paper-kalman": BuiltIn(
-        Feedback.HOMOGENEOUS, (), lambda _: shipped_design()[1].estimator, _paper_design
-    ),
+    "paper-kalman": BuiltIn(Feedback.HOMOGENEOUS, (), GENERAL, _paper_design),
 }

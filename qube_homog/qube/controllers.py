@@ -18,9 +18,15 @@ from qube_homog.design.result import Design
 from qube_homog.design.running.frozen import frozen_gains, frozen_regulators
 from qube_homog.homogeneity.law import Controller
 from qube_homog.qube.built_in import BUILT_IN
-from qube_homog.qube.defaults import default_design, shipped_design
+from qube_homog.qube.defaults import default_design
 from qube_homog.qube.design_file import load_design
-from qube_homog.qube.estimator import FILTER, EstimatorSettings, loop_delay_margin, regulator_margin
+from qube_homog.qube.estimator import (
+    FILTER,
+    GENERAL,
+    EstimatorSettings,
+    loop_delay_margin,
+    regulator_margin,
+)
 from qube_homog.qube.feedback import SWITCHABLE, Feedback
 from qube_homog.qube.parameters import (
     FASTEST_LOOP,
@@ -92,9 +98,7 @@ def _of_design(design: DesignLike, calibration: CalibrationLike) -> QubeControll
             f"{source} is for a plant with n = {n} and m = {m}, and the Qube has 4 and 1. "
             "Design from a specification without [plant]."
         )
-    setup = design.qube or QubeSetup(
-        calibration=load_calibration(), estimator=shipped_design()[1].estimator
-    )
+    setup = design.qube or QubeSetup(calibration=load_calibration(), estimator=GENERAL)
     model = as_calibration(calibration, setup.calibration)
     A, B = model.parameters.linear_model()
     if np.linalg.eigvals(A + B @ design.controller.law.linear_gain).real.max() >= 0:

@@ -50,7 +50,7 @@ class DesignFile(Schema):
     """The content of design.json."""
 
     format: Literal["qube-homog design"] = "qube-homog design"
-    version: Literal[1, 2] = 2
+    version: Literal[1, 2, 3] = 3
     mu: Number
     beta: Number
     norm_floor: Number | None

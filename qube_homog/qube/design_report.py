@@ -6,9 +6,10 @@ from qube_homog._base.exact import Frame
 from qube_homog.design.result import Design
 from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.design_file import design_document
-from qube_homog.qube.loop_bounds import SIGNALS, Settled, loop_bounds, over_uncertainty
+from qube_homog.qube.loop_bounds import SIGNALS, Settled, loop_bounds
 from qube_homog.qube.parameters import PERIOD
 from qube_homog.qube.way_in import settling, way_in
+from qube_homog.qube.wider_bounds import on_real_qubes, over_uncertainty
 
 
 def _output_trace(design: Design) -> float | None:
@@ -20,13 +21,15 @@ def _output_trace(design: Design) -> float | None:
 def _loop_bounds(design: Design, period: float) -> dict[str, Any]:
     if period < PERIOD:
         reason = f"the loop does not run faster than {1 / PERIOD:g} Hz"
-        return {**dict.fromkeys(SIGNALS), "reason": reason}
+        nothing = {**dict.fromkeys(SIGNALS), "reason": reason}
+        return nothing | {"real_qubes": nothing}
     controller = make_controller(design)
     bounds = loop_bounds(controller, period)
+    bounds["real_qubes"] = on_real_qubes(controller, period)
     if bounds["reason"]:
         return bounds
     way = way_in(settled := Settled(controller, period))
-    bounds["uncertainty"] = over_uncertainty(settled)
+    bounds["uncertainty"] = over_uncertainty(controller, period, bounds)
     return bounds | {"way_in": way, "settling": settling(settled, way)}
 
 

@@ -31,12 +31,21 @@ class EstimatorSettings(Schema):
     disturbance_drift: _Noise = 0.3  # V
     zero_drift: _Noise = 1e-3  # rad
     friction_share: Annotated[Number, Field(ge=0, le=1.5)] = 0.0  # of the arm's, fed forward
+    least_knock: Annotated[Number, Field(ge=0, le=0.02)] = 0.0  # rad of surprise
 
     def as_kind(self, kind: str) -> "EstimatorSettings":
         return self.model_copy(update={"kind": kind})
 
 
 FILTER = EstimatorSettings(kind="filter")
+GENERAL = EstimatorSettings(
+    input_noise=0.0022,
+    pendulum_noise=0.102,
+    disturbance_drift=0.16,
+    zero_drift=0.00057,
+    friction_share=1.0,
+)
+"""For a law that brings no estimator. It is fixed, so that a saved design keeps its behaviour."""
 
 
 class Kalman(NamedTuple):
@@ -121,12 +130,16 @@ def _with_estimator(kalman: Kalman | None, law: Regulator, period: float) -> Reg
 
 
 def regulator_margin(
-    law: Regulator, parameters: Parameters, settings: EstimatorSettings, period: float
+    law: Regulator,
+    parameters: Parameters,
+    settings: EstimatorSettings,
+    period: float,
+    rough: bool = False,
 ) -> float:
     """Return the least delay, beyond the calibrated one, that destabilises the loop of one law."""
     kalman = kalman_filter(parameters, period, settings) if settings.kind == "kalman" else None
     whole = _with_estimator(kalman, law, period)
-    return delay_margin(*parameters.linear_model(), whole, period, parameters.delay)
+    return delay_margin(*parameters.linear_model(), whole, period, parameters.delay, rough)
 
 
 @functools.lru_cache(256)

@@ -37,7 +37,7 @@ _THRESHOLDS = (2 * COUNT, 6 * COUNT)  # beyond the last, a tap would go unnotice
 class Assumed(NamedTuple):
     """What the proofs allow for, in volts at the motor."""
 
-    friction: float
+    friction: float  # with the dead band
     feedforward: float  # against friction
     # At the start friction alone holds the arm against its cable. The Kalman filter cancels that
     # torque, and the speed filter has to bear it.
@@ -46,8 +46,12 @@ class Assumed(NamedTuple):
     @classmethod
     def of(cls, model: Calibration, estimator: EstimatorSettings) -> "Assumed":
         p, is_kalman = model.parameters, estimator.kind == "kalman"
-        most = p.arm_friction + SIGMAS * model.uncertainty.get("arm_friction", 0.0)
-        friction, share = most / p.torque_per_volt, is_kalman * estimator.friction_share
+        sliding, static, dead_band = (
+            getattr(p, name) + SIGMAS * model.uncertainty.get(name, 0.0)
+            for name in ("arm_friction", "static_friction", "dead_band")
+        )
+        friction = (sliding + static) / p.torque_per_volt + dead_band
+        share = is_kalman * estimator.friction_share
         return cls(friction, share * p.arm_friction / p.torque_per_volt, friction * is_kalman)
 
     @property
@@ -96,7 +100,8 @@ def knock_threshold(model: Calibration, settings: EstimatorSettings, period: flo
     """Return a surprise that the assumptions cannot explain. Beyond it the rest is a knock."""
     fast = _error(model.parameters, settings, period, 5)
     sizes = Assumed.of(model, settings).sizes(model.parameters, _ZERO_ERROR_ON_THE_WAY)
-    return float(np.clip(_THRESHOLD_ROOM * fast.worst(fast.surprise, sizes).max(), *_THRESHOLDS))
+    needed = np.clip(_THRESHOLD_ROOM * fast.worst(fast.surprise, sizes).max(), *_THRESHOLDS)
+    return max(float(needed), settings.least_knock)
 
 
 def _left_of_the_catch(fast: _Error, steps: int, surprise: float) -> Array:

@@ -15,7 +15,7 @@ from qube_homog._base.arrays import Array
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.estimator import LARGEST_DISTURBANCE, LARGEST_ZERO_ERROR, ZERO_LEARNS_WITHIN
 from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.filter_error import ASSUMED_ZERO_ERROR, SIGMAS, Assumed, knock_threshold
+from qube_homog.qube.filter_error import ASSUMED_ZERO_ERROR, Assumed, knock_threshold
 from qube_homog.qube.parameters import (
     ARM_LIMIT,
     COUNT,
@@ -27,7 +27,7 @@ from qube_homog.qube.parameters import (
     VOLTAGE_LIMIT,
     Parameters,
 )
-from qube_homog.qube.sampled_loop import MARGIN, Responses, sampled_loop
+from qube_homog.qube.sampled_loop import MARGIN, Responses, SampledLoop, sampled_loop
 
 SOURCES = ("arm encoder", "pendulum encoder", "input disturbance", "pivot friction")
 SIGNALS = ("theta", "alpha", "voltage")
@@ -75,58 +75,67 @@ class Settled:
     ) -> None:
         model, self.estimator = controller.model.parameters, controller.estimator
         self.controller, self.plant = controller, plant or model
-        self.gain, self._rough = settled_gain(controller), rough
-        self.loop = sampled_loop(self.plant, model, self.estimator, self.gain, period)
+        self.gain = settled_gain(controller)
+        loop = sampled_loop(self.plant, model, self.estimator, self.gain, period)
+        self.loop, assumed, self.assumed = self._with_sources(loop)
         self.responses = Responses(self.loop, rough)
         if not self.responses.is_stable:
             raise DoesNotCloseError(
                 "the sampled loop is unstable at its settled gain, or very slow"
             )
 
-        self.friction, self.feedforward, self.holding = assumed = Assumed.of(
-            controller.model, self.estimator
-        )
-        self.disturbance, self.assumed = assumed.disturbance, assumed.sizes(self.plant)
+        self.friction, self.feedforward, self.holding = assumed
+        self.disturbance = assumed.disturbance
         # The Kalman filter learns the pendulum's zero. Under the speed filter its error stays, as
         # a constant error of that encoder, and holds the arm off its target.
         size = len(self.loop.step)
         at_rest = np.linalg.solve(np.eye(size) - self.loop.step[:, :size], self.loop.step[:, -1])
         zero_error = ASSUMED_ZERO_ERROR * (self.estimator.kind == "filter")
         self._under_wrong_zero = zero_error * np.append(at_rest, [0.0, 1.0])
+        self._offsets = self.offset(np.vstack([loop.signals["state"], loop.signals["voltage"]]))
         self.per_unit = {
             name: MARGIN * self.responses.peaks(rows)
             for name, rows in self.loop.signals.items()
             if name != "estimate" and not (rough and name == "filter")
         }
-        self.sizes = self._with_nonlinear_torques()
+        self.sizes = self._fixed_point()
 
-    def _worst(self, sizes: Array) -> tuple[Array, float, Array]:
-        """Return bounds on the state, also between samples, the voltage and the accelerations."""
+    def _with_sources(self, loop: SampledLoop) -> tuple[SampledLoop, Assumed, Array]:
+        """Return the loop with all that acts on it, what is assumed, and each source's size."""
+        assumed = Assumed.of(self.controller.model, self.estimator)
+        return loop, assumed, assumed.sizes(self.plant)
+
+    def _between_samples(self, sizes: Array) -> tuple[Array, Array, float]:
+        """Return bounds on the state at all times, on its rate, and on the voltage."""
         # A wrong zero moves the point of rest, and so adds nothing to any motion.
         state, h = self.per_unit["state"] @ sizes, self.loop.period
-        volts = float((self.per_unit["voltage"] @ sizes)[0])
-        torques = sizes[2:] + np.array([volts * self.plant.torque_per_volt, 0])
-        pushed, flow = np.abs(self.loop.torques) @ torques, np.abs(self.loop.A)
+        volts, flow = float((self.per_unit["voltage"] @ sizes)[0]), np.abs(self.loop.A)
+        entries = np.abs(self.loop.torques)
+        pushed = entries @ sizes[2:] + entries[:, 0] * volts * self.plant.torque_per_volt
         between = np.linalg.solve(np.eye(4) - h / 2 * flow, state + h / 2 * pushed)
-        accelerations = (flow @ between + pushed)[2:]
-        between[:2] = state[:2] + h**2 / 8 * accelerations
-        return between, volts, accelerations
+        return between, flow @ between + pushed, volts
 
-    def _with_nonlinear_torques(self) -> Array:
-        allowed = np.zeros(2)
-        for _ in range(20):
-            sizes = self.assumed + np.pad(allowed, (2, 0))
-            self.state, self.voltage, accelerations = self._worst(sizes)
-            needed = _nonlinear_torques(self.plant, self.state, accelerations)
+    def _worst(self, sizes: Array) -> tuple[Array, float, Array]:
+        """Return bounds on the state and the voltage, and on what they add to each source."""
+        state, rates, volts = self._between_samples(sizes)
+        state[:2] = self.per_unit["state"][:2] @ sizes + self.loop.period**2 / 8 * rates[2:]
+        return state, volts, np.pad(_nonlinear_torques(self.plant, state, rates[2:]), (2, 0))
+
+    def _fixed_point(self) -> Array:
+        """Return sizes of the sources that the set which they cause does not exceed."""
+        allowed = np.zeros(len(self.assumed))
+        for _ in range(60):
+            sizes = self.assumed + allowed
+            self.state, self.voltage, needed = self._worst(sizes)
             if (needed <= allowed).all():
                 self._motion = self.state[:2]
-                self.state = self.state + self.offset(self.loop.signals["state"])
-                self.voltage += float(self.offset(self.loop.signals["voltage"])[0])
+                self.state = self.state + self._offsets[:4]
+                self.voltage += float(self._offsets[4])
                 return np.asarray(sizes)
             if self.state[1] > 0.5:
                 break
-            allowed = 1.05 * needed
-        raise DoesNotCloseError("the set is so large that the linearisation's error makes it grow")
+            allowed = 1.015 * needed
+        raise DoesNotCloseError("the set is so large that the linear model's error makes it grow")
 
     def offset(self, rows: Array) -> Array:
         """Return the most by which a wrong zero holds each row away from 0."""
@@ -135,21 +144,18 @@ class Settled:
     def worst(self, signal: str) -> Array:
         return np.asarray(self.per_unit[signal] @ self.sizes)
 
-    def reach(self, norm: float, enough: float = 0.0) -> float:
+    def reach(self, norm: float) -> float:
         """Return how far the estimate can get towards the level set of a norm, where 1 is on it."""
         rows = self.controller.law.level_metric(norm) @ self.loop.signals["estimate"]
-        box = MARGIN * float(np.linalg.norm(self.responses.peaks(rows) @ self.sizes))
         offset = float(np.linalg.norm(self.offset(rows)))
-        if box + offset >= enough:
-            box = min(box, MARGIN * self.responses.longest(rows, self.sizes))
-        return box + offset
+        return MARGIN * self.responses.longest(rows, self.sizes) + offset
 
     @property
     def largest_reference(self) -> float:
         """The most at which the guard of the arm's limit does not give the pendulum up."""
         # The guard's speeds are averages of past ones, with up to a count's rounding each period.
         _, _, arm_speed, speed = self.state + COUNT * QUICK_BANDWIDTH
-        plant = self.plant
+        plant = self.controller.model.parameters
         momentum = plant.arm_inertia * arm_speed + plant.coupling * speed
         braking = arm_speed * (REACTION_TIME + momentum / (plant.torque_per_volt * VOLTAGE_LIMIT))
         room = ARM_LIMIT - GIVE_UP_MARGIN - self.state[0] - COUNT - braking
@@ -206,9 +212,7 @@ class Settled:
             }
         if self.controller.feedback == Feedback.HOMOGENEOUS:
             floor = math.exp(self.controller.law.law.log_floor)
-            shares["the level set of the norm's floor"] = self.reach(
-                floor, math.inf if self._rough else 1.0
-            )
+            shares["the level set of the norm's floor"] = self.reach(floor)
         return {name: float(share) for name, share in shares.items()}
 
     def require_closed(self) -> dict[str, float]:
@@ -229,32 +233,6 @@ class Settled:
         pairs = np.stack([normals, np.roll(normals, -1, axis=0)], axis=1)
         sides = np.column_stack([widths, np.roll(widths, -1)])
         return np.linalg.solve(pairs, sides[..., None])[..., 0]
-
-
-def over_uncertainty(nominal: Settled) -> dict[str, Any] | None:
-    """Move each parameter by two deviations both ways, and then all of them to their worse side."""
-    controller, period = nominal.controller, nominal.loop.period
-    model, uncertainty = controller.model.parameters, controller.model.uncertainty
-    smooth = {n for n in Parameters.model_fields if "friction" not in n and n != "delay"}
-    names = [name for name in uncertainty if name in smooth]
-    if not names:
-        return None
-
-    def settled(changes: dict[str, float]) -> Settled:
-        values = {name: max(getattr(model, name) + change, 0.0) for name, change in changes.items()}
-        return Settled(controller, period, model.model_copy(update=values))
-
-    try:
-        steps = {name: SIGMAS * uncertainty[name] for name in names}
-        worse = {
-            n: s if settled({n: s}).state[0] > nominal.state[0] else -s for n, s in steps.items()
-        }
-        corners = [settled(worse), settled({name: -step for name, step in worse.items()})]
-    except DoesNotCloseError as error:
-        return {"closes": False, "reason": str(error)}
-    values = np.array([[*each.state[:2], each.total_voltage] for each in (nominal, *corners)])
-    spans = dict(zip(SIGNALS, np.c_[values.min(0), values.max(0)].tolist(), strict=True))
-    return {**spans, "closes": all(max(each.uses().values()) < 1 for each in corners)}
 
 
 def loop_bounds(controller: QubeController, period: float) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.documents import Number, Schema, read_document, validate
@@ -27,6 +27,7 @@ REACTION_TIME = 0.012  # s until it brakes
 LARGEST_REFERENCE = 1.0
 VOLTAGE_LIMIT = 10.0
 LONGEST_DELAY = 6e-3
+LARGEST_DEAD_BAND = 2.0  # V
 INPUT_HISTORY = round(LONGEST_DELAY / PERIOD) + 1
 FILTER_BANDWIDTH = 50.0  # rad/s, of the vendor's speed filter 50s/(s + 50)
 QUICK_BANDWIDTH = 150.0  # swing-up and the guards need less lag than that
@@ -71,6 +72,8 @@ class Parameters(Schema):
     pendulum_damping: _Loss
     pendulum_friction: _Loss
     delay: Annotated[Number, Field(ge=0, le=LONGEST_DELAY)]
+    dead_band: Annotated[Number, Field(ge=0, le=LARGEST_DEAD_BAND)] = 0.0
+    static_friction: _Loss = 0.0  # of the arm at rest, on top of `arm_friction`
 
     @model_validator(mode="after")
     def _require_positive_mass(self) -> Self:
@@ -86,7 +89,7 @@ class Parameters(Schema):
         return math.sqrt(self.gravity_torque / self.pendulum_inertia)
 
     def linear_model(self) -> tuple[Array, Array]:
-        """Return A and B about upright, without dry friction and delay."""
+        """Return A and B about upright, without dry friction, dead band and delay."""
         mass = [[self.arm_inertia, -self.coupling], [-self.coupling, self.pendulum_inertia]]
         torques = [
             [-self.cable_stiffness, 0, -self.arm_damping, 0, self.torque_per_volt],
@@ -110,7 +113,8 @@ class Calibration(Schema):
     """The content of a calibration file."""
 
     format: Literal["qube-homog calibration"] = "qube-homog calibration"
-    version: Literal[1] = 1
+    # Version 1 lacks two parameters, which are then 0.
+    version: Annotated[Literal[1, 2], AfterValidator(lambda _: 2)] = 2
     source: str = ""
     board: Board | None = None
     parameters: Parameters

@@ -13,6 +13,7 @@ from qube_homog.qube.parameters import FILTER_BANDWIDTH, INPUT_HISTORY, Paramete
 
 MARGIN = 1.02  # each set is this much larger than the least one, so it is reached in finite time
 _MOST_LEAPS, _ROUGH_LEAPS = 1024, 32
+_ONE_MODE = 1e-7  # the second singular value of a power, below which the rest is summed cheaply
 
 
 class SampledLoop(NamedTuple):
@@ -23,7 +24,7 @@ class SampledLoop(NamedTuple):
 
     step: Array
     signals: dict[str, Array]
-    torques: Array  # x′ per unit of torque at the arm and at the pivot
+    torques: Array  # x′ per unit of torque at the arm and at the pivot, and of any further source
     A: Array
     period: float
 
@@ -71,7 +72,7 @@ def sampled_loop(
 class Responses:
     """All that each source can do to each signal, as the generators of a zonotope.
 
-    The sources are both encoders' errors, and the torques at the arm and at the pivot, each of
+    The sources are both encoders' errors, and the columns of the loop's `torques`, each of
     size 1. A torque may vary within a period: the trapezoid rule bounds its effect, with the
     rule's own error as further generators. A `rough` result has no tail, and proves nothing.
     """
@@ -85,63 +86,76 @@ class Responses:
         entries = np.hstack([h / 2 * loop.torques, h / 2 * flow @ loop.torques, np.eye(4)])
         first = np.hstack([loop.step[:, size:], np.pad(entries, ((0, size - 4), (0, 0)))])
         # How large each generator is for a unit of each source.
-        self._shares = np.vstack([np.eye(4), np.eye(4)[2:], np.pad(bending, ((0, 0), (2, 0)))])
+        each = np.eye(2 + len(loop.torques.T))
+        self._shares = np.vstack([each, each[2:], np.pad(bending, ((0, 0), (2, 0)))])
 
         # Step 128 j + i of a response is leaps[j] times the i-th of its first steps.
         power, (self._scale, _) = matrix_balance(power, permute=False, separate=True)
         self._first, self._width = first / self._scale[:, None], len(first.T)
         for _ in range(7):
             self._first, power = np.hstack([self._first, power @ self._first]), power @ power
-        self._leaps = np.eye(size)[None]
-        while 1e-7 < (left := float(np.linalg.norm(power))) < 1e12 and len(self._leaps) < (
-            _ROUGH_LEAPS if rough else _MOST_LEAPS
-        ):
-            self._leaps, power = np.concatenate([self._leaps, self._leaps @ power]), power @ power
+        leaps, most, self._near = np.eye(size)[None], _ROUGH_LEAPS if rough else _MOST_LEAPS, None
+        while 1e-7 < (left := float(np.linalg.norm(power))) < 1e12 and len(leaps) < most:
+            if self._near is None and np.linalg.svd(power, compute_uv=False)[1] < _ONE_MODE:
+                self._near, later = leaps, power @ self._first
+            leaps, power = np.concatenate([leaps, leaps @ power]), power @ power
         self.is_stable = bool(
             np.abs(np.linalg.eigvals(power)).max() < 1 if rough and left < 1e12 else left < 1e-4
         )
-        # Each later stretch of the response is at most `left` times the one before it.
-        lengths = np.linalg.norm(self._first, axis=0).reshape(-1, self._width).sum(axis=0)
-        left = left if self.is_stable and not rough else 0.0
-        self._tails = np.linalg.norm(self._leaps, axis=(1, 2)).sum() * lengths * left / (1 - left)
+        if self._near is None:
+            self._near, later = leaps, 0 * self._first
+
+        # Beyond the near leaps one slow mode is left, and so one direction. What lies across it,
+        # and the stretches that follow, each at most `left` times the one before, count by length.
+        def summed(lengths: Array) -> Array:
+            return np.asarray(lengths.reshape(-1, self._width).sum(axis=0))
+
+        direction = np.linalg.eigh(later @ later.T)[1][:, -1]
+        along, far = direction @ later, len(leaps) - len(self._near)
+        self._far, self._along = leaps[:far] @ direction, summed(np.abs(along))
+        left, norms = (
+            left if self.is_stable and not rough else 0.0,
+            np.linalg.norm(leaps, axis=(1, 2)),
+        )
+        across = np.linalg.norm(later - np.outer(direction, along), axis=0)
+        self._tails = norms[:far].sum() * summed(across)
+        self._tails += norms.sum() * summed(np.linalg.norm(self._first, axis=0)) * left / (1 - left)
 
     def _responses(self, rows: Array) -> tuple[Array, Array]:
-        """Return each row's response at each step to each generator, and the rows on s alone."""
+        """Return each row's response at each near step to each generator, and the rows on s."""
         on_state = rows[:, : len(self._scale)] * self._scale
-        ahead = np.swapaxes(on_state @ self._leaps, 0, 1).reshape(-1, len(self._scale))
+        ahead = np.swapaxes(on_state @ self._near, 0, 1).reshape(-1, len(self._scale))
         return (ahead @ self._first).reshape(len(rows), -1, self._width), on_state
 
     def generators(self, rows: Array, sizes: Array) -> tuple[Array, float]:
         """Return the generators of a signal's set, and a radius that covers its far tail."""
-        (later, on_state), weights = self._responses(rows), self._shares @ sizes
-        radius = np.linalg.norm(on_state, 2) * self._tails @ weights
-        return np.hstack(
-            [rows[:, -2:] * sizes[:2], (later * weights).reshape(len(rows), -1)]
-        ), float(radius)
+        (near, on_state), weights = self._responses(rows), self._shares @ sizes
+        parts = [
+            rows[:, -2:] * sizes[:2],
+            (near * weights).reshape(len(rows), -1),
+            on_state @ self._far.T * (self._along @ weights),
+        ]
+        return np.hstack(parts), float(np.linalg.norm(on_state, 2) * self._tails @ weights)
 
     def peaks(self, rows: Array) -> Array:
-        """Return the worst case of each row, for a unit of each of the four sources."""
-        later, on_state = self._responses(rows)
-        sums = np.ones(later.shape[1]) @ np.abs(later, out=later)
+        """Return the worst case of each row, for a unit of each source."""
+        near, on_state = self._responses(rows)
+        sums = np.ones(near.shape[1]) @ np.abs(near, out=near)
+        sums += np.outer(np.abs(on_state @ self._far.T).sum(axis=1), self._along)
         sums += np.linalg.norm(on_state, axis=1, keepdims=True) * self._tails
-        return np.asarray(sums @ self._shares + np.pad(np.abs(rows[:, -2:]), ((0, 0), (0, 2))))
+        sums[:, :2] += np.abs(rows[:, -2:])
+        return np.asarray(sums @ self._shares)
 
     def longest(self, rows: Array, sizes: Array) -> float:
-        """Bound the length of a signal of four components over its whole set.
+        """Bound the length of a signal over its whole set.
 
-        The set is measured in a net of directions, one of which is always near the longest.
+        For generators g and any p > 0, the set lies in the ellipsoid Σp · Σggᵀ/p. A second choice
+        of p favours the long axis of the first.
         """
-        points = 9  # along each edge of a cube's faces
-        generators, radius = self.generators(rows, sizes)
-        lengths = np.linalg.norm(generators, axis=0)
-        order = np.argsort(lengths)
-        small = int(np.searchsorted(np.cumsum(lengths[order]), 0.004 * lengths.sum()))
-        radius, generators = radius + lengths[order[:small]].sum(), generators[:, order[small:]]
-        face = np.stack(np.meshgrid([1.0], *[np.linspace(-1, 1, points)] * 3), -1).reshape(-1, 4)
-        face /= np.linalg.norm(face, axis=1, keepdims=True)
-        widest = max(
-            np.abs(np.roll(part, axis, axis=1) @ generators).sum(axis=1).max()
-            for axis in range(4)
-            for part in np.array_split(face, points * points // 3)
-        )
-        return float(widest / math.sqrt(1 - 3 / (points - 1) ** 2) + radius)
+        (generators, radius), shape = self.generators(rows, sizes), np.eye(len(rows))
+        least = math.inf
+        for _ in range(2):
+            weights = np.sqrt(np.einsum("ik,ik->k", generators, shape @ generators).clip(1e-200))
+            shape = weights.sum() * (generators / weights) @ generators.T
+            least = min(least, math.sqrt(np.linalg.eigvalsh(shape)[-1]))
+        return least + radius

@@ -19,7 +19,7 @@ from qube_homog.qube.defaults import (
     disturbance_bound,
     shipped_design,
 )
-from qube_homog.qube.estimator import EstimatorSettings
+from qube_homog.qube.estimator import GENERAL, EstimatorSettings
 from qube_homog.qube.parameters import PERIOD, Calibration, load_calibration
 from qube_homog.qube.setup import QubeSetup
 
@@ -196,7 +196,7 @@ def _for_qube(spec: Specification, calibration: Calibration) -> Design:
     changes |= {"kind": "filter"} if spec.observer else {}
     if changes.get("kind") == "filter" and len(changes) > 1:
         raise InputError("kind = 'filter' has no other settings. Leave them out of [estimator].")
-    estimator = shipped_design()[1].estimator.model_copy(update=changes)
+    estimator = (GENERAL if spec.gain else shipped_design()[1].estimator).model_copy(update=changes)
     design = _solve(spec, calibration.parameters.linear_model(), gain, defaults)
     rate = round(1 / (spec.sample_period or PERIOD), 9)
     setup = QubeSetup(

@@ -22,6 +22,7 @@ from qube_homog.qube.parameters import (
     as_calibration,
     loop_period,
 )
+from qube_homog.qube.real_qubes import Unit, drawn, names_the_range
 
 BACKENDS = ("mock", "quanser", "serial")
 _UNKNOWN_MARGIN = 5e-3  # what a serial link is allowed under a function, whose margin is not known
@@ -56,6 +57,7 @@ class Rig:
         ):
             if given and self.backend not in backends:
                 raise InputError(f"{option} needs --backend {' or '.join(backends)}.")
+        names_the_range(self.plant, self.spread)  # which refuses the two together
         if as_seed(self.seed) and not self.is_mock:
             warn_of_no_effect("--seed", "only the mock takes one")
 
@@ -84,6 +86,9 @@ class Rig:
         """Say what the mock simulates, above all whether the estimator knows it exactly."""
         if not self.is_mock:
             return None
+        if names_the_range(self.plant):
+            text = "random, from the range of real Qubes"
+            return {"description": text, "is_model": False, "spread": 0.0}
         is_model = as_calibration(self.plant, model).parameters == model.parameters
         named = Path(self.plant).name if isinstance(self.plant, str | Path) else "the given plant"
         text = "the controller's own model" if is_model else named
@@ -92,15 +97,23 @@ class Rig:
         is_model &= not self.spread
         return {"description": text, "is_model": is_model, "spread": self.spread}
 
+    def unit(self, model: Calibration, trial: int = 0) -> Unit:
+        """Return what the mock simulates in a trial."""
+        random = np.random.default_rng([self.seed + trial, 0x91A7])
+        if names_the_range(self.plant):
+            unit = drawn(random)
+            return Unit(unit.plant) if self.has_fault(FaultKind.ZERO_ERROR) else unit
+        plant = as_calibration(self.plant, model).parameters
+        return Unit(perturbed(plant, random, self.spread) if self.spread else plant)
+
     def device(self, model: Calibration, delay_margins: Sequence[float], trial: int = 0) -> Device:
         """Return the device, not yet open, for controllers with these margins."""
         if self.is_mock:
             # A simulation would simply wait for a slow recorder.
             real_time = self.realtime or self.has_fault(FaultKind.SLOW_RECORDER)
-            seed, plant = self.seed + trial, as_calibration(self.plant, model).parameters
-            if self.spread:
-                plant = perturbed(plant, np.random.default_rng([seed, 0x91A7]), self.spread)
-            return MockDevice(plant, seed, real_time, self.faults)
+            plant, zero_error = self.unit(model, trial)
+            own = [Fault(FaultKind.ZERO_ERROR, zero_error)] if zero_error else []
+            return MockDevice(plant, self.seed + trial, real_time, [*own, *self.faults])
         if self.backend == "quanser":
             from qube_homog.devices.quanser import QuanserDevice
 

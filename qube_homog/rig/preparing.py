@@ -84,6 +84,8 @@ def prepare(
     if plant and isinstance(device, MockDevice):
         plant["is_model"] = device.parameters == controller.model.parameters
         plant["parameters"] = device.parameters
+        if zero_error := rig.unit(model, trial).zero_error:
+            plant["zero_error_counts"] = zero_error
         plant_nan(session.settings, rig.faults)
         if rig.has_fault(*OF_THE_DISK):
             session.recorder.open_file = partial(FaultyLog, faults=rig.faults, card=device.state)

@@ -10,6 +10,7 @@ from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.filter_error import ASSUMED_ZERO_ERROR
 from qube_homog.qube.loop_bounds import SIGNALS, loop_bounds
 from qube_homog.qube.parameters import COUNT
+from qube_homog.qube.wider_bounds import on_real_qubes
 from qube_homog.runtime.session import Session
 
 _SHORTEST_WINDOW = 0.5  # s
@@ -41,6 +42,7 @@ def _settled_from(session: Session, waits: dict[str, float]) -> tuple[float, str
     step_at = memory.task_start + reference.start
     if reference.waveform == Waveform.STEP and step_at < memory.time + session.period:
         upsets["the step"] = step_at
+    upsets["the move"] = memory.move.ends_at
     times |= {event: time + waits["upset"] for event, time in upsets.items() if time}
     return max((float(time), event) for event, time in times.items())
 
@@ -68,9 +70,11 @@ def containment(session: Session) -> dict[str, Any]:
     controller, record = session.controller, session.record
     if record["events"]["backed_off"]:
         nothing = dict.fromkeys(_KEYS)
-        return {**nothing, "reason": "the loop chattered, and the controller backed off"}
+        nothing["reason"] = "the loop chattered, and the controller backed off"
+        return nothing | {"real_qubes": {name: nothing[name] for name in (*SIGNALS, "reason")}}
     bounds = _bounds(controller, session.period)
     result = {name: bounds.get(name) for name in _KEYS}
+    result["real_qubes"] = on_real_qubes(controller, session.period, quick=True)
     if result["reason"]:
         return result
     if reason := _not_judged(session, bounds["largest_reference"]):

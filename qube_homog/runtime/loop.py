@@ -134,7 +134,7 @@ def _log(
         row = ring[loop.rows_written[0] % len(ring)]
         balancing = memory.mode == Mode.BALANCE
         row[0], row[1], row[2], row[3] = memory.time, memory.theta, memory.alpha, volts
-        row[4] = memory.reference if balancing else 0.0
+        row[4] = memory.reference + memory.move.planned[0] if balancing else 0.0
         row[5] = math.exp(memory.log_norm) if balancing and not math.isnan(memory.log_norm) else 0.0
         row[6], row[7] = memory.mode, settings.feedback
         row[8], row[9] = loop.last_arrival - loop.first_arrival, compute_time

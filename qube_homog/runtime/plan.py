@@ -16,6 +16,7 @@ from qube_homog.qube.dynamics import model_record
 from qube_homog.qube.estimator import FILTER, kalman_filter, loop_delay_margin
 from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 from qube_homog.qube.filter_error import knock_threshold
+from qube_homog.qube.moves import plan_moves
 from qube_homog.qube.parameters import (
     ARM_LIMIT,
     HOMED_ARM_LIMIT,
@@ -41,7 +42,8 @@ class Reference(NamedTuple):
     start: float = 5.0
 
     def __str__(self) -> str:
-        return f"{self.waveform.name.lower()}:{self.amplitude:g}:{self.period:g}"
+        period = f":{self.period:g}" * (self.waveform != Waveform.MOVE)
+        return f"{self.waveform.name.lower()}:{self.amplitude:g}{period}"
 
 
 def parse_reference(given: str | float) -> Reference:
@@ -59,6 +61,8 @@ def parse_reference(given: str | float) -> Reference:
         raise InputError(
             f"Cannot read the reference '{text}'. Write SHAPE:RADIANS[:SECONDS], as in sine:0.3:4."
         )
+    if reference.waveform == Waveform.MOVE and len(numbers) > 1:
+        raise InputError(f"A move plans its own time. Write move:{numbers[0]}.")
     is_periodic = reference.waveform in (Waveform.SQUARE, Waveform.SINE)
     if not is_periodic and reference.period != Reference().period:
         warn_of_no_effect(f"The period in {text}", f"a {shape} has none")
@@ -141,6 +145,8 @@ def tick_constants(controller: QubeController, period: float = PERIOD) -> Record
     )
     for name, value in controller.law.law._asdict().items():
         constants["law"][name] = value
+    for name, value in plan_moves(parameters)._asdict().items():
+        constants["moves"][name] = value
     for each in (*controller.alternatives(), controller):
         constants.gains[each.feedback] = each.gain or controller.law.law.linear_gain[0]
         constants.uses_kalman[each.feedback] = each.estimator.kind == "kalman"

@@ -28,7 +28,7 @@ JSON = json.dumps(CLEAN.model_dump(), indent=1)
         TOML.replace(" = ", "\u00a0= ").replace("e-4", "e\u22124").encode(),
         TOML.replace('"qube-homog calibration"', "\u201cqube-homog calibration\u201d").encode(),
         JSON.encode("utf-16"),
-        ("// mine\n" + JSON.replace('"delay": 0.0', '"delay": 0.0, /* none */')).encode(),
+        ("// mine\n" + JSON.replace('c_friction": 0.0', 'c_friction": 0.0, /* none */')).encode(),
     ],
     ids=range(9),
 )
@@ -54,7 +54,7 @@ def test_text_in_strings_is_left_alone(tmp_path):
         (TOML.replace("delay = 0.0", "delay = true"), "not true or false"),
         (TOML.replace("delay = 0.0", "delay = 0,001"), "line 19.*decimal point"),
         (TOML.replace("1.3158e-4", "9e-4"), "coupling"),
-        (TOML.replace("version = 1", "version = 2"), "Upgrade"),
+        (TOML.replace("version = 1", "version = 3"), "Upgrade"),
         (JSON.replace('"delay"', '"coupling"'), "appears twice"),
         ("", "empty"),
         ("#" * 3_000_000, "limit"),

@@ -113,9 +113,9 @@ def test_neither_guard_fires_on_a_real_qube(name, rate):
     settings = Task(duration=12, reference=parse_reference("square:0.3:1"))
     for seed, plant in enumerate(real_qubes()):
         faults = (f"zero-error={(-6, 6)[seed % 2]}", "push=3@5.5")
+        plant["dead_band"] = (0.03, 0.16, 0.0)[seed % 3]
         rig = Rig(fault=faults, loop_rate=rate, plant=plant, seed=seed)
         session = prepare(rig, controller, settings)
-        session.device.state.dead_band = (0.03, 0.16, 0.0)[seed % 3]
         with Bench() as bench:
             assert supervise(session, bench, None).cause == "completed"
         assert (session.memory.chatter.step, session.memory.guards.heat < 0.3) == (0, True)

@@ -7,7 +7,7 @@ from qube_homog._base.jit import new_record
 from qube_homog.control.modes import Activity, Mode, Waveform
 from qube_homog.control.state import MEMORY
 from qube_homog.control.tick import tick
-from qube_homog.experiments.tuning.evaluation import unseen_cases
+from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import Fault, FaultKind, parse_faults
 from qube_homog.qube.controllers import make_controller
@@ -32,7 +32,7 @@ def run(parameters, homogeneous):
 
 @pytest.mark.parametrize("rate", [1000, 500, 300, 250])
 def test_200_plants_are_upright_within_8_s_and_stay(run, parameters, rate):
-    for case in unseen_cases(parameters, 200):
+    for case in [*Plants(parameters).unseen(100), *Plants(parameters, 0.1).unseen(100)]:
         result, state = run(plant=case.plant, seed=case.seed, rate=rate, duration=12)
         assert result.stayed_up, case
         assert result.memory.first_catch - result.memory.task_start < 8
@@ -130,7 +130,7 @@ def test_frozen_counts_are_found_before_the_arm_reaches_a_stop(run, time):
     ],
 )
 def test_the_pulse_judges_the_wiring_of_any_plant(parameters, constants, kind, cause):
-    for case in unseen_cases(parameters, 60, spread=0.25):
+    for case in Plants(parameters, 0.25).unseen(60):
         device = MockDevice(case.plant, case.seed, faults=[Fault(kind)])
         assert simulate(device, constants, Task(duration=0.01), log=False).cause == cause
 

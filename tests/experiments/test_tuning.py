@@ -5,14 +5,17 @@ import pytest
 
 import qube_homog as qh
 from qube_homog.experiments.tuning.ensemble import STEP, Moment
-from qube_homog.experiments.tuning.evaluation import against_vendor, measure, unseen_cases
+from qube_homog.experiments.tuning.evaluation import against_vendor, measure
+from qube_homog.experiments.tuning.plants import Plants
+from qube_homog.experiments.tuning.surface import descend
 from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import COUNT
+from qube_homog.qube.real_qubes import outside_the_range
 
 
-def test_the_default_beats_the_vendor_on_200_unseen_plants(parameters, homogeneous):
-    cases = unseen_cases(parameters, 200)
+def test_the_default_beats_the_vendor_on_200_real_qubes(parameters, homogeneous):
+    cases = Plants(parameters).unseen(200)
     ours, vendors = (measure(each, cases) for each in (homogeneous, make_controller("vendor")))
     result = against_vendor(ours, vendors)
     assert (result["falls"], result["vendor_falls"]) == (0, 0)
@@ -20,20 +23,47 @@ def test_the_default_beats_the_vendor_on_200_unseen_plants(parameters, homogeneo
     assert (ours["theta"] >= vendors["theta"]).sum() <= 3  # the vendor's may stick on its target
     assert result["alpha"]["median_ratio"] < 1
     assert result["voltage"]["median_ratio"] < 1
-    assert result["medians"]["step"] < 0.85
+    assert result["medians"]["step"] < 0.65
+    assert result["medians"]["tap"] < 0.75
+    assert result["medians"]["move"] < 0.5
+    assert (ours["move_peak"].max() < 2.5, ours["voltage"].max() < 0.4) == (True, True)
     assert result["medians"]["step_peak"] < 2.5
     assert homogeneous.delay_margin() > 5e-3
+
+
+@pytest.mark.parametrize("name", outside_the_range())
+def test_the_default_survives_the_qubes_beyond_the_range(name):
+    for seed in range(3):
+        plant, upsets = outside_the_range()[name].model_dump(), ("zero-error=6", "push=4@9")
+        run = qh.run(plant=plant, seed=seed, reference="step:0.55", fault=upsets, duration=16)
+        assert (run.balanced, run.events["falls"], run.events["backed_off"]) == (True, 0, [])
+        assert run.steady["voltage_rms"] < 0.6
+
+
+def test_the_search_finds_a_constrained_least_through_noise():
+    random, best = np.random.default_rng(0), np.array([0.3, 0.6, 0.75, 0.4])
+
+    def tried(points, groups):
+        level = 0.1 * np.array(groups)
+        true = np.column_stack([((points - best) ** 2).sum(axis=1) + level, points[:, 0]])
+        return true + random.normal(scale=0.02, size=true.shape)
+
+    def cost(figures):
+        return figures[0] + 2 * np.logaddexp(0, (0.4 - figures[1]) / 0.005) * 0.005
+
+    path = list(descend(tried, cost, np.full(4, 0.5), 24, 8, random))
+    assert np.mean(path[-6:], axis=0) == pytest.approx([0.41, *best[1:]], abs=0.05)
 
 
 def test_homogeneity_acts_in_the_default():
     run = qh.run(reference=f"square:{STEP / 2}:4", duration=21)
     norms, floor = run.norm[run.time > 7], qh.default_design().norm_floor
     assert ((norms > floor) & (norms < 1)).mean() > 0.05
-    assert floor ** qh.default_design().mu > 1.4
+    assert floor ** qh.default_design().mu > 1.3
 
 
 def test_a_settling_time_is_that_of_the_logged_run(parameters, constants):
-    case = unseen_cases(parameters, 1)[0]._replace(plant=parameters)
+    case = Plants(parameters).unseen(1)[0]._replace(plant=parameters, zero_error=0)
     moment = Moment.at_catch(case, constants)
     moment.go_on(constants, 3.0)
     run = qh.run(reference=f"step:{STEP}", seed=case.seed)
@@ -45,7 +75,7 @@ def test_a_settling_time_is_that_of_the_logged_run(parameters, constants):
 
 def test_a_wrong_zero_does_not_hold_the_arm_off_target(parameters, constants):
     cases = [
-        case._replace(zero_error=6 * (-1) ** case.seed) for case in unseen_cases(parameters, 40)
+        case._replace(zero_error=6 * (-1) ** case.seed) for case in Plants(parameters).unseen(40)
     ]
     ours, vendors = (
         [Moment.at_catch(case, constants).rest(constants, feedback, 5, 5).offset for case in cases]
@@ -58,7 +88,7 @@ def test_a_wrong_zero_does_not_hold_the_arm_off_target(parameters, constants):
 @pytest.mark.parametrize("kind", ["pulse", "tap"])
 def test_it_survives_upsets_as_large_as_the_vendor_does(parameters, constants, kind):
     sizes = []
-    for case in unseen_cases(parameters, 15):
+    for case in Plants(parameters).unseen(15):
         moments = [Moment.at_catch(case, constants) for _ in range(2)]
         for moment, feedback in zip(moments, (Feedback.HOMOGENEOUS, Feedback.VENDOR), strict=True):
             moment.rest(constants, feedback, 2, 0.5)

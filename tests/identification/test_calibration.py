@@ -10,7 +10,7 @@ from qube_homog._base.documents import write_document
 from qube_homog._base.errors import InputError
 from qube_homog.control.excitation import EXPERIMENT_LENGTH
 from qube_homog.control.modes import Activity
-from qube_homog.experiments.tuning.evaluation import unseen_cases
+from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.identification.fit import fit_logs
 from qube_homog.logs.log import Log
 from qube_homog.mock.device import MockDevice
@@ -48,7 +48,7 @@ def test_the_experiment_recovers_the_mock(parameters, constants):
     )
     tolerances |= dict.fromkeys(("arm_friction", "arm_damping", "cable_stiffness"), 0.2)
     damping_errors = []
-    for case in unseen_cases(parameters, 8, spread=0.25):
+    for case in Plants(parameters, 0.25).unseen(8):
         fit = fit_logs([experiment(case.plant, constants)], parameters)
         for name, tolerance in tolerances.items():
             assert fit.values[name] == pytest.approx(getattr(case.plant, name), rel=tolerance)
@@ -60,6 +60,15 @@ def test_the_experiment_recovers_the_mock(parameters, constants):
     # The pivot's two losses trade off against each other, by how the counts happen to fall.
     assert np.median(damping_errors) < 0.1
     assert max(damping_errors) < 0.5
+
+
+@pytest.mark.parametrize("dead_band", [0.0, 0.03, 0.16])
+def test_a_dead_band_is_fitted_where_the_log_shows_one(parameters, constants, dead_band):
+    log = experiment(parameters.model_copy(update={"dead_band": dead_band}), constants)
+    fit = fit_logs([log], parameters)
+    assert ("dead_band" in fit.uncertainty) == bool(dead_band)
+    assert fit.values["dead_band"] == pytest.approx(dead_band, abs=0.004)
+    assert fit.values["torque_per_volt"] == pytest.approx(parameters.torque_per_volt, rel=0.01)
 
 
 def test_held_out_blocks_do_not_enter_the_fit(parameters, constants):

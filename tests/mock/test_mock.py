@@ -41,6 +41,20 @@ def test_the_amplifier_saturates_and_the_arm_meets_its_stop(started):
     assert device.state.hardest_hit > 10
 
 
+def test_the_arm_rebounds_from_its_stop(started):
+    device = started()
+    while not device.state.hardest_hit:
+        drive(device, 3.0, 1)
+    assert device.state.x[2] == pytest.approx(device.state.hardest_hit / 3, rel=0.1)
+
+
+def test_a_dead_band_is_taken_off_the_voltage_and_static_friction_holds_the_arm(started):
+    plain = drive(started(), 1.5, 200)
+    np.testing.assert_array_equal(drive(started(dead_band=0.5), 2.0, 200), plain)
+    assert drive(started(cable_stiffness=0), 0.15, 500).any()
+    assert not drive(started(cable_stiffness=0, static_friction=5e-4), 0.15, 500).any()
+
+
 def test_a_delay_shifts_the_response(started):
     prompt, late = (drive(started(delay=delay), 4.0, 60) for delay in (0.0, 3e-3))
     np.testing.assert_array_equal(late[3:], prompt[:-3])

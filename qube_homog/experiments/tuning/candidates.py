@@ -19,67 +19,60 @@ from qube_homog.qube.estimator import EstimatorSettings
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import Calibration
 
-# Each coordinate's least, first and greatest value. The search runs on their logarithms.
-Ranges = dict[str, tuple[float, float, float]]
-_SHARED: Ranges = {
-    "slow_frequency": (1.5, 5.9, 12.0),  # the closed loop is two second-order factors
-    "slow_damping": (0.4, 0.81, 2.0),
-    "fast_frequency": (10.0, 22.0, 80.0),
-    "fast_damping": (0.5, 1.25, 3.0),
-    "input_noise": (1e-4, 0.0012, 0.05),
-    "pendulum_noise": (5e-3, 0.16, 0.5),
-    "disturbance_drift": (0.02, 0.3, 3.0),
-    "zero_drift": (2e-4, 9e-4, 5e-3),
-    "friction_share": (0.3, 1.0, 1.1),  # more would make a freer arm chatter
+# Each coordinate's least and greatest value. The search runs on their logarithms.
+_SHARED = {
+    "slow_frequency": (4.5, 15.0),  # at rest, the closed loop is two second-order factors
+    "slow_damping": (0.5, 1.3),
+    "fast_frequency": (11.0, 32.0),
+    "fast_damping": (0.9, 2.2),
+    "pendulum_noise": (0.08, 0.45),
+    "disturbance_drift": (0.1, 1.5),
+    "friction_share": (0.8, 1.5),
 }
-# This family starts gentler, since its law stiffens near the target.
-_FIRST_IF_HOMOGENEOUS = (4.42, 0.9, 21.8, 1.2, 0.0022, 0.102, 0.16, 5.7e-4, 1.0)
-_HOMOGENEOUS: Ranges = {
-    **{
-        name: (least, first, greatest)
-        for (name, (least, _, greatest)), first in zip(
-            _SHARED.items(), _FIRST_IF_HOMOGENEOUS, strict=True
-        )
-    },
-    "negated_mu": (0.3, 0.9, 0.99),
-    "disturbance_bound": (0.3, 2.4, 12.0),
-    "extra_bandwidth": (0.1, 0.5, 2.0),  # floor^μ − 1
+_HOMOGENEOUS = {
+    "negated_mu": (0.5, 0.99),
+    "disturbance_bound": (1.2, 5.0),
+    "stiffening": (1.01, 1.8),  # floor^μ; at 1 the law is linear
 }
-SHAPED_REFERENCE: Ranges = {"largest_jump": (0.03, 0.35, 0.6), "catch_up_speed": (0.3, 2.0, 30.0)}
+_ZERO_RATE = 0.7  # 1/s, at which the pendulum's zero is learnt
+_LEAST_KNOCK = 0.01  # rad, above what the differences between real Qubes can cause at rest
+_INPUT_NOISE = 1e-3  # the cost is flat from a fifth of it to three times
 
 
 class Space:
-    """Maps the unit cube to controllers of one family."""
+    """Maps the unit cube to controllers of one family. Both families share its first axes."""
 
-    def __init__(
-        self, feedback: Feedback, calibration: Calibration, more: Ranges | None = None
-    ) -> None:
-        self.feedback, self._plant = feedback, calibration.parameters.linear_model()
+    def __init__(self, feedback: Feedback, calibration: Calibration) -> None:
+        self.is_homogeneous = feedback == Feedback.HOMOGENEOUS
         self._base = make_controller("linear", None, calibration)
+        self._plant = calibration.parameters.linear_model()
         self._structure = homogenize(self._plant)
-        self._ranges = (
-            _SHARED | (_HOMOGENEOUS if feedback == Feedback.HOMOGENEOUS else {}) | (more or {})
-        )
-        self._low, self._first, self._high = np.log(list(self._ranges.values())).T
+        self._ranges = _SHARED | (_HOMOGENEOUS if self.is_homogeneous else {})
+        self._low, self._high = np.log(list(self._ranges.values())).T
+        self.middle = np.full(len(self._ranges), 0.5)
 
-    def start(self, speed: float = 1.0) -> Array:
-        """Return the first point, with its poles faster by a factor."""
-        faster = np.log(speed) * np.array([name.endswith("frequency") for name in self._ranges])
-        return np.asarray((self._first + faster - self._low) / (self._high - self._low))
+    def nearest_to_linear(self, point: Array) -> Array:
+        """Return the homogeneous point that all but equals one of the linear family."""
+        return np.append(point, [0.0, 1.0, 0.0])
 
     def values(self, point: Array) -> dict[str, float]:
         scaled = np.exp(self._low + point * (self._high - self._low))
         values = {name: float(f"{x:.3g}") for name, x in zip(self._ranges, scaled, strict=True)}
-        if self.feedback == Feedback.HOMOGENEOUS:
+        # Balancing tells the zero at a rate that is set by the ratio of these two noises.
+        frequency = self._base.model.parameters.pendulum_frequency
+        values["zero_drift"] = float(f"{_ZERO_RATE * values['pendulum_noise'] / frequency**2:.3g}")
+        values |= {"input_noise": _INPUT_NOISE, "least_knock": _LEAST_KNOCK}
+        if self.is_homogeneous:
             values["mu"] = -values["negated_mu"]
-            values["norm_floor"] = float(
-                f"{(1 + values['extra_bandwidth']) ** (1 / values['mu']):.3g}"
-            )
+            values["norm_floor"] = float(f"{values['stiffening'] ** (1 / values['mu']):.3g}")
         return values
 
     def _gain(self, value: dict[str, float]) -> Array:
+        """Return the gain far from the target."""
+        slower = value.get("stiffening", 1.0)
         pairs = [
-            (value[f"{pair}_frequency"], value[f"{pair}_damping"]) for pair in ("slow", "fast")
+            (value[f"{pair}_frequency"] / slower, value[f"{pair}_damping"])
+            for pair in ("slow", "fast")
         ]
         factors = [[1, 2 * damping * frequency, frequency**2] for frequency, damping in pairs]
         return gain_for(self._base.model.parameters, np.polymul(*factors))
@@ -99,7 +92,7 @@ class Space:
             minimize_scalar(
                 lambda beta: ellipsoid(beta).trace(),
                 bounds=(0.01 * top, 0.999 * top),
-                options={"xatol": 1e-2},
+                options={"xatol": 0.05},
             ).x
         )
         if (
@@ -124,11 +117,11 @@ class Space:
         base = dataclasses.replace(
             self._base, estimator=EstimatorSettings.model_validate(noises), design=None
         )
-        if self.feedback == Feedback.HOMOGENEOUS:
+        if self.is_homogeneous:
             return dataclasses.replace(
                 base,
                 name="homogeneous",
-                feedback=self.feedback,
+                feedback=Feedback.HOMOGENEOUS,
                 gain=None,
                 law=self._quick_law(gain, value),
             )

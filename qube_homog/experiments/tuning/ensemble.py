@@ -5,9 +5,10 @@ from copies of the catch, and each upset from a copy of the rest that follows.
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, address_of, new_record
@@ -24,7 +25,7 @@ STEP, PULSE, PULSE_LENGTH, TAP = 0.55, 5.0, 0.08, 4.0  # rad, V, s, rad/s
 BAND = 0.02  # rad
 _RECOVERY_TIME = 1.2
 _LARGEST_UPSET = 16.0  # rad/s of a tap, or V of a pulse
-_LONGEST_SWING_UP = 12.0
+_LONGEST_SWING_UP, _LOOK_AHEAD = 12.0, 0.5
 _NO_LOG = np.empty((0, len(COLUMNS)))
 
 
@@ -34,13 +35,15 @@ class Case(NamedTuple):
     plant: Parameters
     seed: int
     zero_error: float = 0.0  # counts
-    dead_band: float = 0.0  # V
-    static_share: float = 0.0  # how much more friction the arm has at rest
 
     @property
     def sign(self) -> int:
         """The direction of its upsets."""
         return 1 - 2 * (self.seed % 2)
+
+    def device(self) -> MockDevice:
+        faults = [Fault(FaultKind.ZERO_ERROR, self.zero_error)] if self.zero_error else []
+        return MockDevice(self.plant, self.seed, faults=faults)
 
 
 class Rest(NamedTuple):
@@ -55,32 +58,31 @@ class Rest(NamedTuple):
 class Moment:
     """A simulated run, held between two ticks."""
 
-    def __init__(self, records: list[Record]) -> None:
-        # Plain records: a field of one is reached ten times faster than an attribute.
-        self._arrays = [np.array([each]).view((np.void, each.dtype)) for each in records]
+    def __init__(self, arrays: list[NDArray[np.void]]) -> None:
+        # Copied as bytes, which is many times faster than field by field.
+        self._arrays = [each.view(np.uint8).copy().view(each.dtype) for each in arrays]
         self.card, self.memory, self.settings, self._port, self._loop = (
             each[0] for each in self._arrays
         )
         self._port["card"] = self._port["task"] = address_of(self.card)
 
     @classmethod
-    def at_catch(cls, case: Case, constants: Record) -> Self:
-        faults = [Fault(FaultKind.ZERO_ERROR, case.zero_error)] if case.zero_error else []
-        device = MockDevice(case.plant, case.seed, faults=faults)
-        period = float(constants.sampling.period)
-        device.state.dead_band = case.dead_band
-        device.state.static_friction = case.static_share * case.plant.arm_friction
+    def at_catch(cls, case: Case, constants: Record) -> "Moment":
+        device, period = case.device(), float(constants.sampling.period)
         device.open(period)
         device.start()
         settings, loop = Task(duration=LONGEST_RUN).record(), new_loop(False, period)
-        moment = cls([device.state, new_record(MEMORY), settings, device.port, loop])
+        records = device.state, new_record(MEMORY), settings, device.port, loop
+        # Plain records: a field of one is reached ten times faster than an attribute.
+        moment = cls([np.array([each]).view((np.void, each.dtype)) for each in records])
         moment._loop["is_untimed"] = True
-        ahead = moment.copy()
-        ahead._run_until(constants, _LONGEST_SWING_UP)
-        if ahead.memory["first_catch"]:
-            moment._run_until(constants, ahead.memory["first_catch"] - 2 * period)
-        else:
-            moment.memory["cause"] = Cause.SWING_UP_TIMEOUT
+        while moment.memory["time"] < _LONGEST_SWING_UP and moment.is_up:
+            (ahead := moment.copy()).go_on(constants, _LOOK_AHEAD)
+            if ahead.memory["first_catch"]:
+                moment._run_until(constants, ahead.memory["first_catch"] - 2 * period)
+                return moment
+            moment = ahead
+        moment.memory["cause"] = Cause.SWING_UP_TIMEOUT
         return moment
 
     def _run_until(self, constants: Record, time: float) -> None:
@@ -88,7 +90,7 @@ class Moment:
         run_loop(self._loop, self._port, constants, self.settings, self.memory, _NO_LOG)
 
     def copy(self) -> "Moment":
-        return Moment([self.card, self.memory, self.settings, self._port, self._loop])
+        return Moment(self._arrays)
 
     @property
     def is_up(self) -> bool:
@@ -103,6 +105,7 @@ class Moment:
     def rest(self, constants: Record, feedback: Feedback, wait: float, span: float) -> Rest:
         """Balance, and judge by the true angles: an arm within one count would measure as 0."""
         self.settings["feedback"] = feedback
+        self.card["truth"] = 0.0
         self.card["truth_span"] = self.card["time"] + wait, math.inf
         if not self.go_on(constants, wait + span):
             return Rest()
@@ -110,16 +113,22 @@ class Moment:
         return Rest._make([*(math.sqrt(each / count) for each in squares), abs(total / count)])
 
     def upset(
-        self, step: float = 0.0, pulse: float = 0.0, tap: float = 0.0, band: float = BAND
+        self,
+        step: float = 0.0,
+        pulse: float = 0.0,
+        tap: float = 0.0,
+        move: float = 0.0,
+        band: float = BAND,
     ) -> "Moment":
-        """Return a copy that has just been given a step of the reference, a pulse or a tap."""
+        """Return a copy that has just been given a step, a pulse, a tap or a planned move."""
         copy = self.copy()
         card, settings, memory = copy.card, copy.settings, copy.memory
-        settings["reference_offset"], settings["upset_voltage"] = step, pulse
+        settings["reference_amplitude"], settings["upset_voltage"] = step, pulse
+        settings["reference_offset"] = move
         settings["upset_start"] = memory["time"] - memory["task_start"] + 1e-6
         settings["upset_length"] = PULSE_LENGTH
         card["x"][3] += tap
-        target = step + card["count_zero"][0] * COUNT  # from the encoder's own zero
+        target = step + move + card["count_zero"][0] * COUNT  # from the encoder's own zero
         card["band"] = (target - band, target + band)
         card["last_outside"] = card["time"]
         card["peak_voltage"] = 0.0

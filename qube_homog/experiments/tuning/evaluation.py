@@ -10,46 +10,28 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog.experiments.comparison.statistics import paired_change
 from qube_homog.experiments.tuning.ensemble import PULSE, STEP, TAP, Case, Moment
-from qube_homog.mock.state import perturbed
 from qube_homog.qube.controllers import QubeController
-from qube_homog.qube.parameters import PERIOD, Parameters
+from qube_homog.qube.parameters import PERIOD
 from qube_homog.runtime.plan import tick_constants
 
-_UNSEEN = 0xE7A1  # the search draws its plants from another stream
-_WAIT, _SPAN, _HORIZON = 3.0, 4.0, 4.0  # s
+WAIT, SPAN, _HORIZON = 8.0, 4.0, 4.0  # s; the first lets the pendulum's zero be learnt
 AIMS = ("theta", "step", "pulse", "tap")
-MEASURES = ("theta", "alpha", "voltage", "offset", "step", "pulse", "tap", "step_peak")
-
-
-def unseen_cases(
-    nominal: Parameters, count: int, spread: float = 0.1, batch: int = 0
-) -> list[Case]:
-    """Return plants for judging. Each batch is drawn apart from the others."""
-    random = np.random.default_rng([_UNSEEN, round(100 * spread), batch])
-    return [Case(perturbed(nominal, random, spread), seed) for seed in range(count)]
+_UPSETS = {"step": STEP, "pulse": PULSE, "tap": TAP, "move": STEP}
+MEASURES = ("theta", "alpha", "voltage", "offset", *_UPSETS, "step_peak", "move_peak")
 
 
 def measure(
-    controller: QubeController, cases: list[Case], period: float = PERIOD, **settings: float
+    controller: QubeController, cases: list[Case], period: float = PERIOD
 ) -> dict[str, Array]:
     """Return each of `MEASURES` on each plant, infinite after a fall, and their `mean`."""
     constants = tick_constants(controller, period)
 
     def row(case: Case) -> list[float]:
         moment = Moment.at_catch(case, constants)
-        for name, value in settings.items():
-            moment.settings[name] = value
-        rest = moment.rest(constants, controller.feedback, _WAIT, _SPAN)
-        upsets = [
-            moment.upset(step=case.sign * STEP),
-            moment.upset(pulse=case.sign * PULSE),
-            moment.upset(tap=case.sign * TAP),
-        ]
-        return [
-            *rest,
-            *(each.settling_time(constants, _HORIZON) for each in upsets),
-            upsets[0].card["peak_voltage"],
-        ]
+        rest = moment.rest(constants, controller.feedback, WAIT, SPAN)
+        upsets = {name: moment.upset(**{name: case.sign * size}) for name, size in _UPSETS.items()}
+        times = [each.settling_time(constants, _HORIZON) for each in upsets.values()]
+        return [*rest, *times, *(upsets[name].card["peak_voltage"] for name in ("step", "move"))]
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         columns = dict(zip(MEASURES, np.array(list(pool.map(row, cases))).T, strict=True))

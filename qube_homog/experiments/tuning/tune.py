@@ -1,6 +1,5 @@
 """The best homogeneous controller for a calibration, and a linear rival of the same effort."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,8 @@ from qube_homog.design.result import Design, with_setup
 from qube_homog.experiments.tuning import evaluation
 from qube_homog.experiments.tuning.candidates import Space
 from qube_homog.experiments.tuning.cost import Demands
-from qube_homog.experiments.tuning.search import Found, Search
+from qube_homog.experiments.tuning.plants import Plants
+from qube_homog.experiments.tuning.search import Found, searching
 from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.defaults import disturbance_bound
 from qube_homog.qube.feedback import Feedback
@@ -21,6 +21,7 @@ _REPORTING_BATCH = 1
 
 def tune(
     calibration: Calibration,
+    plants: Plants,
     demands: Demands,
     generations: int,
     seed: int,
@@ -29,12 +30,12 @@ def tune(
     homogeneous, linear = (
         Space(each, calibration) for each in (Feedback.HOMOGENEOUS, Feedback.LINEAR)
     )
-    with Search(calibration, demands, generations, seed) as search:
-        found = {
-            "homogeneous": search.best_of(homogeneous, lambda share: progress(share / 2)),
-            "tuned-linear": search.best_of(linear, lambda share: progress((1 + share) / 2)),
-        }
-    point, rival = found["homogeneous"].point, linear.controller(found["tuned-linear"].point)
+    with searching(calibration, plants, demands.period, generations, seed) as search:
+        best_linear = search.best_of(linear, demands, lambda share: progress(share / 2))
+        twin = homogeneous.nearest_to_linear(best_linear.point)
+        best = search.best_of(homogeneous, demands, lambda share: progress((1 + share) / 2), [twin])
+    found = {"homogeneous": best, "tuned-linear": best_linear}
+    point, rival = best.point, linear.controller(best_linear.point)
     setup = QubeSetup(
         calibration=calibration,
         estimator=homogeneous.controller(point).estimator,
@@ -43,15 +44,14 @@ def tune(
     )
     design = with_setup(homogeneous.design(point), setup)
 
-    cases = evaluation.unseen_cases(
-        calibration.parameters, min(_UNSEEN_PLANTS, 8 * generations), batch=_REPORTING_BATCH
-    )
+    cases = plants.unseen(min(_UNSEEN_PLANTS, 8 * generations), _REPORTING_BATCH)
     controllers = {name: make_controller(name, design) for name in (*found, "vendor")}
     measured = {
         name: evaluation.measure(each, cases, demands.period) for name, each in controllers.items()
     }
     report = {
         "simulated": True,
+        "spread": plants.spread,
         "voltage_budget": demands.voltage_budget,
         "gain": design.linear_gain[0],
         "mu": design.mu,
@@ -61,8 +61,8 @@ def tune(
         "estimator": setup.estimator,
         "search": {
             name: {
-                "cost": math.exp(each.best.cost),
-                "start_costs": each.start_costs,
+                "cost": each.cost,
+                "start_costs": [each.start_cost],
                 "late_gain": each.late_gain,
             }
             for name, each in found.items()

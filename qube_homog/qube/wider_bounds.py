@@ -1,0 +1,69 @@
+"""The settled loop's bounds for more plants than the controller's own model."""
+
+import functools
+import json
+from typing import Any
+
+from qube_homog._base.files import shipped
+from qube_homog.qube.cells import Region, bounds_over
+from qube_homog.qube.controllers import QubeController
+from qube_homog.qube.defaults import shipped_design
+from qube_homog.qube.design_file import design_document
+from qube_homog.qube.feedback import Feedback
+from qube_homog.qube.filter_error import SIGMAS
+from qube_homog.qube.loop_bounds import SIGNALS
+from qube_homog.qube.parameters import PERIOD, Parameters
+from qube_homog.qube.real_qubes import RANGE, unit_with
+
+STORED = shipped("calibration") / "qube_servo2_bounds.json"
+CELLS_IF_STORED = 3000
+_CELLS, _CELLS_OF_A_CALIBRATION = 600, 24
+_POSITIVE = ("arm_inertia", "pendulum_inertia", "coupling", "gravity_torque", "torque_per_volt")
+
+
+def prove_on_real_qubes(
+    controller: QubeController, period: float, most_cells: int
+) -> dict[str, Any]:
+    return bounds_over(controller, period, Region(unit_with(), RANGE), most_cells)
+
+
+@functools.lru_cache(32)
+def _is_shipped(controller: QubeController) -> bool:
+    (design, setup), own = shipped_design(), controller.design
+    return (
+        controller.feedback == Feedback.HOMOGENEOUS
+        and (controller.model, controller.estimator) == (setup.calibration, setup.estimator)
+        and own is not None
+        and controller.law is own.controller
+        and (own is design or design_document(own) == design_document(design))
+    )
+
+
+def on_real_qubes(controller: QubeController, period: float, quick: bool = False) -> dict[str, Any]:
+    """Return one bound for the whole range. Only the shipped design has a `quick` one."""
+    if period == PERIOD and _is_shipped(controller):
+        return dict(json.loads(STORED.read_text("utf-8")))
+    if quick:
+        reason = "a run has it only for the shipped design; qube-homog design proves it for others"
+        return {**dict.fromkeys(SIGNALS), "reason": reason}
+    return prove_on_real_qubes(controller, period, _CELLS)
+
+
+def over_uncertainty(
+    controller: QubeController, period: float, nominal: dict[str, Any]
+) -> dict[str, Any] | None:
+    """Return each bound of the model, and that for all plants within two deviations of it."""
+    model = controller.model.parameters
+    box = {
+        name: (max(value - SIGMAS * abs(size), 0.0), value + SIGMAS * abs(size))
+        for name, size in controller.model.uncertainty.items()
+        if name in Parameters.model_fields and (value := getattr(model, name)) is not None
+    }
+    if not box:
+        return None
+    if vague := [name for name in _POSITIVE if name in box and not box[name][0]]:
+        return {"closes": False, "reason": f"{vague[0]} may be 0"}
+    wide = bounds_over(controller, period, Region(model, box), _CELLS_OF_A_CALIBRATION)
+    if wide["reason"]:
+        return {"closes": False, "reason": wide["reason"]}
+    return {**{name: sorted([nominal[name], wide[name]]) for name in SIGNALS}, "closes": True}
