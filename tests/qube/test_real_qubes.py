@@ -10,6 +10,7 @@ from qube_homog.experiments.tuning.ensemble import Moment
 from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.qube.cells import Region, SettledOnCell, bounds_over, cover
 from qube_homog.qube.controllers import make_controller
+from qube_homog.qube.defaults import disturbance_bound
 from qube_homog.qube.dynamics import advance, model_record
 from qube_homog.qube.loop_bounds import SIGNALS, Settled
 from qube_homog.qube.real_qubes import BOTH_INERTIAS, RANGE, unit_with, with_values
@@ -171,6 +172,17 @@ def test_a_region_with_an_unstable_corner_is_not_proved(homogeneous):
         homogeneous, H, Region(unit_with(), {"arm_inertia": (1.5e-4, 2.9e-4)}), 500
     )
     assert (result["theta"], bool(result["reason"])) == (None, True)
+
+
+def test_every_limit_of_the_linear_regime_must_hold_in_every_cell(homogeneous):
+    region = Region(unit_with(), {"arm_damping": (1e-4, 5e-4)})
+    centre = SettledOnCell(homogeneous, H, region.base, {"arm_damping": (3e-4, 3e-4)})
+    share = centre.uses()["the level set of the norm's floor"]
+    # A smaller ellipsoid has the same gains, and leaves just enough room at the centre.
+    size = 1.001 * share * disturbance_bound(homogeneous.design)
+    tight = make_controller(qh.default_design(disturbance_bound=size))
+    SettledOnCell(tight, H, region.base, {"arm_damping": (3e-4, 3e-4)}).require_closed()
+    assert "the norm's floor" in bounds_over(tight, H, region, 100)["reason"]
 
 
 def test_an_uncertainty_that_reaches_zero_proves_nothing(homogeneous):
