@@ -66,7 +66,7 @@ def draw(families: dict[str, Array], default: list[float]) -> figures.Sheet:
             axes.plot(default[column], default[0], "k*", markersize=8, label="the default")
             axes.margins(x=0.06)
         panels[0].set(xlabel="peak of a 0.55 rad step, V", ylabel="arm at rest, mrad RMS")
-        panels[0].set_ylim(bottom=0)
+        panels[0].set_ylim(0, 1.1 * max(rows[:, 0].max() for rows in families.values()))
         panels[1].set_xlabel("largest tap survived, rad/s")
         panels[0].legend(loc="lower left")
     return sheet

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from qube_homog._base.arrays import as_matrix
@@ -17,6 +18,7 @@ from qube_homog.qube.defaults import (
     default_design,
     default_rival,
     disturbance_bound,
+    gain_for,
     shipped_design,
 )
 from qube_homog.qube.estimator import GENERAL, EstimatorSettings
@@ -25,6 +27,10 @@ from qube_homog.qube.setup import QubeSetup
 
 # What the Qube gets with a gain of the user's own. It suits gains near the vendor's.
 _CAUTIOUS = {"mu": -0.7, "input_bound": 0.5, "norm_floor": 0.6, "norm_ceiling": 1.0}
+
+# The tuned default relies on its Kalman filter, so an observer gets a gentler law.
+_BEHIND_AN_OBSERVER = {"mu": -0.9, "input_bound": 2.4, "norm_floor": 0.637}
+_GENTLER_GAIN = [[2.93, -37.9, 1.35, -3.08]]
 
 
 class _Plant(Schema):
@@ -184,7 +190,11 @@ def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: A
 
 def _for_qube(spec: Specification, calibration: Calibration) -> Design:
     gain, defaults, rival = spec.gain, dict[str, Any](_CAUTIOUS), None
-    if gain is None:
+    if gain is None and spec.observer:
+        poles = np.poly((model := shipped_design()[0]).A + model.B @ _GENTLER_GAIN)
+        gain = _Gain(linear=gain_for(calibration.parameters, poles).tolist())
+        defaults |= _BEHIND_AN_OBSERVER
+    elif gain is None:
         tuned = default_design(calibration)
         gain = _Gain(linear=tuned.linear_gain.tolist())
         rival = default_rival(calibration.parameters)

@@ -1,14 +1,17 @@
 """The settled loop's bounds for more plants than the controller's own model."""
 
-import functools
 import json
+import math
 from typing import Any
 
+import numpy as np
+
+from qube_homog._base.arrays import Array
 from qube_homog._base.files import shipped
+from qube_homog.homogeneity.law import Controller
 from qube_homog.qube.cells import Region, bounds_over
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.defaults import shipped_design
-from qube_homog.qube.design_file import design_document
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.filter_error import SIGMAS
 from qube_homog.qube.loop_bounds import SIGNALS
@@ -16,7 +19,7 @@ from qube_homog.qube.parameters import PERIOD, Parameters
 from qube_homog.qube.real_qubes import RANGE, unit_with
 
 STORED = shipped("calibration") / "qube_servo2_bounds.json"
-CELLS_IF_STORED = 3000
+CELLS_IF_STORED = 5500
 _CELLS, _CELLS_OF_A_CALIBRATION = 600, 24
 _POSITIVE = ("arm_inertia", "pendulum_inertia", "coupling", "gravity_torque", "torque_per_volt")
 
@@ -27,16 +30,21 @@ def prove_on_real_qubes(
     return bounds_over(controller, period, Region(unit_with(), RANGE), most_cells)
 
 
-@functools.lru_cache(32)
+def _at_floor(law: Controller) -> Array:
+    floor = math.exp(law.law.log_floor)
+    return np.vstack([law.frozen_gain(floor), law.level_metric(floor)])
+
+
 def _is_shipped(controller: QubeController) -> bool:
-    (design, setup), own = shipped_design(), controller.design
-    return (
-        controller.feedback == Feedback.HOMOGENEOUS
-        and (controller.model, controller.estimator) == (setup.calibration, setup.estimator)
-        and own is not None
-        and controller.law is own.controller
-        and (own is design or design_document(own) == design_document(design))
-    )
+    """Tell whether all that the proof depends on is the shipped design's, but for rounding."""
+    design, setup = shipped_design()
+    if (
+        controller.feedback != Feedback.HOMOGENEOUS
+        or (controller.model, controller.estimator) != (setup.calibration, setup.estimator)
+        or math.isinf(controller.law.law.log_floor)
+    ):
+        return False
+    return np.allclose(_at_floor(controller.law), _at_floor(design.controller), 1e-7, 1e-9)
 
 
 def on_real_qubes(controller: QubeController, period: float, quick: bool = False) -> dict[str, Any]:

@@ -60,6 +60,7 @@ def test_the_default_is_proved_within_60_mrad(cli):
     assert bounds["settling"]["proved"]
     assert bounds["uncertainty"]["theta"][0] == bounds["theta"] < bounds["uncertainty"]["theta"][1]
     assert bounds["way_in"]["proved"]
+    assert bounds["theta"] < bounds["real_qubes"]["theta"] < 0.1
 
 
 def test_the_nonlinear_mock_stays_inside_on_plants_that_meet_the_assumptions(
