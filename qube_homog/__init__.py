@@ -45,6 +45,7 @@ if _typing.TYPE_CHECKING:
     from qube_homog.mock.drop_in import mock_hil
     from qube_homog.qube.defaults import default_design
     from qube_homog.qube.design_file import load_design, save_design
+    from qube_homog.qube.equations import qube_dynamics
     from qube_homog.qube.parameters import qube_model
 
 __all__ = [
@@ -69,6 +70,7 @@ __all__ = [
     "load_run",
     "mock_hil",
     "prescribed_time",
+    "qube_dynamics",
     "qube_model",
     "run",
     "save_design",
@@ -89,6 +91,7 @@ _HOMES = (
     "design.finding.synthesis",
     "design.finding.variations",
     "api.simulating",
+    "qube.equations",
     "qube.design_file",
     "qube.defaults",
     "api.running",

@@ -9,6 +9,7 @@ import numpy as np
 
 import qube_homog as qh
 from qube_homog._base.documents import to_json
+from qube_homog.experiments.comparison.scenarios import SCENARIOS
 from qube_homog.experiments.tuning import evaluation
 from qube_homog.experiments.tuning.ensemble import PULSE, STEP, TAP, Case, Moment
 from qube_homog.experiments.tuning.plants import Plants
@@ -69,9 +70,13 @@ def between_the_clamps() -> dict[str, float]:
 
 
 def _is_sound(plant: Parameters) -> bool:
-    """Tell whether it stays up without chatter on three seeds, and after a step and a tap."""
+    """Tell whether it stays up without chatter on several seeds, and after a step and a tap."""
     own = evaluation.measure(OURS, [Case(plant, seed) for seed in range(3)])
-    return bool(np.isfinite(own["mean"]).all() and own["voltage"].max() < CHATTER)
+    if not (np.isfinite(own["mean"]).all() and own["voltage"].max() < CHATTER):
+        return False
+    plants = [plant.model_dump(), plant.model_dump() | {"dead_band": 0.0}] * 3
+    runs = (qh.run(plant=each, seed=seed, duration=20) for seed, each in enumerate(plants))
+    return all(run.balanced and not run.events["backed_off"] for run in runs)
 
 
 def tolerance() -> dict[str, Any]:
@@ -156,6 +161,37 @@ def within_the_bounds() -> dict[str, Any]:
     }
 
 
+def as_run() -> dict[str, Any]:
+    """Return what `run` prints, where a move begins before the pendulum's zero is learnt."""
+    moves = [qh.run(reference="move:0.55", plant="real_qubes", seed=k) for k in range(200)]
+    times = np.array([run.response["settling_time"] or np.inf for run in moves])
+    rests = [qh.run(plant="real_qubes", seed=k).steady["theta_rms"] for k in range(200)]
+    return {
+        "move, median and worst": np.percentile(times, [50, 100]),
+        "share of moves over 0.5 s": (times > 0.5).mean(),
+        "arm at rest": np.median(rests),
+    }
+
+
+def tracking() -> dict[str, Any]:
+    paths = {
+        "three waves": SCENARIOS["trajectory"].reference.path.at,
+        "0.4 sin 6t": lambda t: 0.4 * np.sin(6 * t),
+    }
+    time, report = np.arange(0, 18, 0.01), {}
+    for (name, path), plant in itertools.product(paths.items(), (None, "real_qubes")):
+        errors = []
+        for seed in range(100):
+            run = qh.run(reference=(time, path(time)), plant=plant, seed=seed, duration=18)
+            since, squares = (
+                run.time - run.events["swing_up_start"],
+                (run.theta - run.reference) ** 2,
+            )
+            errors.append([np.sqrt(squares[since > start].mean()) for start in (10, 5)])
+        report[f"{name} on {plant or 'the model'}"] = np.percentile(errors, [50, 100], axis=0).T
+    return report
+
+
 def paper_recipe() -> dict[str, Any]:
     """Return the ratios of arm and voltage to the vendor's, by the recipe's disturbance bound."""
     (A, B), paper = qh.qube_model(), make_controller("paper")
@@ -177,6 +213,8 @@ if __name__ == "__main__":
         "between the clamps": between_the_clamps(),
         **robustness(),
         "tolerance": tolerance(),
+        "as run": as_run(),
+        "tracking from 10 s and from 5 s, median and worst": tracking(),
         **{f"swing-up at {rate} Hz": swing_ups(rate) for rate in (1000, 500)},
         "proven bounds": within_the_bounds(),
         "paper's recipe": paper_recipe(),

@@ -11,10 +11,12 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.documents import to_json
 from qube_homog._base.errors import InputError, WriteError, optional, suggest
 from qube_homog._base.files import write_file
+from qube_homog.api.references import ReferenceLike, as_reference
 from qube_homog.api.results import Arguments, PathLike, Report, filled, raise_if_cut_short
 from qube_homog.api.running import Announce, folder_for
+from qube_homog.experiments.comparison.scenarios import choose_scenarios
 from qube_homog.experiments.comparison.series import RECORD, Series
-from qube_homog.experiments.comparison.statistics import CONTROLLERS, Trial
+from qube_homog.experiments.comparison.statistics import CONTROLLERS, RESPONSE_MEASURES, Trial
 from qube_homog.presentation import comparison_tables, status
 from qube_homog.qube.controllers import (
     ControllerLike,
@@ -51,9 +53,9 @@ class Comparison(Report):
         return name or str(known[0])
 
     def values(self, measure: str = "theta_l2", scenario: str | None = None) -> dict[str, Array]:
-        """Return each controller's `measure` over its trials, with NaN for a fall."""
-        if measure not in PAPER_MEASURES:
-            raise InputError(f"There is no measure '{measure}'. {suggest(measure, PAPER_MEASURES)}")
+        """Return each controller's `measure` over its trials, with NaN where there is none."""
+        if measure not in (known := (*PAPER_MEASURES, *RESPONSE_MEASURES)):
+            raise InputError(f"There is no measure '{measure}'. {suggest(measure, known)}")
         trials = [t for t in self._summary["trials"] if t["scenario"] == self._scenario(scenario)]
         return {
             name: np.array([t[measure] for t in trials if t["controller"] == name], float)
@@ -61,23 +63,22 @@ class Comparison(Report):
         }
 
     def plot(self, path: PathLike | None = None, scenario: str | None = None) -> "Sheet":
-        """Return the figure of a `scenario`, by default the first, and save it at any `path`."""
-        from qube_homog.presentation.comparison_figure import draw_scenario
+        """Return the figure of every scenario, or of one, and save it at any `path`."""
+        from qube_homog.presentation.comparison_figure import draw_scenarios
 
-        return draw_scenario(self._finished, self._summary, self._scenario(scenario)).saved(path)
+        names = [self._scenario(scenario)] if scenario or not self.scenarios else self.scenarios
+        return draw_scenarios(self._finished, self._summary, list(names)).saved(path)
 
 
 def _named(
-    given: Sequence[ControllerLike] | Mapping[str, ControllerLike],
-    design: DesignLike,
-    calibration: CalibrationLike,
+    given: Sequence[ControllerLike] | Mapping[str, ControllerLike], options: Arguments
 ) -> list[QubeController]:
     if isinstance(given, str) or not isinstance(given, Sequence | Mapping) or not given:
         raise InputError("controllers must be a list of controllers, or a dict of them by name.")
     items = list(given.values() if isinstance(given, Mapping) else given)
-    if design is not None and all(map(has_own_design, items)):
+    if options["design"] is not None and all(map(has_own_design, items)):
         raise InputError("Every controller has a design of its own. Leave out design.")
-    made = [make_controller(each, design, calibration) for each in items]
+    made = [filled(make_controller, options, controller=each) for each in items]
     names = list(map(str, given)) if isinstance(given, Mapping) else [each.name for each in made]
     numbered = [
         f"{name} {names[: k + 1].count(name)}" if names.count(name) > 1 else name
@@ -90,6 +91,7 @@ def compare(
     controllers: Sequence[ControllerLike] | Mapping[str, ControllerLike] | None = None,
     *,
     scenario: str | Sequence[str] = "rest",
+    reference: ReferenceLike | None = None,
     trials: int = 5,
     paper: bool = False,
     backend: str = "mock",
@@ -99,7 +101,9 @@ def compare(
     out: PathLike | None = None,
     design: DesignLike = None,
     calibration: CalibrationLike = None,
+    estimator: str | None = None,
     loop_rate: float = 1000.0,
+    controller_rate: float | None = None,
     home: bool = False,
     realtime: bool = False,
     board: str | None = None,
@@ -114,13 +118,18 @@ def compare(
         A list of what `run` takes, or a dict of them by name. The ratios are to "vendor" if it is
         among them, and else to the first. The default is five built-in ones.
     scenario
-        One or several of "rest", "step", "square", "disturbance" and "upset", or "all".
+        One or several of "rest", "step", "square", "trajectory", "disturbance" and "upset", or
+        "all".
+    reference
+        As in `run`, for the scenarios that have none. "rest" is then called "reference".
     trials
         How many each controller gets in each scenario. Where plants are drawn, each has a new one.
     paper
         Run the paper's experiment, "paper" against "vendor" at rest, and show its tables too.
     backend, plant, spread, seed, out, design, calibration
         As in `run`.
+    estimator, controller_rate
+        As in `run`, for every controller alike.
     loop_rate, home, realtime, board, port, progress
         As in `run`.
 
@@ -140,23 +149,36 @@ def compare_with(given: Arguments, announce: Announce = None) -> Comparison:
     )
     scenarios = [scenario] if isinstance(scenario, str) else list(scenario)
     if paper:
-        if controllers or design is not None or scenarios != ["rest"] or trials > 5:
+        fixed = (given[name] for name in ("design", "reference", "estimator", "controller_rate"))
+        if (
+            controllers
+            or any(each is not None for each in fixed)
+            or scenarios != ["rest"]
+            or trials > 5
+        ):
             raise InputError(
-                "The paper's experiment fixes the controllers, the design and the scenario, and "
-                "has at most 5 trials. Leave those out, or compare the controller 'paper' yourself."
+                "The paper's experiment fixes the controllers with their design, estimator and "
+                "rate, and the scenario. It has at most 5 trials. Leave those out, or compare the "
+                "controller 'paper' yourself."
             )
         controllers = ["vendor", "paper"]
     rig = filled(Rig, given)
     folder, notices = folder_for(given["out"], rig, "compare", RECORD), []
+    # With one estimator for all, the vendor's two rows are one, which is named for what it is.
+    baseline = "vendor-kalman" if given["estimator"] == "kalman" else "vendor"
     if controllers is None:
-        controllers = list(CONTROLLERS)
+        twin = {"kalman": "vendor", "filter": "vendor-kalman"}.get(given["estimator"])
+        controllers = [name for name in CONTROLLERS if name != twin]
         if make_controller("homogeneous", design, calibration).name == "linear":
-            controllers = [name for name in CONTROLLERS if name != "homogeneous"]
+            controllers = [name for name in controllers if name != "homogeneous"]
             notices.append(
                 "This design is linear, so there is no homogeneous controller to compare."
             )
-    named = _named(controllers, design, calibration)
-    series = Series(rig, named, scenarios, as_count("trials", trials, 1, 1000), given["home"])
+    named = _named(controllers, given)
+    reference = None if given["reference"] is None else as_reference(given["reference"])
+    chosen, count = choose_scenarios(scenarios, reference), as_count("trials", trials, 1, 1000)
+    baseline = "vendor" if any(each.name == "vendor" for each in named) else baseline
+    series = Series(rig, named, chosen, count, given["home"], baseline)
     series.notices |= dict.fromkeys(notices)
 
     def summary() -> dict[str, Any]:

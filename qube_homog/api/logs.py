@@ -229,10 +229,11 @@ def calibrate(
             warn_of_no_effect(option, f"it is for {use}")
     if out:
         require_writable(Path(out), *_paths(given))
-    made_on, notices = load_profile(board).board if board else None, []
+    made_on, notices, simulated = load_profile(board).board if board else None, [], None
     if backend:
         run = _experiment(filled(Rig, arguments), prior, home, out is not None, progress)
         given, made_on, notices = [run], None, run.notices
+        simulated = run.record["plant"] and run.record["plant"]["description"]
     read = [_log_of(each, (start, end)) for each in given if isinstance(each, Run)]
     read += read_logs(_paths(given), options, "calibrate", (start, end))
     fitted, summary, predictions = fitting.calibrate(
@@ -240,7 +241,13 @@ def calibrate(
     )
     result = Fitted(
         fitted,
-        {**summary, "notices": notices, "file": out and Path(out), "plot": None},
+        {
+            **summary,
+            "plant": simulated,
+            "notices": notices,
+            "file": out and Path(out),
+            "plot": None,
+        },
         predictions,
     )
     if out:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from qube_homog._base.documents import plain
 from qube_homog._base.errors import InputError, optional
+from qube_homog.api.references import ReferenceLike, as_reference
 from qube_homog.api.results import Arguments, PathLike, filled, raise_if_cut_short, text_of
 from qube_homog.logs.own import read_run, read_samples
 from qube_homog.mock.faults import OF_THE_DISK
@@ -19,7 +20,7 @@ from qube_homog.rig.preparing import prepare
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.data import RunData
 from qube_homog.runtime.folder import PLOT, SAMPLES, choose_folder
-from qube_homog.runtime.plan import Task, parse_reference
+from qube_homog.runtime.plan import Task
 from qube_homog.runtime.session import Session, Watcher
 from qube_homog.runtime.supervisor import supervise
 
@@ -42,7 +43,9 @@ class Run(RunData):
         The log's columns as arrays. `time` counts from the first sample.
     estimated_state, true_state
         (θ, α, θ′, α′) in each row, as the law saw it and, on the mock, as it was.
-    balanced, ended, events, steady, loop_bounds, notices
+    signals
+        What your controller logged, as arrays by name.
+    balanced, ended, events, steady, response, estimator, loop_bounds, notices
         How it went.
     record, folder
         The content of run.json, and where it was written, if anywhere.
@@ -92,7 +95,7 @@ def run_session(
 
 def run_with(given: Arguments, announce: Announce = None) -> Run:
     """Do what `run` does with these arguments."""
-    task = filled(Task, given, reference=parse_reference(given["reference"]))
+    task = filled(Task, given, reference=as_reference(given["reference"]))
     scope, out, progress = given["scope"], given["out"], given["progress"]
     rig = filled(Rig, given, realtime=given["realtime"] or scope)
     compile_ahead()
@@ -120,7 +123,7 @@ def run(
     *,
     backend: str = "mock",
     duration: float = 15.0,
-    reference: float | str = 0.0,
+    reference: ReferenceLike = 0.0,
     plant: CalibrationLike = None,
     spread: float = 0.0,
     seed: int = 0,
@@ -129,6 +132,7 @@ def run(
     calibration: CalibrationLike = None,
     estimator: str | None = None,
     loop_rate: float = 1000.0,
+    controller_rate: float | None = None,
     home: bool = False,
     realtime: bool = False,
     fault: str | Sequence[str] | None = None,
@@ -145,14 +149,16 @@ def run(
     Parameters
     ----------
     controller
-        A built-in name, a `Design`, a gain, a function `f(x) -> volts`, or "FILE.py:NAME".
+        A built-in name, a `Design`, a gain, a function `f(x) -> volts`, a system of python-control,
+        or "FILE.py:NAME".
     backend
         "mock", "quanser" or "serial".
     duration
         Seconds from the start of the swing-up.
     reference
         The arm's target in rad, or a shape such as "step:0.3", "square:0.3:6" or "sine:0.3:4".
-        "move:0.55" goes there along a planned path.
+        "move:0.55" goes there along a planned path. A path of your own is a function of the
+        seconds since the swing-up began, a pair (times, angles), a file or "FILE.py:NAME".
     plant
         What the mock simulates: a calibration, its file, or a dict of parameters that differ from
         the model. "real_qubes" draws one from the range of real units. Without a plant the
@@ -171,6 +177,8 @@ def run(
         "kalman" or "filter", in place of the design's.
     loop_rate
         Samples a second, from 250 to 1000.
+    controller_rate
+        The controller's own rate, from 20 Hz up. The estimator and the guards keep the loop's.
     home
         First find the arm's centre by touching both stops gently.
     realtime

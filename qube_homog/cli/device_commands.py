@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
@@ -21,18 +21,9 @@ def run(
     duration: Annotated[
         float, Option(metavar="S", help="Seconds from the start of the swing-up.")
     ] = 15.0,
-    reference: Annotated[
-        str,
-        Option(
-            metavar="SHAPE",
-            help="The arm's target in rad: 0.2, step:0.3, move:0.55 (a planned, smooth step), "
-            "square:0.3:6 or sine:0.3:4 (period in s).",
-        ),
-    ] = "0",
-    estimator: Annotated[
-        Literal["kalman", "filter"] | None,
-        Option(help="Replace the design's estimator; filter is 50s/(s+50)."),
-    ] = None,
+    reference: Annotated[str, Option(metavar="SHAPE", help=o.REFERENCE_HELP)] = "0",
+    estimator: o.Estimator = None,
+    controller_rate: o.ControllerRate = None,
     home: o.Home = False,
     scope: Annotated[
         bool, Option("--scope", help="Open the live scope. This paces the mock.")
@@ -135,9 +126,13 @@ def compare(
         list[str] | None,
         Option(
             metavar="NAME",
-            help="rest (the default), step, square, disturbance, upset or all. Repeatable.",
+            help="rest (the default), step, square, trajectory, disturbance, upset or all. "
+            "Repeatable.",
         ),
     ] = None,
+    reference: Annotated[str | None, Option(metavar="SHAPE", help=o.REFERENCE_HELP)] = None,
+    estimator: o.Estimator = None,
+    controller_rate: o.ControllerRate = None,
     trials: Annotated[
         int, Option(min=1, max=100, metavar="N", help="Trials for each controller.")
     ] = 5,

@@ -55,6 +55,18 @@ CONTROLLER_HELP = (
     "homogeneous, linear, tuned-linear, vendor, vendor-kalman, paper, paper-kalman, DESIGN.json or "
     "FILE.py:NAME."
 )
+REFERENCE_HELP = (
+    "The arm's target in rad: 0.2, step:0.3, move:0.55 (a planned, smooth step), square:0.3:6 or "
+    "sine:0.3:4 (period in s). A path of your own is a file of times and angles, or FILE.py:NAME."
+)
+Estimator = Annotated[
+    Literal["kalman", "filter"] | None,
+    Option(help="Replace each controller's estimator; filter is 50s/(s+50)."),
+]
+ControllerRate = Annotated[
+    float | None,
+    Option(metavar="HZ", help="The controller's own rate, from 20 up. Without one, the loop's."),
+]
 Start = Annotated[float | None, Option(metavar="S", help="Use the log from this time on.")]
 End = Annotated[float | None, Option(metavar="S", help="Use the log up to this time.")]
 Home = Annotated[

@@ -2,13 +2,13 @@
 
 import math
 
-from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined
-from qube_homog._base.native import call, record_at
+from qube_homog.control.calling import ask, is_due
 from qube_homog.control.estimation import propagate, restart_kalman
+from qube_homog.control.following import follow_path
 from qube_homog.control.modes import BackOff, Mode, Waveform
 from qube_homog.control.moving import follow_moves, forget_moves
-from qube_homog.control.state import CALL, enter, task_time
+from qube_homog.control.state import enter, task_time
 from qube_homog.homogeneity.law import evaluate
 from qube_homog.qube.dynamics import clip
 from qube_homog.qube.feedback import Feedback
@@ -23,7 +23,7 @@ def _reference(settings: Record, t: float) -> tuple[float, float, float]:
     amplitude = settings.reference_amplitude
     if settings.waveform == Waveform.CONSTANT:
         return amplitude, 0.0, 0.0
-    if t < settings.reference_start or settings.waveform == Waveform.MOVE:
+    if t < settings.reference_start or settings.waveform >= Waveform.MOVE.value:
         return 0.0, 0.0, 0.0
     cycles = (t - settings.reference_start) / settings.reference_period
     if settings.waveform == Waveform.SINE:
@@ -41,7 +41,7 @@ def _goal(settings: Record, t: float) -> float:
     if settings.waveform == Waveform.MOVE:
         return clip(shift + amplitude * (t >= settings.reference_start), LARGEST_REFERENCE)
     # The sum with the other reference must stay within the limit.
-    alternates = settings.waveform == Waveform.SQUARE or settings.waveform == Waveform.SINE
+    alternates = settings.waveform != Waveform.CONSTANT and settings.waveform != Waveform.STEP
     least, most = (-abs(amplitude), abs(amplitude)) if alternates else (amplitude, amplitude)
     return float(max(min(shift, LARGEST_REFERENCE - most), -LARGEST_REFERENCE - least))
 
@@ -58,17 +58,8 @@ def catch(memory: Record) -> None:
 
 
 @inlined
-def _ask_user(constants: Record, memory: Record, reference: float) -> float:
-    exchange = record_at(constants.call, CALL)
-    for i in range(4):
-        exchange.x[i] = memory.error[i]
-    exchange.time, exchange.reference = memory.time, reference
-    exchange.angles[0], exchange.angles[1] = memory.theta, memory.alpha
-    memory.is_calling = True
-    if not (call(constants.function, (constants.call,)) and math.isfinite(exchange.volts)):
-        memory.cause = Cause.CONTROLLER_FAILED.value
-    memory.is_calling = False
-    return float(exchange.volts)
+def logged_reference(memory: Record) -> float:
+    return float(memory.reference + memory.move.planned[0] + memory.path.reference)
 
 
 @inlined
@@ -86,12 +77,15 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
         follow_moves(constants.moves, memory, _goal(settings, task_time(memory)), dt)
     else:  # under a controller's own swing-up
         forget_moves(memory)
-    planned = memory.move.planned
+    is_predicted = uses_kalman(constants, settings, memory)
+    if settings.waveform == Waveform.PATH:
+        follow_path(constants, memory, is_predicted)
+    planned, path = memory.move.planned, memory.path.planned
     jump = reference - memory.reference
     memory.target_lag += jump - clip(jump, settings.largest_jump)
     memory.target_lag -= clip(memory.target_lag, settings.catch_up_speed * dt)
     memory.reference = reference
-    target = reference - memory.target_lag + planned[0]
+    target = reference - memory.target_lag + planned[0] + path[0]
 
     # The lean, and the torque, with which the linear model follows the target exactly.
     rate_squared = lean = 0.0
@@ -100,9 +94,9 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
         lean = -model.coupling / (model.gravity_torque + model.pendulum_inertia * rate_squared)
     torque = model.cable_stiffness * target + model.arm_damping * speed
     torque += (model.arm_inertia + model.coupling * lean * rate_squared) * acceleration
-    volts = torque / model.torque_per_volt + planned[4]
+    volts = torque / model.torque_per_volt + planned[4] + path[4]
 
-    if uses_kalman(constants, settings, memory):
+    if is_predicted:
         propagate(constants.kalman.ahead, constants.kalman.in_flight, memory, x)
         memory.friction_offset = constants.friction_voltage * clip(x[2] / SLIDING_SPEED, 1.0)
         volts += memory.friction_offset - memory.estimate[4]
@@ -114,9 +108,9 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     for i in range(4):
         memory.state[i] = x[i]
     x[0] -= target
-    x[1] -= lean * acceleration + planned[1]
-    x[2] -= speed + planned_speeds[0]
-    x[3] += lean * rate_squared * speed - planned_speeds[1]
+    x[1] -= lean * acceleration + planned[1] + path[1]
+    x[2] -= speed + planned_speeds[0] + path[2]
+    x[3] += lean * rate_squared * speed - planned_speeds[1] - path[3]
 
     # The norm is logged under every controller.
     memory.log_norm = evaluate(
@@ -126,12 +120,16 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
         for i in range(4):
             volts += x[i] * constants.fallback_gain[i]
         return float(volts)
-    is_below_floor = back_off == BackOff.RAISED_FLOOR and memory.log_norm < 0
-    if feedback == Feedback.HOMOGENEOUS and not is_below_floor:
-        return float(volts + memory.control[0])
+    calls, is_sampled = memory.calls, is_due(constants, memory, dt)
     if feedback == Feedback.FUNCTION:
-        added = planned[4] if constants.own_swing_up else volts
-        return float(_ask_user(constants, memory, reference + planned[0]) + added)
-    for i in range(4):
-        volts += x[i] * constants.gains[feedback, i]
-    return float(volts)
+        if is_sampled:
+            ask(constants, memory, logged_reference(memory))
+        return float(calls.volts + (planned[4] + path[4] if constants.own_swing_up else volts))
+    if is_sampled:
+        is_below_floor = back_off == BackOff.RAISED_FLOOR and memory.log_norm < 0
+        calls.volts = memory.control[0]
+        if feedback != Feedback.HOMOGENEOUS or is_below_floor:
+            calls.volts = 0.0
+            for i in range(4):
+                calls.volts += x[i] * constants.gains[feedback, i]
+    return float(volts + calls.volts)

@@ -28,6 +28,7 @@ _FREE_VOLTAGE = 1.2  # what the cable, friction and a dead band can hold against
 _STUCK_DRIVE = 0.1  # V s beyond that
 _STUCK_TIME = 0.06
 _RESTING_VOLTAGE = 0.3
+_IDLE_VOLTAGE = 0.02  # less than any Qube's friction
 _PROBE_AFTER = 0.6
 _URGENCIES = (0.25, 8.0)  # so the wait is 2.4 s at a low voltage, and 75 ms at a high one
 _PROBE_RATE = 3.0  # V/s
@@ -139,7 +140,8 @@ def find_fault(
     may_rest = balancing or constants.own_swing_up
     is_waiting = may_rest and state.all_still_time < _PROBE_AFTER
     urgency = min(max((drive / _RESTING_VOLTAGE) ** 2, _URGENCIES[0]), _URGENCIES[1])
-    urgency = urgency if is_waiting else 1.0
+    # A controller that leaves the pendulum hanging, at no voltage, can do no harm blind.
+    urgency = urgency * (balancing or drive > _IDLE_VOLTAGE) if is_waiting else 1.0
     state.all_still_time = state.all_still_time + urgency * dt if at_rest else 0.0
     if state.all_still_time >= _PROBE_AFTER:
         state.probes, state.last_probe = state.probes + is_waiting, memory.time

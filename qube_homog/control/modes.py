@@ -32,6 +32,7 @@ class Waveform(IntEnum):
     SQUARE = 2
     SINE = 3
     MOVE = 4
+    PATH = 5
 
 
 class BackOff(IntEnum):

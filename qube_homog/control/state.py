@@ -1,8 +1,11 @@
 """The tick's three records: a design's constants, the user's settings, and per-tick memory."""
 
+from qube_homog._base.clock import CLOCK
 from qube_homog._base.jit import Record, inlined, record_type
+from qube_homog._base.native import SHARED
 from qube_homog.control.modes import BackOff, Mode
 from qube_homog.homogeneity.law import law_type
+from qube_homog.qube.attributes import MOST_SIGNALS
 from qube_homog.qube.dynamics import MODEL
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.moves import DURATIONS, TERMS
@@ -10,7 +13,15 @@ from qube_homog.qube.parameters import INPUT_HISTORY
 
 TRAIL = 9
 # What the tick hands to a user's function, and gets back. It lies apart from the three records.
-CALL = record_type(x=("f8", 4), time="f8", reference="f8", angles=("f8", 2), volts="f8")
+CALL = record_type(
+    x=("f8", 4),
+    time="f8",
+    dt="f8",
+    reference="f8",
+    angles=("f8", 2),
+    volts="f8",
+    signals=("f8", MOST_SIGNALS),
+)
 
 KALMAN = record_type(
     transition=("f8", (6, 6)),
@@ -53,6 +64,8 @@ CONSTANTS = record_type(
     knock_threshold="f8",
     friction_voltage="f8",
     moves=_MOVES,
+    path=record_type(address="i8", rows="i8", step="f8"),  # of a planned path's table
+    own_period="f8",  # of the law, or 0 if it gets every sample
 )
 
 SETTINGS = record_type(
@@ -140,6 +153,37 @@ _MOVE = record_type(
     filtered=("f8", 2),  # the planned speeds as the speed filter would see them
 )
 
+_CALLS = record_type(
+    volts="f8",  # the law's last answer
+    signals=("f8", MOST_SIGNALS),
+    due_at="f8",
+    last_in_charge="f8",
+    runs_apart="?",  # on the worker's thread
+    asked="i8",
+    asked_at="f8",
+    is_waiting="?",
+    total_delay="f8",
+    worst_delay="f8",
+    handed_over=SHARED,
+    is_closed=SHARED,
+    # The thread that makes the call writes the rest.
+    answered=SHARED,
+    has_succeeded="?",
+    clock=CLOCK,
+    total_time="f8",
+    worst_time="f8",
+    overruns="i8",
+    excess="f8",  # of those calls over the period
+)
+
+_RESPONSE = record_type(
+    length="f8",  # s since the step
+    last_outside="f8",
+    overshoot="f8",  # rad
+    peak_voltage="f8",
+    is_spoilt="?",  # by a fall, or by a shift of the reference
+)
+
 MEMORY = record_type(
     mode="i8",
     cause="i8",
@@ -181,6 +225,9 @@ MEMORY = record_type(
     guards=_GUARDS,
     chatter=_CHATTER,
     move=_MOVE,
+    path=record_type(reference="f8", planned=("f8", 5)),
+    calls=_CALLS,
+    response=_RESPONSE,
 )
 
 

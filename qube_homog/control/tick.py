@@ -5,11 +5,13 @@ import math
 from qube_homog._base.causes import Cause
 from qube_homog._base.jit import Record, inlined, kernel
 from qube_homog.control.balance import balance, catch, uses_kalman
+from qube_homog.control.calling import take_answer
 from qube_homog.control.chatter import watch_for_chatter
 from qube_homog.control.estimation import measure, remember_input, update_kalman
 from qube_homog.control.excitation import disturbance, excite
 from qube_homog.control.guards import find_fault, probe, stopping_angle
 from qube_homog.control.modes import Activity, Mode
+from qube_homog.control.response import watch_response
 from qube_homog.control.startup import home, pulse, settle
 from qube_homog.control.state import enter, task_time, time_in_mode
 from qube_homog.control.swing import arm_is_back, can_catch, is_lost, return_arm, swing_up
@@ -90,6 +92,8 @@ def tick(
     if memory.mode == Mode.BALANCE:
         may_back_off = settings.backs_off and uses_kalman(constants, settings, memory)
         watch_for_chatter(constants, memory, steps * constants.sampling.period, may_back_off)
+    if memory.calls.is_waiting and not memory.cause:
+        take_answer(constants, memory)
     if memory.task_start and not memory.cause:
         _choose_mode(constants, settings, memory)
     memory.state[0], memory.state[1] = memory.theta, memory.alpha
@@ -103,4 +107,6 @@ def tick(
         return 0.0
     memory.voltage = command = clip(command, settings.voltage_limit)
     remember_input(memory, command - memory.friction_offset)
-    return clip(command + hidden, settings.voltage_limit)
+    volts = clip(command + hidden, settings.voltage_limit)
+    watch_response(settings, memory, volts)
+    return volts

@@ -101,6 +101,7 @@ def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
             name: uncertainty[name] / max(values[name], 1e-12) / _VAGUEST_SCALE
             for name in ("arm_inertia", "torque_per_volt", "pendulum_inertia", "coupling")
         }
+        doubt["dead_band"] = uncertainty.get("dead_band", 0.0) / _VAGUEST_DEAD_BAND
         vaguest = max((name for name in doubt if name not in kept), key=doubt.__getitem__)
         if doubt[vaguest] <= 1:
             break

@@ -11,7 +11,7 @@ from qube_homog.logs.excerpt import ALWAYS_LOGGED, SortedLog
 from qube_homog.logs.formats.text import read_text
 from qube_homog.logs.log import rows_between
 from qube_homog.runtime import folder
-from qube_homog.runtime.columns import COLUMNS, Columns
+from qube_homog.runtime.columns import Columns
 from qube_homog.runtime.data import RunData
 from qube_homog.runtime.digest import Digest
 
@@ -74,12 +74,12 @@ def is_too_long(path: Path) -> bool:
 def _digest(path: Path) -> tuple[Columns, Columns]:
     """Go through a log of any length, and return its outline and its end."""
     log, taken = SortedLog(path), -math.inf
-    time = read_samples(path, None, log.start + 1)["time"]
-    digest = Digest(float(np.median(np.diff(time))))
+    head = read_samples(path, None, log.start + 1)
+    digest = Digest(float(np.median(np.diff(head["time"]))), list(head))
     # Each part reaches back a little, so that the last is never next to empty.
     for end in np.arange(log.start, log.end, _PART) + _PART:
         part = read_samples(path, end - _PART - 1, end)
-        rows = np.column_stack([part.get(name, 0 * part["time"]) for name in COLUMNS])
+        rows = np.column_stack(list(part.values()))
         digest.add(rows[part["time"] > taken])
         taken = part["time"][-1]
     return digest.outline, digest.tail

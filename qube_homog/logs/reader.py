@@ -19,8 +19,9 @@ from qube_homog.logs.log import Log, ReadOptions
 from qube_homog.logs.table import FEWEST_ROWS, Table
 from qube_homog.qube.parameters import Board
 from qube_homog.runtime import folder
-from qube_homog.runtime.columns import Columns
+from qube_homog.runtime.columns import COLUMNS, Columns
 
+_OF_A_LOG = COLUMNS.keys() & Log.__annotations__  # a user's signal may have any other name
 Span = tuple[float | None, float | None]
 
 
@@ -30,7 +31,7 @@ def own_log(path: Path, logged: Columns, board: Board | None, notes: list[str]) 
     if started.sum() < FEWEST_ROWS:
         raise InputError("this run ended during start-up, so it holds nothing to use. Run again.")
     columns: dict[str, Any] = {
-        name: each[started] for name, each in logged.items() if name in Log.__annotations__
+        name: each[started] for name, each in logged.items() if name in _OF_A_LOG
     }
     columns["alpha"] = np.unwrap(columns["alpha"])
     inferred = [*notes, "a qube-homog run, read from the end of its start-up"]
@@ -43,7 +44,7 @@ def _own_run(path: Path, table: Table, header: list[str]) -> Log:
         record = folder.read_record(path.parent)
         board = validate(Board, record.get("board", {}), path.parent)
         is_killed = record.get("ended", {}).get("cause") == "unfinished"
-    names = [name for name in header if name in (*Log.__annotations__, "mode")]
+    names = [name for name in header if name in (*_OF_A_LOG, "mode")]
     columns = dict(zip(names, table.load([header.index(name) for name in names]), strict=True))
     if is_killed:
         if (columns["mode"] >= Mode.SWING_UP).sum() < FEWEST_ROWS:

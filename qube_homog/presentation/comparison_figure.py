@@ -1,4 +1,4 @@
-"""One scenario of a series: a row of traces for each controller, and the ratios below."""
+"""The scenarios of a series. Each has a row of traces for each controller, and the ratios below."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from qube_homog.experiments.comparison.statistics import Trial
 from qube_homog.presentation import figures
-from qube_homog.presentation.comparison_tables import marked
+from qube_homog.presentation.comparison_tables import marked, terms
 
 _SIGNALS = {
     "theta": (1e3, "arm θ (mrad)"),
@@ -15,11 +15,14 @@ _SIGNALS = {
 }
 
 
-def _draw_traces(sheet: Any, trials: list[Trial], summary: dict[str, Any]) -> None:
+def _draw_traces(
+    sheet: Any, trials: list[Trial], summary: dict[str, Any], result: dict[str, Any]
+) -> None:
     grid = sheet.subplots(len(summary), 3, sharex=True, sharey="col", squeeze=False)
     for row, (name, entry) in zip(grid, summary.items(), strict=True):
         first = next((each for each in trials if each.controller == name), None)
         label = marked(name, entry).replace("-", "-\n").replace(" ", "\n")
+        label += f"\n({terms(result, name)})".replace(" ", "\n", 1)
         row[0].set_ylabel(label, rotation=0, ha="right", va="center")
         if not (first and first.trace and first.measures):
             text = f"fell in {entry['falls']} of {entry['trials']}" if first else "no trial"
@@ -41,7 +44,8 @@ def _draw_traces(sheet: Any, trials: list[Trial], summary: dict[str, Any]) -> No
     grid[-1, 1].set_xlabel("first trial: time since the swing-up began (s)")
 
 
-def _draw_ratios(sheet: Any, summary: dict[str, Any], baseline: str) -> None:
+def _draw_ratios(sheet: Any, summary: dict[str, Any], result: dict[str, Any]) -> None:
+    baseline = result["baseline"]
     names = [name for name in summary if name != baseline]
     panels = sheet.subplots(1, 3, sharey=True)
     for axes, (signal, (_, text)) in zip(panels, _SIGNALS.items(), strict=True):
@@ -54,24 +58,29 @@ def _draw_ratios(sheet: Any, summary: dict[str, Any], baseline: str) -> None:
             figures.label(axes, value, 1.03, row, transform=axes.get_yaxis_transform())
         axes.set(title=text.split(" ")[0], xlim=(0, 1.05 * axes.get_xlim()[1]))
     falls = {
-        name: f" ({summary[name]['falls']} fell)" if summary[name]["falls"] else ""
-        for name in names
+        name: f", {summary[name]['falls']} fell" if summary[name]["falls"] else "" for name in names
     }
     panels[0].set_yticks(
-        range(len(names)), [marked(name, summary[name]) + falls[name] for name in names]
+        range(len(names)),
+        [f"{marked(n, summary[n])} ({result['estimators'][n]}){falls[n]}" for n in names],
     )
     panels[0].set_ylim(len(names) - 0.5, -0.5)
     panels[1].set_xlabel(f"L² norm over that of {baseline}, with 95 % interval")
 
 
-def draw_scenario(trials: list[Trial], result: dict[str, Any], scenario: str) -> figures.Sheet:
-    summary = result["scenarios"][scenario]["controllers"]
-    heights = (0.7 + 0.66 * len(summary), 0.7 + 0.2 * len(summary))[: 1 + (len(summary) > 1)]
-    title = f"Scenario {scenario}" + (", simulated" if result["simulated"] else "")
-    title += "; * backed off from chatter" * any(each["backed_off"] for each in summary.values())
-    with figures.figure(sum(heights) + 0.2, title) as sheet:
-        parts = sheet.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
-        _draw_traces(parts[0], [each for each in trials if each.scenario == scenario], summary)
-        if len(summary) > 1:
-            _draw_ratios(parts[1], summary, result["baseline"])
+def draw_scenarios(trials: list[Trial], result: dict[str, Any], names: list[str]) -> figures.Sheet:
+    count = len(result["estimators"])
+    heights = (0.9 + 0.66 * count, 0.7 + 0.2 * count)[: 1 + (count > 1)]
+    with figures.figure(sum(heights) * len(names)) as sheet:
+        parts = sheet.subfigures(
+            len(heights) * len(names), 1, height_ratios=heights * len(names), squeeze=False
+        )
+        for scenario, own in zip(names, parts.reshape(len(names), -1), strict=True):
+            summary = result["scenarios"][scenario]["controllers"]
+            title = f"Scenario {scenario}" + (", simulated" if result["simulated"] else "")
+            title += "; * backed off" * any(each["backed_off"] for each in summary.values())
+            own[0].suptitle(f"{title}; in brackets: the estimator")
+            _draw_traces(own[0], [t for t in trials if t.scenario == scenario], summary, result)
+            if count > 1:
+                _draw_ratios(own[1], summary, result)
     return sheet

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.files import write_file
+from qube_homog.control.response import SETTLING_BAND
+from qube_homog.experiments.comparison.statistics import RESPONSE_MEASURES
 from qube_homog.experiments.reproduction.printed import HARDWARE_TRIALS
 from qube_homog.presentation.text import Result, files, table
 from qube_homog.runtime.measures import PAPER_MEASURES
@@ -18,6 +20,9 @@ from qube_homog.runtime.measures import PAPER_MEASURES
 _BACKED_OFF = (
     "A * marks trials in which the controller chattered and backed off. They do not show its "
     "design; run qube-homog calibrate."
+)
+_RESPONSES = (
+    f"Medians of the response. Settled means within {1e3 * SETTLING_BAND:g} mrad from then on."
 )
 _NORMS = ("theta_l2", "alpha_l2", "voltage_l2")
 _HEADS = ("peak arm", "peak pendulum", "L2 arm", "L2 pendulum", "L2 voltage")
@@ -45,7 +50,32 @@ def _origin(result: Result) -> str:
     origin = "Simulated" if result["simulated"] else "Measured"
     plant = f" The plant is {result['plant']['description']}." if result["plant"] else ""
     mark = f" {_BACKED_OFF}" if any(t["backed_off"] for t in result["trials"]) else ""
+    if result["reference"]:
+        plant += f" The reference is {result['reference'].replace('path:', 'from ', 1)}."
     return f"{origin}, from {start:g} s to {end:g} s after the swing-up began.{plant}{mark}"
+
+
+def terms(result: Result, name: str) -> str:
+    """Return a controller's estimator, and any rate of its own."""
+    rate = result["controller_rates"][name]
+    return str(result["estimators"][name] + (f", {rate:g} Hz" if rate else ""))
+
+
+def _responses(result: Result) -> list[list[str]]:
+    """Return a row for each controller in each scenario with a step or a move."""
+    return [
+        [
+            scenario,
+            marked(name, entry),
+            terms(result, name),
+            f"{own['settling_time']:.2f}" if own["settling_time"] is not None else "never",
+            f"{100 * own['overshoot']:.1f}",
+            f"{own['peak_voltage']:.2f}",
+        ]
+        for scenario, content in result["scenarios"].items()
+        for name, entry in content["controllers"].items()
+        if (own := entry["response"])
+    ]
 
 
 def marked(name: str, entry: Result) -> str:
@@ -107,21 +137,31 @@ def _beside_the_paper(result: Result) -> Iterator[str]:
 
 def report(result: Result) -> Iterator[str]:
     baseline = result["baseline"]
+    names = dict.fromkeys(trial["controller"] for trial in result["trials"])
+    for trial in result["trials"]:
+        if trial["balanced"]:
+            names.pop(trial["controller"], None)
+    if names:
+        yield f"Did not balance in any trial: {', '.join(names)}."
     yield _origin(result)
     for scenario, content in result["scenarios"].items():
         rows = [
             [
                 marked(name, entry),
+                terms(result, name),
                 *("1" if name == baseline else _ratio(entry[m]) for m in _NORMS),
                 f"{entry['falls']}/{entry['trials']}",
             ]
             for name, entry in content["controllers"].items()
         ]
         yield table(
-            (scenario, "arm", "pendulum", "voltage", "falls"),
+            (scenario, "estimator", "arm", "pendulum", "voltage", "falls"),
             rows,
             f"L2 norm over that of {baseline}, with 95 % interval:",
         )
+    if responses := _responses(result):
+        heads = ("", "", "estimator", "settled, s", "overshoot, %", "peak, V")
+        yield table(heads, responses, _RESPONSES)
     effects = [
         [
             scenario,
@@ -161,6 +201,11 @@ def _latex_table(caption: str, label: str, columns: str, blocks: list[list[list[
     )
 
 
+def _stacked(name: str, below: str) -> str:
+    """Return a cell of two lines, since a further column would not fit a journal's."""
+    return rf"\begin{{tabular}}[t]{{@{{}}l@{{}}}}{name}\\{{\scriptsize {below}}}\end{{tabular}}"
+
+
 def _latex_summary(result: Result) -> str:
     baseline, blocks = result["baseline"], [[["Controller", *_LATEX_HEADS[2:], "Falls"]]]
     for scenario, content in result["scenarios"].items():
@@ -174,14 +219,25 @@ def _latex_summary(result: Result) -> str:
             ]
             rows.insert(
                 1 if name == baseline else len(rows),
-                [_escaped(marked(name, entry)), *cells, f"{entry['falls']}/{entry['trials']}"],
+                [
+                    _stacked(_escaped(marked(name, entry)), terms(result, name)),
+                    *cells,
+                    f"{entry['falls']}/{entry['trials']}",
+                ],
             )
         blocks.append(rows)
     caption = (
         f"$L^2$ norms of {_escaped(baseline)} in SI units, and those of the other controllers as "
-        rf"ratios to them, with 95\,\% intervals. {_escaped(_origin(result))}"
+        rf"ratios to them, with 95\,\% intervals. Under each name is its estimator. "
+        f"{_escaped(_origin(result))}"
     )
-    return _latex_table(caption, "summary", "llllc", blocks)
+    summary = _latex_table(caption, "summary", "llllc", blocks)
+    if responses := [list(map(_escaped, row)) for row in _responses(result)]:
+        heads = ["", "Controller", "Settled (s)", r"Overshoot (\%)", "Peak (V)"]
+        rows = [[row[0], _stacked(*row[1:3]), *row[3:]] for row in responses]
+        caption = _escaped(f"{_RESPONSES} {_origin(result)}")
+        summary += _latex_table(caption, "response", "llccc", [[heads], rows])
+    return summary
 
 
 def _latex_details(result: Result) -> Iterator[str]:
@@ -190,7 +246,8 @@ def _latex_details(result: Result) -> Iterator[str]:
             trials, totals = _trial_rows(result, scenario, name)
             for row in totals:
                 row[0] = _escaped(row[0]).replace("+/- ", r"$\pm$ ")
-            caption = f"Controller {_escaped(name)}, scenario {scenario}, in SI units. "
+            caption = f"Controller {_escaped(name)} (estimator: {terms(result, name)}), "
+            caption += f"scenario {scenario}, in SI units. "
             caption += _escaped(_origin(result))
             yield _latex_table(
                 caption, f"{scenario}-{name}", "lccccc", [[["", *_LATEX_HEADS]], trials, totals]
@@ -200,7 +257,8 @@ def _latex_details(result: Result) -> Iterator[str]:
 
 def _write_csv(path: Path, rows: list[dict[str, Any]], version: int) -> None:
     # Later columns come after the version, so that each older one keeps its place.
-    names = sorted([*rows[0], "version"], key=lambda name: name.startswith(("ratio", "backed")))
+    later = ("ratio", "backed", "estimator", *RESPONSE_MEASURES)
+    names = sorted([*rows[0], "version"], key=lambda name: name.startswith(later))
     text = io.StringIO()
     writer = csv.DictWriter(text, names, lineterminator="\n")
     writer.writeheader()
@@ -215,7 +273,7 @@ def write_tables(result: Result, folder: Path) -> None:
         return
     summary = [
         {"scenario": scenario, "controller": controller, "measure": measure, **entry[measure]}
-        | {"backed_off": entry["backed_off"]}
+        | {"backed_off": entry["backed_off"], "estimator": result["estimators"][controller]}
         for scenario, content in result["scenarios"].items()
         for controller, entry in content["controllers"].items()
         for measure in PAPER_MEASURES

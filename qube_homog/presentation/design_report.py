@@ -49,26 +49,25 @@ def _loop_bounds(bounds: Result) -> Iterator[str]:
         [f"  {name}", *cells(part, "{:.2f}".format)]
         for name, part in bounds["contributions"].items()
     ]
-    if (spread := bounds["uncertainty"]) and "theta" in spread:
-        worst = {name: spread[name][1] for name in ("theta", "alpha", "voltage")}
-        rows.append(["bound with each parameter within 2 sigma", *cells(worst, _bounds)])
     title = (
         f"Proved for the sampled loop at {bounds['loop_rate']:g} Hz once it has settled, on the "
         f"calibrated model, with an input disturbance within {bounds['disturbance_bound']:.3f} V "
         f"and a constant reference within {_bounds(bounds['largest_reference'], False)} rad:"
     )
     yield table(("", "arm, mrad", "pendulum, mrad", "volts"), rows, title)
-    if spread and not spread["closes"]:
-        yield f"No bound is proved with each parameter within 2 sigma: {spread['reason']}."
-    if (wide := bounds["real_qubes"])["reason"]:
-        yield f"No bound is proved for the range of real Qubes: {wide['reason']}."
-    else:
+    wider = {"the whole range of real Qubes": bounds["real_qubes"]}
+    if spread := bounds["uncertainty"]:
+        worst = {name: spread[name][1] for name in ("theta", "alpha", "voltage") if name in spread}
+        wider = {"every parameter within 2 sigma": spread | worst, **wider}
+    for plants, wide in wider.items():
+        if wide.get("reason"):
+            yield f"No bound is proved for {plants}: {wide['reason']}."
+            continue
         arm, pendulum, volts = cells(wide, _bounds)
         reference = _bounds(wide["largest_reference"], False)
         yield (
-            "Proved for the whole range of real Qubes, once the loop has settled and with a "
-            f"constant reference within {reference} rad: arm {arm} mrad, "
-            f"pendulum {pendulum} mrad, {volts} V."
+            f"Proved for {plants}, once the loop has settled and with a constant reference within "
+            f"{reference} rad: arm {arm} mrad, pendulum {pendulum} mrad, {volts} V."
         )
     way = bounds["way_in"]
     if way["proved"]:

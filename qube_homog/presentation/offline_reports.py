@@ -42,7 +42,8 @@ def tuning(result: Result) -> Iterator[str]:
         ],
     ]
     title = (
-        f"Medians on {unseen['homogeneous']['plants']} simulated plants that the search never saw:"
+        f"Medians on {unseen['homogeneous']['plants']} simulated plants that the search never saw, "
+        f"{result['plants']}:"
     )
     yield table(("", *unseen), rows, title)
     if result["unseen"]["homogeneous"]["voltage"]["median_ratio"] > 1.1 * result["voltage_budget"]:

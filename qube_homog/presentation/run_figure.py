@@ -1,5 +1,6 @@
 """A run: the whole of it beside its end."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,21 @@ def title_of(run: RunData) -> str:
     elif run.record.get("simulated"):
         where = f"virtual twin of a {board}"
     name = run.controller + " (backed off)" * bool(run.events.get("backed_off"))
-    tasks = {"balance": f"Controller {name}", "excite": "Calibration experiment"}
-    return f"{tasks.get(settings['task'], 'Check')}, {where}"
+    rate = settings.get("controller_rate")
+    name += f" at {rate:g} Hz" if rate else ""
+    outcome = ": it did not balance" * bool(run.events.get("did_not_balance"))
+    tasks = {
+        "balance": f"Controller {name}, estimator {run.estimator}",
+        "excite": "Calibration experiment",
+    }
+    return f"{tasks.get(settings['task'], 'Check')}, {where}{outcome}"
+
+
+def _has_ellipsoid(run: RunData) -> bool:
+    """Tell whether the logged norm is the controller's own. Older records tell only by name."""
+    settings = run.record["settings"]
+    is_ours = settings["controller"].startswith(("homogeneous", "paper", "linear"))
+    return bool(settings.get("has_ellipsoid", is_ours))
 
 
 def _draw_sets(sheet: Any, run: RunData, whole: Columns, last: Columns) -> None:
@@ -32,9 +46,8 @@ def _draw_sets(sheet: Any, run: RunData, whole: Columns, last: Columns) -> None:
     first = np.flatnonzero(whole["mode"] != Mode.BALANCE).max(initial=-1) + 1
     if (zero := bounds.get("zero")) is None:
         zero = run.events.get("estimated_zero_error", 0.0)
-    is_its_law = run.record["settings"]["controller"].startswith(("homogeneous", "paper"))
     title = "from the catch"
-    is_its_law &= not run.events.get("backed_off")
+    is_its_law = _has_ellipsoid(run) and not run.events.get("backed_off")
     if is_its_law and not (design.get("surface") or design.get("integral_weight")):
         wide.plot(*figures.ellipse(np.array(design["X"])), "k:")
         title += "; dotted: ellipsoid"
@@ -69,12 +82,15 @@ def draw_run(run: RunData) -> figures.Sheet:
     # Milliradians suit only a pendulum that is balancing.
     is_steady = recent.any() and bool((last["mode"] == Mode.BALANCE).all())
     has_plane = is_steady and bool(run.record.get("design"))
-    with figures.figure(5.2 + 1.9 * has_plane, title_of(run)) as sheet:
+    own = {"norm": "norm"} if _has_ellipsoid(run) else {}
+    own |= {column: name for name, column in run.record["settings"].get("signals", {}).items()}
+    height = 0.8 + 1.1 * (3 + len(own))
+    with figures.figure(height + 1.9 * has_plane, title_of(run)) as sheet:
         top: Any = sheet
         if has_plane:
-            top, bottom = sheet.subfigures(2, 1, squeeze=False, height_ratios=(5, 2))[:, 0]
+            top, bottom = sheet.subfigures(2, 1, squeeze=False, height_ratios=(height, 2.1))[:, 0]
             _draw_sets(bottom, run, whole, last)
-        grid = top.subplots(4, 2, sharex="col", width_ratios=(3, 2))
+        grid = top.subplots(3 + len(own), 2, sharex="col", width_ratios=(3, 2))
         for axes, data, scale in (
             (grid[:, 0], whole, 1),
             (grid[:, 1], last, 1e3 if is_steady else 1),
@@ -85,13 +101,16 @@ def draw_run(run: RunData) -> figures.Sheet:
                 "theta": (f"arm θ ({unit})", scale * data["theta"]),
                 "alpha": (f"pendulum α ({unit})", scale * figures.broken_at_wraps(data["alpha"])),
                 "voltage": ("voltage (V)", data["voltage"]),
-                "norm": ("norm", balancing * data["norm"]),
             }
+            for column, text in own.items():  # each is 0 while the controller is not in charge
+                shown = np.where(data[column] == 0, 0 * balancing, data[column])
+                lines[column] = textwrap.fill(text, 14, max_lines=2), shown
             for each, (name, (text, values)) in zip(axes, lines.items(), strict=True):
-                each.plot(time, values, color=figures.SIGNAL_COLOURS[name], linewidth=0.7)
-                each.set_ylabel(text if data is whole else "mrad" * ("mrad" in text))
+                colour = figures.SIGNAL_COLOURS.get(name, figures.GREY)
+                each.plot(time, values, color=colour, linewidth=0.7)
+                each.set_ylabel(text if data is whole else "mrad" * text.endswith("(mrad)"))
             axes[0].plot(time, scale * balancing * data["reference"], "k--", linewidth=0.6)
-            axes[3].set(xlabel="time (s)", ylim=(0, None))
+            axes[-1].set_xlabel("time (s)")
         grid[0, 0].set_title("whole run; dashed: reference", loc="left")
         grid[0, 1].set_title(f"last {_CLOSE_UP:g} s", loc="left")
         if np.isfinite(upright := run.events.get("upright_at") or np.nan):
@@ -101,6 +120,9 @@ def draw_run(run: RunData) -> figures.Sheet:
         for each in run.events.get("backed_off", []):
             grid[2, 0].axvline(each["time"], color=figures.GREY, linestyle=":")
             grid[2, 0].set_title("dotted: backed off from chatter", **_SUBTITLE)
-        grid[3, 0].axhline(1, color=figures.GREY, linestyle=":")
-        grid[3, 0].set_title("dotted: the invariant ellipsoid", **_SUBTITLE)
+        if "norm" in own:
+            grid[3, 0].axhline(1, color=figures.GREY, linestyle=":")
+            grid[3, 0].set_title("dotted: the invariant ellipsoid", **_SUBTITLE)
+            for each in grid[3]:
+                each.set_ylim(bottom=0)
     return sheet

@@ -20,6 +20,11 @@ _PARAMETER_UNITS = {
     "dead_band": "V",
     "static_friction": "N m",
 }
+_ESTIMATORS = {
+    "kalman": "kalman, which also cancels disturbance and friction",
+    "filter": "filter, the speeds from 50s/(s + 50)",
+    "observer": "the design's observer",
+}
 _WHY_KEPT = {
     "gravity_torque": "assumed",
     "dead_band": "data show no other; kept",
@@ -46,10 +51,34 @@ def _bounds_text(bounds: Result, plant: Result | None) -> str:
     return f"{_sizes_text(bounds)}{model}; " + (verdict or f"not judged, as {bounds['not_judged']}")
 
 
+def _response_text(response: Result) -> str:
+    time, band = response["settling_time"], f"{1e3 * response['band']:g} mrad"
+    settled = f"not settled within {band}" if time is None else f"within {band} after {time:.2f} s"
+    return (
+        f"{settled}, overshoot {100 * response['overshoot']:.1f} %, "
+        f"peak {response['peak_voltage']:.2f} V"
+    )
+
+
+def _own_timing_text(own: Result) -> str:
+    text = f"{1 / own['period']:.4g} Hz"
+    if own["added_delay"]:
+        text += f", which adds {1e3 * own['added_delay']:.1f} ms of delay on average"
+    if own["mean_time"] is not None:
+        text += f"; a call takes {1e3 * own['mean_time']:.3g} ms"
+        text += f", at worst {1e3 * own['worst_time']:.3g} ms"
+    return text
+
+
 def run(result: Result) -> Iterator[str]:
     events, steady, timing = result["events"] or {}, result["steady"], result["timing"] or {}
     where = "the mock" if result["backend"] == "mock" else f"the {result['backend']} backend"
-    rows = [("Run", f"{result['controller']} on {where}{' (simulated)' * result['simulated']}")]
+    title = f"{result['controller']} on {where}{' (simulated)' * result['simulated']}"
+    if events.get("did_not_balance"):
+        title = f"did not balance: {title}"
+    elif events.get("falls"):
+        title = f"fell, and was swung up again: {title}"
+    rows = [("Run", title), ("Estimator", _ESTIMATORS[result["estimator"]])]
     if result["plant"]:
         rows.append(("Plant", result["plant"]["description"]))
     rows.append(("Ended", result["ended"]["cause"].replace("_", " ")))
@@ -68,10 +97,14 @@ def run(result: Result) -> Iterator[str]:
             f"pendulum {1e3 * steady['alpha_rms']:.2f} mrad, voltage {steady['voltage_rms']:.3f} V"
         )
         rows.append((f"RMS, {start:.1f}-{end:.1f} s", text))
+    if result["response"]:
+        rows.append(("Response", _response_text(result["response"])))
     if steady and result["loop_bounds"]:
         rows.append(("Proven bounds", _bounds_text(result["loop_bounds"], result["plant"])))
         if (wide := result["loop_bounds"].get("real_qubes")) and not wide["reason"]:
             rows.append(("", f"{_sizes_text(wide)} for the range of real Qubes"))
+    if timing.get("controller"):
+        rows.append(("Controller", _own_timing_text(timing["controller"])))
     if timing.get("ticks"):
         rows.append(("Tick", spread_text(timing["compute_us"])))
     if timing.get("real_time") and timing["ticks"] > 1:
@@ -104,6 +137,8 @@ def check(result: Result) -> Iterator[str]:
 def calibration(result: Result) -> Iterator[str]:
     for name, inferred in result["inferred"].items():
         yield "\n  ".join([f"Read {name}", *inferred])
+    if result["plant"]:
+        yield f"The experiment was simulated. The plant is {result['plant']}."
     rows = [
         (
             name,

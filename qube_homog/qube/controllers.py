@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qube_homog._base.arrays import as_matrix
+from qube_homog._base.arrays import as_matrix, as_positive
 from qube_homog._base.errors import DesignError, InputError, suggest
 from qube_homog.design.result import Design
 from qube_homog.design.running.frozen import frozen_gains, frozen_regulators
+from qube_homog.design.sampling import Regulator
 from qube_homog.homogeneity.law import Controller
+from qube_homog.qube.attributes import attribute
 from qube_homog.qube.built_in import BUILT_IN
 from qube_homog.qube.defaults import default_design
 from qube_homog.qube.design_file import load_design
@@ -28,6 +30,8 @@ from qube_homog.qube.estimator import (
     regulator_margin,
 )
 from qube_homog.qube.feedback import SWITCHABLE, Feedback
+from qube_homog.qube.held import held_margin
+from qube_homog.qube.linear_system import LinearSystem, RunningSystem, as_linear_system, is_a_system
 from qube_homog.qube.parameters import (
     FASTEST_LOOP,
     PERIOD,
@@ -39,6 +43,7 @@ from qube_homog.qube.parameters import (
 from qube_homog.qube.setup import QubeSetup
 from qube_homog.qube.stepped import Stepped, needs_stepping
 
+SLOWEST_CONTROLLER = 20.0  # Hz
 ControllerLike = str | os.PathLike[str] | Design | ArrayLike | Callable[..., Any]
 DesignLike = str | os.PathLike[str] | Design | None
 
@@ -59,10 +64,22 @@ class QubeController:
     is_users: bool = False  # a gain or a function, which runs as it is given
     loop_rate: float = FASTEST_LOOP  # for which it was designed
     standby: EstimatorSettings | None = None  # the design's, if that runs only for the scope
+    rate: float | None = None  # of the law, if that is slower than the loop
+    system: LinearSystem | None = None  # from which its function is made
 
     @property
     def own_swing_up(self) -> bool:
-        return bool(getattr(self.function, "own_swing_up", False))
+        return bool(attribute(self.function, "own_swing_up"))
+
+    @property
+    def estimator_name(self) -> str:
+        has_observer = self.is_stepped and self.design and self.design.observer
+        return "observer" if has_observer else self.estimator.kind
+
+    @property
+    def has_ellipsoid(self) -> bool:
+        """Whether the design's ellipsoid and norm are those of the law that runs."""
+        return self.is_stepped or self.feedback in (Feedback.HOMOGENEOUS, Feedback.LINEAR)
 
     def alternatives(self) -> list["QubeController"]:
         """Return the controllers that the scope can switch to."""
@@ -70,9 +87,17 @@ class QubeController:
         return [_built_in(each.name.lower(), own) for each in SWITCHABLE]
 
     def at_period(self, period: float) -> "QubeController":
-        if not (self.is_stepped and self.design):
-            return self
-        return dataclasses.replace(self, function=Stepped(self.design, period))
+        """Return the controller as it runs in a loop of this period."""
+        if self.is_stepped and self.design:
+            return dataclasses.replace(self, function=Stepped(self.design, period))
+        if self.rate and self.rate * period > 1 + 1e-9:
+            raise InputError(
+                f"The controller's rate is {self.rate:g} Hz, and the loop's only {1 / period:g} "
+                "Hz. Lower the first, or raise --loop-rate."
+            )
+        rate = self.rate if self.rate and self.rate * period < 1 - 1e-9 else None
+        function = self.system and RunningSystem(self.system.sampled(1 / rate if rate else period))
+        return dataclasses.replace(self, rate=rate, function=function or self.function)
 
     def delay_margin(self, period: float = PERIOD, gains: int = 3) -> float:
         """Return the least margin over the gains that the law reaches, or NaN for a function."""
@@ -80,10 +105,18 @@ class QubeController:
             laws = frozen_regulators(self.design, self.law, period, gains)
             rest = self.model.parameters, self.estimator, period
             return min((regulator_margin(law, *rest) for law in laws), default=0.0)
-        if self.feedback == Feedback.FUNCTION:
+        if self.feedback == Feedback.FUNCTION and not self.system:
             return math.nan
         reached = [np.array(self.gain)] if self.gain else frozen_gains(self.law, gains)
-        return loop_delay_margin(reached, self.model.parameters, self.estimator, period)
+        rest = self.model.parameters, self.estimator, period
+        if self.rate:
+            laws = [Regulator.of_gain(np.atleast_2d(gain)) for gain in reached]
+            laws = [self.system.sampled(1 / self.rate)] if self.system else laws
+            waits = [bool(self.system)] + [False] * (math.ceil(1 / self.rate / period - 1e-9) - 1)
+            return min((held_margin(law, *rest, waits) for law in laws), default=0.0)
+        if self.system:
+            return regulator_margin(self.system.sampled(period), *rest)
+        return loop_delay_margin(reached, *rest)
 
 
 def _of_design(design: DesignLike, calibration: CalibrationLike) -> QubeController:
@@ -161,6 +194,14 @@ def _named(name: str, own: QubeController, estimator: str | None) -> QubeControl
 
 def _users(given: Any, own: QubeController) -> QubeController:
     own = dataclasses.replace(own, gain=None, is_stepped=False, is_users=True)
+    if is_a_system(given):
+        system = as_linear_system(given)
+        own = dataclasses.replace(own, rate=1 / system.dt if system.dt else None)
+        if len(system.matrices.A):
+            return dataclasses.replace(
+                own, name="system", feedback=Feedback.FUNCTION, system=system
+            )
+        given = system.matrices.D
     if callable(given):
         name = getattr(given, "__name__", type(given).__name__).replace("<lambda>", "function")
         return dataclasses.replace(own, name=name, feedback=Feedback.FUNCTION, function=given)
@@ -168,11 +209,11 @@ def _users(given: Any, own: QubeController) -> QubeController:
     return dataclasses.replace(own, name="gain", feedback=Feedback.GAIN, gain=gain)
 
 
-def _from_file(text: str) -> Any:
+def from_file(text: str, what: str = "controller") -> Any:
     """Return the object that FILE.py:NAME names."""
     file, _, name = text.rpartition(":")
     if not file.endswith(".py"):
-        raise InputError(f"Name the controller in the file too, as in {text}:my_controller.")
+        raise InputError(f"Name the {what} in the file too, as in {text}:my_{what}.")
     if not Path(file).is_file():
         raise InputError(f"{file} does not exist. Check the path.")
     sys.path.insert(0, folder := str(Path(file).resolve().parent))  # for its neighbours
@@ -210,6 +251,27 @@ def _with_estimator(controller: QubeController, kind: str | None) -> QubeControl
     return dataclasses.replace(controller, estimator=controller.estimator.as_kind(str(kind)))
 
 
+def _with_rate(controller: QubeController, rate: float | None) -> QubeController:
+    own = controller.rate
+    if rate is not None and own and not math.isclose(as_positive("--controller-rate", rate), own):
+        raise InputError(
+            f"The system {controller.name} is sampled at {own:g} Hz, not at {rate:g} Hz. Leave out "
+            "--controller-rate, or sample the system again."
+        )
+    if (rate := own if rate is None else as_positive("--controller-rate", rate)) is None:
+        return controller
+    if rate < SLOWEST_CONTROLLER:
+        raise InputError(
+            f"The controller's rate is {rate:g} Hz. Give {SLOWEST_CONTROLLER:g} or more."
+        )
+    if controller.is_stepped:
+        raise InputError(
+            f"The design {controller.name} has states or a sampling of its own, and runs at the "
+            "loop's rate. Leave out --controller-rate."
+        )
+    return dataclasses.replace(controller, rate=rate)
+
+
 def has_own_design(given: ControllerLike) -> bool:
     return isinstance(given, Design | os.PathLike) or (
         isinstance(given, str) and given.endswith(".json")
@@ -221,6 +283,7 @@ def make_controller(
     design: DesignLike = None,
     calibration: CalibrationLike = None,
     estimator: str | None = None,
+    controller_rate: float | None = None,
 ) -> QubeController:
     """Return a controller from a built-in name, FILE.py:NAME, a design, a gain or a function.
 
@@ -230,7 +293,7 @@ def make_controller(
     if isinstance(given, str | os.PathLike) and has_own_design(given):
         name, given = Path(given).stem, load_design(given)
     elif isinstance(given, str) and ".py" in given:
-        name, given = given.rpartition(":")[2], _from_file(given)
+        name, given = given.rpartition(":")[2], from_file(given)
     made = _of_design(given if isinstance(given, Design) else design, calibration)
     if isinstance(given, str):
         made = _named(given, made, estimator)
@@ -239,4 +302,4 @@ def make_controller(
     if name or made.is_users:
         name = name or made.name  # which must not pass for one of ours
         made = dataclasses.replace(made, name=f"own {name}" if name in BUILT_IN else name)
-    return _with_estimator(made, estimator)
+    return _with_rate(_with_estimator(made, estimator), controller_rate)

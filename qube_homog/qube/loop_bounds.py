@@ -46,6 +46,8 @@ def settled_gain(controller: QubeController) -> Array:
         raise DoesNotCloseError("the proof covers static laws that are sampled explicitly")
     if controller.feedback == Feedback.FUNCTION:
         raise DoesNotCloseError("the controller is a function, of which nothing is known")
+    if controller.rate:
+        raise DoesNotCloseError("the proof covers a law that runs at the loop's rate")
     if controller.gain:
         return np.atleast_2d(controller.gain)
     if math.isinf(constants.log_floor):

@@ -41,6 +41,7 @@ def _is_shipped(controller: QubeController) -> bool:
     if (
         controller.feedback != Feedback.HOMOGENEOUS
         or (controller.model, controller.estimator) != (setup.calibration, setup.estimator)
+        or controller.rate
         or math.isinf(controller.law.law.log_floor)
     ):
         return False
@@ -74,4 +75,5 @@ def over_uncertainty(
     wide = bounds_over(controller, period, Region(model, box), _CELLS_OF_A_CALIBRATION)
     if wide["reason"]:
         return {"closes": False, "reason": wide["reason"]}
-    return {**{name: sorted([nominal[name], wide[name]]) for name in SIGNALS}, "closes": True}
+    spans = {name: sorted([nominal[name], wide[name]]) for name in SIGNALS}
+    return {**spans, "closes": True, "largest_reference": wide["largest_reference"]}

@@ -1,5 +1,6 @@
 """From a rig, a controller and a task to a session, if the three go together."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,10 @@ _UNSTABLE = "The sampled loop is unstable at the gains that this controller can 
 
 
 def _cure_for_instability(controller: QubeController) -> str:
+    if controller.rate and dataclasses.replace(controller, rate=None).delay_margin():
+        return "Raise --controller-rate, or lower the gain."
+    if controller.system:
+        return "Check its sign: its output is the voltage, and its input the state less the target."
     if controller.is_stepped:
         return "Lower the integrator's or the observer's gain, or set or raise the floors."
     if controller.feedback != Feedback.GAIN:
@@ -74,6 +79,7 @@ def prepare(
 
     The mock simulates `plant_model`, by default the controller's own, unless the rig has a plant.
     """
+    controller = controller.at_period(rig.period)
     margin = controller.delay_margin(rig.period) if delay_margin is None else delay_margin
     model = plant_model or controller.model
     device = device or rig.device(model, [margin], trial)
@@ -86,6 +92,7 @@ def prepare(
         plant["parameters"] = device.parameters
         if zero_error := rig.unit(model, trial).zero_error:
             plant["zero_error_counts"] = zero_error
+        session.timed_faults = [(f.kind.name.lower().replace("_", "-"), f.time) for f in rig.faults]
         plant_nan(session.settings, rig.faults)
         if rig.has_fault(*OF_THE_DISK):
             session.recorder.open_file = partial(FaultyLog, faults=rig.faults, card=device.state)

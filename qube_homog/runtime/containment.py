@@ -21,7 +21,7 @@ _known: dict[Any, dict[str, Any]] = {}
 def _bounds(own: QubeController, period: float) -> dict[str, Any]:
     """Return the loop's bounds, which a sweep over seeds or plants needs again and again."""
     model = own.model.model_dump_json()
-    key = own.law, own.feedback, own.gain, own.is_stepped, own.estimator, model, period
+    key = own.law, own.feedback, own.gain, own.is_stepped, own.rate, own.estimator, model, period
     if (bounds := _known.get(key)) is None:
         if len(_known) > 32:
             _known.clear()
@@ -53,7 +53,7 @@ def _not_judged(session: Session, largest_reference: float) -> str | None:
         return "the run did not end in steady balancing"
     if record["events"]["switches"]:
         return "the controller was switched"
-    is_moving = task.reference.waveform in (Waveform.SQUARE, Waveform.SINE)
+    is_moving = task.reference.waveform in (Waveform.SQUARE, Waveform.SINE, Waveform.PATH)
     if is_moving or session.settings.reference_offset:
         return "the reference moves"
     if abs(task.reference.amplitude) > largest_reference:

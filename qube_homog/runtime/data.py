@@ -93,6 +93,23 @@ class RunData:
         return self._states(TRUTH)
 
     @property
+    def signals(self) -> Columns:
+        """What your controller logged, by name. Each is 0 while it is not in charge."""
+        names = self.record["settings"].get("signals", {})
+        return {name: self.columns[column] for name, column in names.items()}
+
+    @property
+    def estimator(self) -> str:
+        """What gave the controller its state: "kalman", "filter" or "observer"."""
+        settings = self.record["settings"]
+        return str(settings.get("estimator_name") or settings["estimator"]["kind"])
+
+    @property
+    def response(self) -> dict[str, Any] | None:
+        """The `settling_time`, `overshoot` and `peak_voltage` of a step or a move."""
+        return self.record.get("response")
+
+    @property
     def controller(self) -> str:
         """The controller's name, with any that the scope switched to."""
         switches = self.record.get("events", {}).get("switches", [])
@@ -137,6 +154,8 @@ class RunData:
             "folder": self.folder,
             "backend": settings["backend"],
             "controller": self.controller,
+            "estimator": self.estimator,
+            "response": self.response,
             "simulated": self.record.get("simulated", settings["backend"] == "mock"),
             "plant": self.record.get("plant"),
             **{key: self.record.get(key) for key in ("ended", "events", "steady", "timing")},

@@ -14,6 +14,7 @@ from qube_homog.qube.parameters import VOLTAGE_LIMIT
 from qube_homog.runtime.alarm import alarm
 from qube_homog.runtime.columns import ESTIMATE
 from qube_homog.runtime.loop import LONGEST_PAUSE
+from qube_homog.runtime.own_time import own_timing
 from qube_homog.runtime.session import Session
 
 # What a bad controller brings about on a healthy Qube.
@@ -58,9 +59,9 @@ def _fault_of_the_law(session: Session) -> str:
     if len(rows) and np.mean(is_at_limit & (np.abs(usual) < VOLTAGE_LIMIT / 2)) > 0.3:
         what = "Check its units" if is_gain else "It gets rad and rad/s, and returns volts"
         return f"asks for far too much voltage. {what}"
-    took = tail["compute_time"][rows].mean() if len(rows) and session.device.real_time else 0.0
-    if took > session.period:
-        return f"needs {1e3 * took:.0f} ms a call, which is more than a period"
+    own = own_timing(session) if session.loop.paced else None
+    if own and (own["mean_time"] or 0.0) > own["period"]:
+        return f"needs {1e3 * own['mean_time']:.0f} ms a call, which is more than a period"
     flips = np.count_nonzero(np.diff(np.sign(volts)))
     if memory.mode == Mode.BALANCE and memory.chatter.power > CHATTER_VOLTAGE**2 and flips > 10:
         return _CHATTERS
@@ -129,7 +130,7 @@ def diagnose(session: Session, lost_rows: int) -> Diagnosis:
     if cause in (Cause.CONTROLLER_FAILED, Cause.CONTROLLER_HUNG):
         return _of_the_controller(session, cause)
     if cause == Cause.CRASH:
-        where = " in your controller" if memory.is_calling else ""
+        where = " in your controller" if memory.is_calling or cutoff.in_users_code[0] else ""
         return Diagnosis(cause, signal.Signals(alarm.crash[0]).name + where)
     if cause == Cause.DISK_FULL:
         return Diagnosis(cause, recorder.error)

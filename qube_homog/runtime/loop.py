@@ -7,16 +7,20 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.clock import CLOCK, now, system_clock
 from qube_homog._base.jit import Record, inlined, kernel, new_record, record_type
 from qube_homog._base.native import SHARED, call, load_shared, record_at, store_shared
+from qube_homog.control.balance import logged_reference
 from qube_homog.control.modes import Mode
 from qube_homog.control.tick import tick
 from qube_homog.devices.interface import last_sample, read_sample, write_voltage
 from qube_homog.qube.dynamics import wrap
+from qube_homog.qube.feedback import Feedback
+from qube_homog.runtime.columns import COLUMNS
 from qube_homog.runtime.timing import HISTOGRAM, tally
 
 LONGEST_PAUSE = 0.1
 _RELOAD_INTERVAL = 0.0099  # s; on USB each reload of the watchdog may be a transaction of its own
 _CLOCK_DRIFT = 2e-4  # how much slower than the PC's the card's clock may run
 
+_FIRST_SIGNAL = len(COLUMNS)
 _TRUE_STATE = record_type(x=("f8", 4))
 
 LOOP = record_type(
@@ -134,7 +138,7 @@ def _log(
         row = ring[loop.rows_written[0] % len(ring)]
         balancing = memory.mode == Mode.BALANCE
         row[0], row[1], row[2], row[3] = memory.time, memory.theta, memory.alpha, volts
-        row[4] = memory.reference + memory.move.planned[0] if balancing else 0.0
+        row[4] = logged_reference(memory) if balancing else 0.0
         row[5] = math.exp(memory.log_norm) if balancing and not math.isnan(memory.log_norm) else 0.0
         row[6], row[7] = memory.mode, settings.feedback
         row[8], row[9] = loop.last_arrival - loop.first_arrival, compute_time
@@ -142,6 +146,10 @@ def _log(
             row[10 + i] = memory.state[i]
             row[14 + i] = record_at(port.truth, _TRUE_STATE).x[i] if port.truth else 0.0
         row[15] = wrap(row[15])
+        was_asked = memory.calls.last_in_charge == memory.time
+        for i in range(len(row) - _FIRST_SIGNAL):
+            is_known = was_asked and settings.feedback == Feedback.FUNCTION
+            row[_FIRST_SIGNAL + i] = memory.calls.signals[i] if is_known else 0.0
         store_shared(loop.rows_written, loop.rows_written[0] + 1)
 
 
@@ -165,6 +173,7 @@ def run_loop(
         if memory.cause:
             break
         arm_count, pendulum_count, status = last_sample(port)
+        memory.calls.runs_apart = loop.paced and constants.own_period > 0
         volts = tick(constants, settings, memory, arm_count, pendulum_count, status, steps)
         if load_shared(loop.abandoned):  # a user's function hung, and the card is closed by now
             return

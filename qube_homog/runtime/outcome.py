@@ -3,13 +3,15 @@
 from typing import Any
 
 from qube_homog._base.causes import Cause
-from qube_homog.control.modes import BackOff, Mode
+from qube_homog.control.modes import Activity, BackOff, Mode
+from qube_homog.control.response import SETTLING_BAND
 from qube_homog.qube.design_file import design_document
 from qube_homog.qube.feedback import VENDOR_GAIN
 from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.diagnosis import diagnose
 from qube_homog.runtime.endings import Ending, ending
-from qube_homog.runtime.measures import steady_state
+from qube_homog.runtime.measures import SETTLING_TIME, steady_state
+from qube_homog.runtime.own_time import own_timing, slowness_notices
 from qube_homog.runtime.session import Session
 from qube_homog.runtime.timing import percentiles
 
@@ -22,6 +24,10 @@ def introduce(session: Session) -> dict[str, Any]:
         "controller": controller.name,
         "gain": controller.gain,
         "estimator": controller.estimator,
+        "estimator_name": controller.estimator_name,
+        "controller_rate": controller.rate,
+        "has_ellipsoid": controller.has_ellipsoid,
+        "signals": session.recorder.signals,
         **session.context.get("settings", {}),
     }
     return {
@@ -62,7 +68,7 @@ def _notices(session: Session, lost: int) -> list[str]:
         "Samples missed, and bridged by the estimator": session.loop.missed,
         "Samples lost from the log": lost,
         "Counter jumps and roll-overs ignored": memory.false_jumps,
-        "Wiggles that told perfect rest from dead encoders": memory.guards.probes,
+        "Times that a wiggle of up to 1 V was added, to test the encoders": memory.guards.probes,
         "Falls, each followed by a new swing-up": memory.falls,
     }
     notices = [f"{what}: {count}." for what, count in counted.items() if count]
@@ -81,7 +87,19 @@ def _notices(session: Session, lost: int) -> list[str]:
             f"The voltage of {session.controller.name} chattered, which heats the motor. Lower "
             f"the gain{', try --estimator filter,' * is_kalman} or run qube-homog calibrate."
         )
-    return notices + chatter_notices(session)
+    if memory.cause == Cause.COMPLETED:
+        notices += [
+            f"The fault {name} had no effect: it was timed for {time:g} s, and the run ended at "
+            f"{memory.time:.1f} s. Raise --duration."
+            for name, time in session.timed_faults
+            if time > memory.time
+        ]
+    if memory.response.is_spoilt and not session.settings.reference_offset:
+        notices.append(
+            f"The {session.task.reference.waveform.name.lower()} has no settling time, since the "
+            "pendulum was not balanced all the time after it."
+        )
+    return notices + chatter_notices(session) + slowness_notices(session)
 
 
 def _steady(session: Session) -> dict[str, Any] | None:
@@ -94,6 +112,28 @@ def _steady(session: Session) -> dict[str, Any] | None:
     return measures and {"controller": name, **measures}
 
 
+def _response(session: Session) -> dict[str, Any] | None:
+    """Return the figures of a step or a move. It has settled if it ends with 1 s in its band."""
+    response, size = session.memory.response, session.task.reference.amplitude
+    if response.is_spoilt or not (response.length and size):
+        return None
+    has_settled = response.length - response.last_outside >= 1.0
+    return {
+        "size": size,
+        "band": SETTLING_BAND,
+        "settling_time": round(float(response.last_outside), 6) if has_settled else None,
+        "overshoot": float(response.overshoot) / abs(size),
+        "peak_voltage": float(response.peak_voltage),
+    }
+
+
+def _never_balanced(session: Session) -> bool:
+    """Tell whether the run lacks a steady end. A short time between two falls is none."""
+    memory = session.memory
+    is_brief = memory.falls and memory.time - memory.mode_start < SETTLING_TIME
+    return session.task.activity == Activity.BALANCE and bool(is_brief or not _steady(session))
+
+
 def conclude(session: Session, signal_number: int) -> Ending:
     """Complete `session.record`, and return its ending."""
     loop, memory = session.loop, session.memory
@@ -103,12 +143,15 @@ def conclude(session: Session, signal_number: int) -> Ending:
     result = ending(
         found.cause, found.detail, signal_number, session.device.shutdown_problems, found.cure
     )
+    if found.cause == Cause.COMPLETED and not result.exit_code and _never_balanced(session):
+        result = result._replace(message="The run completed, but it did not balance.")
     session.notices += _notices(session, lost)
     caught, start = float(memory.first_catch) or None, float(memory.task_start)
     session.record.update(
         ended=result._asdict(),
         notices=session.notices,
         steady=_steady(session),
+        response=_response(session),
         events={
             "homed": bool(session.task.home and memory.task_start),
             "swing_up_start": start or None,
@@ -117,6 +160,7 @@ def conclude(session: Session, signal_number: int) -> Ending:
             "switches": session.switches,
             "backed_off": back_offs(session),
             "falls": int(memory.falls),
+            "did_not_balance": _never_balanced(session),
             "probes": int(memory.guards.probes),
             "estimated_zero_error": float(memory.estimate[5]),
         },
@@ -129,6 +173,7 @@ def conclude(session: Session, signal_number: int) -> Ending:
             "lost_rows": lost,
             "compute_us": percentiles(loop.compute),
             "period_us": percentiles(loop.period),
+            "controller": own_timing(session),
         },
     )
     return result

@@ -1,8 +1,10 @@
 """What a run is to do, and a controller, turned into the tick's records."""
 
 import math
+import os
+import re
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +28,7 @@ from qube_homog.qube.parameters import (
     VOLTAGE_LIMIT,
     Motor,
 )
+from qube_homog.qube.paths import ArmPath
 
 LONGEST_RUN = 7 * 86400.0
 LARGEST_JUMP, CATCH_UP_SPEED = 0.6, 1.5
@@ -40,22 +43,34 @@ class Reference(NamedTuple):
     amplitude: float = 0.0
     period: float = 6.0
     start: float = 5.0
+    path: ArmPath | None = None
 
     def __str__(self) -> str:
+        if self.path:
+            return f"path:{self.path.name}"
         period = f":{self.period:g}" * (self.waveform != Waveform.MOVE)
         return f"{self.waveform.name.lower()}:{self.amplitude:g}{period}"
+
+
+def is_a_shape(text: str) -> bool:
+    """Tell a number or a shape, even a misspelt one, from the name of a file."""
+    if not text or re.fullmatch(r"[-+.\deE\s]+", text):
+        return True
+    return not (os.path.exists(text) or re.search(r"[/\\]|\.[A-Za-z]\w*$", text))  # noqa: PTH110 (it takes any text)
 
 
 def parse_reference(given: str | float) -> Reference:
     """Read ANGLE, or SHAPE[:ANGLE[:PERIOD]]."""
     text = str(given)
     shapes = {waveform.name.lower(): waveform for waveform in Waveform}
+    del shapes["path"]
     shape, *numbers = text.lower().split(":") if text[:1].isalpha() else ("constant", text)
     if shape not in shapes:
         raise InputError(f"There is no reference '{shape}'. {suggest(shape, shapes)}")
     try:
-        reference = Reference(shapes[shape], *([float(number) for number in numbers] or [0.3]))
-    except (ValueError, TypeError):
+        values = zip(("amplitude", "period"), map(float, numbers or ["0.3"]), strict=False)
+        reference = Reference(shapes[shape], **dict[str, Any](values))
+    except ValueError:
         reference = None
     if reference is None or len(numbers) > 2:
         raise InputError(
@@ -122,6 +137,21 @@ class Task:
             settings[name] = getattr(self, name)
         return settings
 
+    def notices(self) -> list[str]:
+        """Return what of the reference lies beyond the run's end."""
+        reference, cure = self.reference, "Raise --duration."
+        if reference.path and (reference.path.end or 0.0) > self.duration + 1e-6:
+            return [
+                f"The reference goes on until {reference.path.end:g} s, but the run ends after "
+                f"{self.duration:g} s. {cure}"
+            ]
+        if reference.waveform != Waveform.CONSTANT and reference.start >= self.duration:
+            return [
+                f"The {reference.waveform.name.lower()} has no effect: it starts after "
+                f"{reference.start:g} s, and the run ends after {self.duration:g} s. {cure}"
+            ]
+        return []
+
     def summary(self) -> dict[str, object]:
         return {
             "voltage_limit": VOLTAGE_LIMIT,
@@ -140,6 +170,7 @@ def tick_constants(controller: QubeController, period: float = PERIOD) -> Record
         sampling=sampling_record(period),
         model=model_record(parameters),
         own_swing_up=controller.own_swing_up,
+        own_period=1 / controller.rate if controller.rate else 0.0,
         has_kalman=estimator.kind == "kalman",
         friction_voltage=estimator.friction_share * friction,
     )

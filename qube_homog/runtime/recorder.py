@@ -1,7 +1,8 @@
 """Moving rows from the loop's ring buffer into samples.csv."""
 
+import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -11,10 +12,10 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.causes import Cause
 from qube_homog._base.files import writing
-from qube_homog._base.jit import Record, kernel, precompile
+from qube_homog._base.jit import Record, inlined, kernel, precompile
 from qube_homog._base.native import load_shared, store_shared
-from qube_homog.runtime.columns import COLUMNS, TIMING, TRUTH
-from qube_homog.runtime.digest import Digest, Everything
+from qube_homog.runtime.columns import COLUMNS, TIMING, TRUTH, signal_columns
+from qube_homog.runtime.digest import TAIL_SECONDS, Digest, Everything
 
 RING_ROWS = 16384
 _FLUSH_INTERVAL = 0.04
@@ -22,7 +23,44 @@ _LAST_FLUSH_LIMIT = 5.0
 _LONGEST_FIELD = 22
 _FINE_TIME_DECIMALS = 7
 _POWERS = 10 ** np.arange(19, dtype=np.int64)
-_ZERO, _POINT, _MINUS, _COMMA, _NEWLINE = b"0.-,\n"
+_ZERO, _POINT, _MINUS, _COMMA, _NEWLINE, _EXPONENT = b"0.-,\ne"
+_NAN = tuple(b"nan")
+_ANY_SIZE = 99  # in place of a column's decimals
+
+
+@inlined
+def _write_fixed(value: float, places: int, text: Array, end: int) -> int:
+    scaled = abs(value) * _POWERS[places] + 0.5
+    number = int(scaled) if scaled < 1e18 else 10**18
+    if value < 0 and number:
+        text[end] = _MINUS
+        end += 1
+    digits = places + 1
+    while digits < 19 and number >= _POWERS[digits]:
+        digits += 1
+    length = digits + (places > 0)
+    for from_right in range(length):
+        if places and from_right == places:
+            text[end + length - 1 - from_right] = _POINT
+        else:
+            text[end + length - 1 - from_right] = _ZERO + number % 10
+            number //= 10
+    return end + length
+
+
+@inlined
+def _write_any(value: float, text: Array, end: int) -> int:
+    """Write twelve digits of a number of any size. Infinity is 1e999, which every reader takes."""
+    if math.isnan(value):
+        text[end], text[end + 1], text[end + 2] = _NAN
+        return end + 3
+    if abs(value) < 1e-300 or (abs(value) < 1e12 and value == math.floor(value)):
+        return _write_fixed(value, 0, text, end)
+    exponent = 999.0 if math.isinf(value) else float(math.floor(math.log10(abs(value))))
+    mantissa = math.copysign(1.0, value) if math.isinf(value) else value / 10.0**exponent
+    end = _write_fixed(mantissa, 11, text, end)
+    text[end] = _EXPONENT
+    return _write_fixed(exponent, 0, text, end + 1)
 
 
 @kernel
@@ -32,25 +70,14 @@ def format_rows(rows: Array, decimals: Array, text: Array) -> int:
     for row in range(len(rows)):
         for column in range(len(decimals)):
             value, places = rows[row, column], decimals[column]
-            if places < 0:  # a column that this run does not have
+            if places == _ANY_SIZE:
+                end = _write_any(value, text, end)
+            elif places >= 0:  # else it is a column that this run does not have
+                end = _write_fixed(value, places, text, end)
+            else:
                 continue
-            scaled = abs(value) * _POWERS[places] + 0.5
-            number = int(scaled) if scaled < 1e18 else 10**18
-            if value < 0 and number:
-                text[end] = _MINUS
-                end += 1
-            digits = places + 1
-            while digits < 19 and number >= _POWERS[digits]:
-                digits += 1
-            length = digits + (places > 0)
-            for from_right in range(length):
-                if places and from_right == places:
-                    text[end + length - 1 - from_right] = _POINT
-                else:
-                    text[end + length - 1 - from_right] = _ZERO + number % 10
-                    number //= 10
-            text[end + length] = _COMMA
-            end += length + 1
+            text[end] = _COMMA
+            end += 1
         text[end - 1] = _NEWLINE
     return end
 
@@ -69,19 +96,24 @@ def _take_rows(loop: Record, ring: Array, block: Array) -> int:
 class Recorder:
     """Writes whole lines straight to the operating system, so the log survives a killed process."""
 
-    def __init__(self, loop: Record, period: float, has_truth: bool) -> None:
-        self.ring = np.empty((RING_ROWS, len(COLUMNS)))
+    def __init__(
+        self, loop: Record, period: float, has_truth: bool, signals: Sequence[str] = ()
+    ) -> None:
+        self.signals = signal_columns(signals)
+        columns = COLUMNS | dict.fromkeys(self.signals.values(), _ANY_SIZE)
+        self._columns, self.tail_seconds = list(columns), TAIL_SECONDS
+        self.ring = np.empty((RING_ROWS, len(columns)))
         if loop.paced:
             self.ring[:] = 0  # touch every page now, so the loop meets no page fault
-        self.digest: Digest | Everything = Everything(period)
+        self.digest: Digest | Everything = Everything(period, self._columns, TAIL_SECONDS)
         self.rows_saved = 0
         self.error = ""
         self.was_waited_for = False  # in vain, the last time
         self._loop, self._period = loop, period
         self.open_file: Callable[[Path], BinaryIO] = lambda path: path.open("xb", buffering=0)
         absent = [*TIMING * (not loop.paced), *TRUTH * (not has_truth)]
-        self.names = [name for name in COLUMNS if name not in absent]
-        self._decimals = np.array([-1 if n in absent else k for n, k in COLUMNS.items()], np.int64)
+        self.names = [name for name in columns if name not in absent]
+        self._decimals = np.array([-1 if n in absent else k for n, k in columns.items()], np.int64)
         if not round(1e3 * period, 9).is_integer():
             self._decimals[0] = _FINE_TIME_DECIMALS
         self._block = np.empty_like(self.ring)
@@ -95,8 +127,10 @@ class Recorder:
         self, path: Path | None, new_thread: Callable[[Callable[[], None]], threading.Thread]
     ) -> None:
         """Begin to record into a file, or without one into memory."""
+        self.digest = (Digest if path else Everything)(
+            self._period, self._columns, self.tail_seconds
+        )
         if path:
-            self.digest = Digest(self._period)
             with writing(path):
                 self._file = self.open_file(path)
                 self._file.write(f"{','.join(self.names)}\n".encode())

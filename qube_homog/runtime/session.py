@@ -4,19 +4,24 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from qube_homog._base.causes import Cause
+from qube_homog._base.clock import system_clock
 from qube_homog._base.jit import cache_folder, new_record, precompile
 from qube_homog.control.state import MEMORY
 from qube_homog.devices.interface import Device
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import MOTORS, SERVO_2_MOTOR
+from qube_homog.qube.paths import ArmPath, plan_path
 from qube_homog.runtime.cutoff import Cutoff
 from qube_homog.runtime.loop import new_loop, run_loop
 from qube_homog.runtime.plan import Task, allow_backing_off, tick_constants
 from qube_homog.runtime.priority import NORMAL
 from qube_homog.runtime.recorder import Recorder
 from qube_homog.runtime.user_function import UserFunction
+from qube_homog.runtime.worker import Worker
 
 Watcher = Callable[["Session"], None]
 """Runs on a thread of its own until `Session.done` is set, so it can hold nothing up.
@@ -39,9 +44,8 @@ class Session:
         self.memory, self.constants = new_record(MEMORY), tick_constants(controller, period)
         allow_backing_off(controller, self.constants, self.settings)
         self.loop = new_loop(device.real_time, period)
-        self.recorder = Recorder(self.loop, period, device.has_truth)
         self.cutoff = Cutoff(device, self.loop, self.memory)
-        self.notices: list[str] = []
+        self.notices = task.notices()
         self.priority = NORMAL
         self.done = threading.Event()
         self.context: dict[str, Any] = {}  # what else run.json should say
@@ -49,20 +53,40 @@ class Session:
         self.failure: BaseException | None = None  # of the user's function
         self.switches: list[dict[str, Any]] = []
         self.detail = ""  # of a request to stop
-        self.user = None
-        if function := controller.function:
-            self.user = UserFunction(function)
-            self.constants.function, self.constants.call = self.user.addresses
-            if self.user.calls_python:
-                self.notices.append(
-                    "The controller is plain Python, so each tick takes the GIL and other threads "
-                    "can delay it. With numba.njit it runs inside the loop."
-                )
+        self.timed_faults: list[tuple[str, float]] = []  # of the mock, by name and time
+        self.user: UserFunction | None = None
+        self.worker: Worker | None = None
+        if controller.function:
+            self._adopt(controller.function)
+        if task.reference.path:
+            self._plan(task.reference.path)
+        signals = self.user.signal_names if self.user else ()
+        self.recorder = Recorder(self.loop, period, device.has_truth, signals)
         records = self.loop, device.port, self.constants, self.settings, self.memory
         self.loop_arguments = *records, self.recorder.ring
         precompile(run_loop, *self.loop_arguments)
         if cache_folder() is None:
             self.notices.append("The cache folder is read-only, so every start compiles anew.")
+
+    def _adopt(self, function: Callable[..., Any]) -> None:
+        rate = self.controller.rate
+        self.user = user = UserFunction(function, 1 / rate if rate else self.period, bool(rate))
+        self.constants.function, self.constants.call = user.addresses
+        self.memory.calls["clock"] = system_clock()
+        if rate and self.device.real_time:
+            in_users_code = self.cutoff.record.in_users_code
+            self.worker = Worker(user, self.constants, self.memory, in_users_code)
+        if user.calls_python and not rate:
+            self.notices.append(
+                "The controller is plain Python, so each tick takes the GIL and other threads "
+                "can delay it. With numba.njit it runs inside the loop."
+            )
+
+    def _plan(self, path: ArmPath) -> None:
+        model = self.controller.model.parameters
+        self._path = rows, step = plan_path(path, model, self.task.duration, self.period)
+        self.constants.path = rows.ctypes.data, len(rows), step
+        self.settings.reference_amplitude = np.abs(rows[:, 0]).max()  # for the scope's shifts
 
     @property
     def is_over(self) -> bool:

@@ -158,6 +158,9 @@ def supervise(
                 cleanup.enter_context(high_priority_process())
             if device.calls_python or (user and user.calls_python):
                 cleanup.enter_context(quick_thread_switches())
+            if session.worker:
+                session.worker.start()
+                cleanup.callback(session.worker.finish)
             _control(session, bench, threads)
         finally:
             if not (keep_open and session.memory.cause == Cause.COMPLETED):

@@ -20,6 +20,7 @@ from qube_homog._base.errors import ControllerError, InputError
 from qube_homog._base.jit import address_of, record_type
 from qube_homog._base.native import record_at
 from qube_homog.control.state import CALL
+from qube_homog.qube.attributes import attribute, signal_names
 from qube_homog.runtime.checked import checked_copy, checking_bounds
 from qube_homog.runtime.priority import lower_priority
 
@@ -28,7 +29,9 @@ _EXTRAS = {
     "t": "time",
     "reference": "reference",
     "angles": "angles",
+    "dt": "dt",
     "memory": "memory",
+    "signals": "signals",
 }
 _MEMORY_SIZE = 64
 _MOAT = 1 << 16  # bytes on each side, for a write through a raw pointer, which numba cannot check
@@ -81,7 +84,8 @@ def _compiled_as_volts(value):  # type: ignore[no-untyped-def]
     return None
 
 
-def _extras_wanted(function: Any) -> list[str]:
+def _extras_wanted(function: Any, has_rate: bool) -> list[str]:
+    has_signals = bool(signal_names(function))
     if isinstance(function, type):  # it is instantiated later, where that cannot block a series
         method = next(
             (vars(c)["__call__"] for c in function.__mro__ if "__call__" in vars(c)), None
@@ -102,15 +106,25 @@ def _extras_wanted(function: Any) -> list[str]:
         if each.name not in _EXTRAS and each.default is each.empty and not is_variadic:
             raise InputError(
                 f"The controller asks for '{each.name}'. After the state it may ask for time, "
-                "reference, angles and memory."
+                "dt, reference, angles, memory and signals."
             )
-    return [each.name for each in parameters[1:] if each.name in _EXTRAS]
+    # A default keeps these the user's own, as in a release that did not know their names.
+    kept = {"dt": not has_rate, "signals": not has_signals}
+    return [
+        each.name
+        for each in parameters[1:]
+        if each.name in _EXTRAS and (each.default is each.empty or not kept.get(each.name))
+    ]
 
 
-def _compile(function: Any, extras: list[str]) -> tuple[Any, Any]:
+def _compile(function: Any, extras: list[str], signals: int) -> tuple[Any, Any]:
     """Return a checked copy of a numba function, and that as a C function."""
     # A slice is an ordinary array, which any signature takes.
-    arrays = {"memory": "memory[:]", "angles": "call.angles[:]"}
+    arrays = {
+        "memory": "memory[:]",
+        "angles": "call.angles[:]",
+        "signals": f"call.signals[:{signals}]",
+    }
     places = {name: arrays.get(name, f"call.{_EXTRAS[name]}") for name in extras}
     arguments = [
         "exchange.call.x[:]",
@@ -142,12 +156,19 @@ def _compile(function: Any, extras: list[str]) -> tuple[Any, Any]:
 class UserFunction:
     """A numba function is called without the GIL, and anything else through Python."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._extras = function, _extras_wanted(function)
+    def __init__(self, function: Callable[..., Any], period: float, has_rate: bool) -> None:
+        self._function, self._extras = function, _extras_wanted(function, has_rate)
+        self.signal_names = signal_names(function)
+        if bool(self.signal_names) != ("signals" in self._extras):
+            raise InputError(
+                "A controller that logs signals needs both the parameter signals and the attribute "
+                'signal_names, such as ["cost"]. A class needs that as a class attribute.'
+            )
         space = np.zeros(2 * _MOAT + _EXCHANGE.itemsize, np.uint8)
         self._exchange = space[_MOAT:-_MOAT].view(_EXCHANGE)[0]
         self._exchange["first_mark"] = self._exchange["last_mark"] = _MARK
         self._call = self._exchange["call"]
+        self._call["dt"] = period
         self.error: BaseException | None = None
         self.warming_since = math.inf
         self.calls_python = not (is_jitted(function) and not function.targetoptions.get("forceobj"))  # type: ignore[attr-defined]
@@ -155,9 +176,9 @@ class UserFunction:
             self._entry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int64)(self._from_tick)
             entry = function_address(self._entry)
         else:
-            if function not in _compiled:
-                _compiled[function] = _compile(function, self._extras)
-            self._checked, entry = _compiled[function][0], _compiled[function][1].address
+            if (key := (function, len(self.signal_names))) not in _compiled:
+                _compiled[key] = _compile(function, self._extras, key[1])
+            self._checked, entry = _compiled[key][0], _compiled[key][1].address
         self.addresses = entry, address_of(self._exchange)
 
     def _evaluate(self, function: Callable[..., Any]) -> float:
@@ -166,6 +187,8 @@ class UserFunction:
             name: self._exchange[name] if name == "memory" else call[_EXTRAS[name]]
             for name in self._extras
         }
+        if "signals" in extras:
+            extras["signals"] = extras["signals"][: len(self.signal_names)]
         if "angles" in extras:  # copies, since a controller may well keep what it is given
             extras["angles"] = np.array(extras["angles"])
         volts = _as_volts(function(np.array(call["x"]), **extras))
@@ -189,7 +212,7 @@ class UserFunction:
         return 1
 
     def _reset(self) -> None:
-        if callable(reset := getattr(self._function, "reset", None)):
+        if callable(reset := attribute(self._function, "reset")):
             reset()
 
     def get_ready(self, real_time: bool) -> None:
@@ -202,6 +225,7 @@ class UserFunction:
                 with suppress(Exception):  # if it fails for good, it does so again in the run
                     self._evaluate(self._function)
                 self.warming_since, self._exchange["memory"] = math.inf, 0.0
+                self._call["signals"] = 0.0
             if not self.error:
                 self._reset()
         except BaseException as error:  # noqa: BLE001 (it is raised on the caller's thread)

@@ -44,17 +44,17 @@ def test_every_scenario_disturbs_and_none_drops_the_pendulum(cli):
         for name, s in result["scenarios"].items()
     }
     assert all(trial["balanced"] for trial in result["trials"])
-    assert len(peaks) == 5
+    assert len(peaks) == 6
     assert min(peaks, key=peaks.get) == "rest"
 
 
 def test_an_interrupted_series_keeps_its_finished_trials(cli, monkeypatch):
     measure = series._trial
 
-    def interrupt_the_third(session, scenario, number):
+    def interrupt_the_third(session, *arguments):
         if session.controller.name == CONTROLLERS[2]:
             signal.raise_signal(signal.SIGINT)
-        return measure(session, scenario, number)
+        return measure(session, *arguments)
 
     monkeypatch.setattr(series, "_trial", interrupt_the_third)
     assert cli("compare", "--out", "out").code == 130
@@ -82,6 +82,41 @@ def test_a_controller_that_always_falls_is_no_tie_and_stays_in_the_plot():
     assert "fell in 2 of 2" in [
         text.get_text() for axes in result.plot().axes for text in axes.texts
     ]
+
+
+def test_the_estimators_are_named_everywhere_and_can_be_made_equal():
+    rivals = {"vendor": "vendor", "copy": [2, -35, 1.5, -3]}
+    unfair = qh.compare(rivals, trials=2, out="out")
+    assert unfair.estimators == {"vendor": "filter", "copy": "kalman"}
+    assert "The estimators differ" in unfair.notices[0]
+    labels = " ".join(axes.get_ylabel() for axes in unfair.plot().axes)
+    files = ("trials.csv", "summary.csv", "tables.tex", "details.tex")
+    for text in (labels, *(Path("out", name).read_text() for name in files)):
+        assert ("filter" in text, "kalman" in text) == (True, True)
+    for estimator in ("filter", "kalman"):
+        fair = qh.compare(rivals, trials=2, estimator=estimator)
+        assert fair.scenarios["rest"]["controllers"]["copy"]["theta_l2"]["ratio"] == 1
+        assert "differ" not in repr(fair)
+    built_in = qh.compare(trials=1, estimator="kalman")
+    assert (built_in.baseline, list(built_in.estimators)) == (CONTROLLERS[1], [*CONTROLLERS[1:]])
+
+
+def test_the_plot_has_every_scenario_and_the_tables_each_response():
+    result = qh.compare(["homogeneous", "vendor"], scenario="rest,step", trials=3, out="out")
+    assert len(result.plot().axes) == 2 * len(result.plot(scenario="step").axes)
+    ours = result.scenarios["step"]["controllers"]["homogeneous"]["response"]
+    assert ours["settling_time"] == np.median(result.values("settling_time", "step")["homogeneous"])
+    for text in (repr(result), Path("out/tables.tex").read_text()):
+        assert f"{ours['peak_voltage']:.2f}" in text
+
+
+def test_a_reference_of_the_users_is_measured_whole(cli):
+    late = [0, 20, 21, 22], [0, 0, 0.4, 0]
+    result = qh.compare(["homogeneous"], reference=late, trials=1, out="out")
+    assert (result.window, list(result.scenarios)) == ([5, 22], ["reference"])
+    assert result.values("alpha_peak")["homogeneous"] > 0.01
+    assert "overshoot" in cli("compare", "--reference", "move:0.55", "--trials", 1).out
+    cli("compare", "--reference", 0.1, "--scenario", "step").assert_refused("of its own")
 
 
 def test_the_papers_experiment_stands_beside_the_papers_tables(cli):

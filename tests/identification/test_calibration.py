@@ -11,6 +11,7 @@ from qube_homog._base.errors import InputError
 from qube_homog.control.excitation import EXPERIMENT_LENGTH
 from qube_homog.control.modes import Activity
 from qube_homog.experiments.tuning.plants import Plants
+from qube_homog.identification import fit
 from qube_homog.identification.fit import fit_logs
 from qube_homog.logs.log import Log
 from qube_homog.mock.device import MockDevice
@@ -69,6 +70,13 @@ def test_a_dead_band_is_fitted_where_the_log_shows_one(parameters, constants, de
     assert ("dead_band" in fit.uncertainty) == bool(dead_band)
     assert fit.values["dead_band"] == pytest.approx(dead_band, abs=0.004)
     assert fit.values["torque_per_volt"] == pytest.approx(parameters.torque_per_volt, rel=0.01)
+
+
+def test_a_vague_dead_band_is_kept_whatever_the_first_look_said(parameters, constants, monkeypatch):
+    log = experiment(parameters.model_copy(update={"dead_band": 0.1}), constants)
+    monkeypatch.setattr(fit, "_shows_dead_band", lambda *_: True)
+    monkeypatch.setattr(fit, "_VAGUEST_DEAD_BAND", 1e-6)
+    assert "dead_band" not in fit_logs([log], parameters).uncertainty
 
 
 def test_held_out_blocks_do_not_enter_the_fit(parameters, constants):

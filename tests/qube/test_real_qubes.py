@@ -12,7 +12,7 @@ from qube_homog.qube.cells import Region, SettledOnCell, bounds_over, cover
 from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.defaults import disturbance_bound
 from qube_homog.qube.dynamics import advance, model_record
-from qube_homog.qube.loop_bounds import SIGNALS, Settled
+from qube_homog.qube.loop_bounds import SIGNALS, Settled, loop_bounds
 from qube_homog.qube.real_qubes import BOTH_INERTIAS, RANGE, unit_with, with_values
 from qube_homog.qube.wider_bounds import (
     CELLS_IF_STORED,
@@ -183,6 +183,13 @@ def test_every_limit_of_the_linear_regime_must_hold_in_every_cell(homogeneous):
     tight = make_controller(qh.default_design(disturbance_bound=size))
     SettledOnCell(tight, H, region.base, {"arm_damping": (3e-4, 3e-4)}).require_closed()
     assert "the norm's floor" in bounds_over(tight, H, region, 100)["reason"]
+
+
+def test_the_bound_within_two_deviations_has_its_own_limit_on_the_reference():
+    linear = make_controller("linear", estimator="filter")
+    nominal = loop_bounds(linear, H)
+    wider = over_uncertainty(linear, H, nominal)
+    assert wider["largest_reference"] < nominal["largest_reference"]
 
 
 def test_an_uncertainty_that_reaches_zero_proves_nothing(homogeneous):

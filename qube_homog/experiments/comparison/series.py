@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from qube_homog._base.causes import Cause
-from qube_homog._base.errors import DeviceError, InputError, WriteError, suggest
+from qube_homog._base.errors import DeviceError, WriteError
 from qube_homog._base.files import unused
-from qube_homog.control.modes import Mode, Waveform
+from qube_homog.control.modes import Mode
+from qube_homog.experiments.comparison.scenarios import Scenarios
 from qube_homog.experiments.comparison.statistics import Trial, summarise
+from qube_homog.qube.attributes import attribute, owner
 from qube_homog.qube.controllers import QubeController
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
@@ -22,7 +24,7 @@ from qube_homog.runtime.diagnosis import OF_POOR_CONTROL
 from qube_homog.runtime.endings import Ending, ending
 from qube_homog.runtime.measures import measure_columns
 from qube_homog.runtime.outcome import chatter_notices
-from qube_homog.runtime.plan import Reference, Task
+from qube_homog.runtime.own_time import slowness_notices
 from qube_homog.runtime.session import Session, Watcher
 from qube_homog.runtime.supervisor import supervise
 
@@ -30,44 +32,55 @@ VERSION = 2
 # On a mock, a controller that ends a run in one of these ways has only lost that trial.
 _LOST = [cause.name.lower() for cause in OF_POOR_CONTROL]
 RECORD = "compare.json"
-WINDOW_START, WINDOW_LENGTH = 8.0, 10.0  # s, from the start of the swing-up
-_EVENT = WINDOW_START + 1
-_REST = Task(duration=WINDOW_START + WINDOW_LENGTH)
-SCENARIOS = {
-    "rest": _REST,
-    "step": dataclasses.replace(_REST, reference=Reference(Waveform.STEP, 0.3, start=_EVENT)),
-    "square": dataclasses.replace(_REST, reference=Reference(Waveform.SQUARE, 0.3, 6.0, _EVENT)),
-    "disturbance": dataclasses.replace(_REST, disturbance_amplitude=0.3, disturbance_period=2.0),
-    "upset": dataclasses.replace(_REST, upset_voltage=5.0, upset_start=_EVENT, upset_length=0.08),
-}
 
 
-def _scenarios(names: Sequence[str]) -> list[str]:
-    chosen = [name.strip() for entry in names for name in entry.split(",")]
-    for name in chosen:
-        if name not in (*SCENARIOS, "all"):
-            raise InputError(f"There is no scenario '{name}'. {suggest(name, [*SCENARIOS, 'all'])}")
-    return list(SCENARIOS if "all" in chosen else dict.fromkeys(chosen or ["rest"]))
-
-
-def _trial(session: Session, scenario: str, number: int) -> Trial:
-    tail = session.recorder.digest.tail  # the window is the run's last ten seconds
+def _trial(session: Session, scenario: str, number: int, start: float) -> Trial:
+    tail = session.recorder.digest.tail
     time = tail["time"] - session.memory.task_start
-    window = {name: column[time > WINDOW_START] for name, column in {**tail, "time": time}.items()}
+    window = {name: column[time > start] for name, column in {**tail, "time": time}.items()}
     stayed_up = session.record["ended"]["exit_code"] == 0 and (window["mode"] == Mode.BALANCE).all()
-    measures = measure_columns(window) if stayed_up else None
-    trace, backed_off = window if number == 1 else None, bool(session.memory.chatter.step)
-    return Trial(scenario, session.controller.name, number, measures, trace, backed_off)
+    return Trial(
+        scenario,
+        session.controller.name,
+        number,
+        measure_columns(window) if stayed_up else None,
+        window if number == 1 else None,
+        bool(session.memory.chatter.step),
+        session.controller.estimator_name,
+        session.record["response"] if stayed_up else None,
+    )
 
 
 def _fresh(controller: QubeController) -> QubeController:
     """Return a controller whose state no earlier trial has touched, where that can be had."""
     function = controller.function
-    is_object = not (inspect.isroutine(function) or hasattr(function, "py_func"))
-    if function and is_object and not hasattr(function, "reset"):
-        with suppress(TypeError):  # it holds something that cannot be copied
+    is_object = not (inspect.isroutine(owner(function)) or hasattr(owner(function), "py_func"))
+    if function and is_object and not attribute(function, "reset"):
+        with suppress(TypeError, RuntimeError, ValueError):  # it holds what cannot be copied
             return dataclasses.replace(controller, function=copy.deepcopy(function))
     return controller
+
+
+def _unequal_terms(controllers: list[QubeController]) -> list[str]:
+    """Return what differs between the controllers, besides their laws."""
+
+    def groups(describe: Callable[[QubeController], str]) -> str:
+        names: dict[str, list[str]] = {}
+        for each in controllers:
+            names.setdefault(describe(each), []).append(each.name)
+        listed = (f"{what} for {', '.join(whose)}" for what, whose in names.items())
+        return "; ".join(listed) if len(names) > 1 else ""
+
+    notices = []
+    if estimators := groups(lambda each: each.estimator_name):
+        notices.append(
+            f"The estimators differ ({estimators}), so the ratios do not compare the laws alone. "
+            "The Kalman filter also cancels disturbance and friction. "
+            "--estimator gives all the same."
+        )
+    if rates := groups(lambda each: f"{each.rate:g} Hz" if each.rate else "the loop's"):
+        notices.append(f"The rates differ ({rates}). --controller-rate gives all the same.")
+    return notices
 
 
 class Series:
@@ -77,34 +90,47 @@ class Series:
         self,
         rig: Rig,
         controllers: list[QubeController],
-        scenarios: Sequence[str],
+        scenarios: Scenarios,
         trials: int,
         home: bool,
+        baseline: str,
     ) -> None:
         self.rig, self.names, self._home = rig, [each.name for each in controllers], home
-        self.baseline = "vendor" if "vendor" in self.names else self.names[0]
+        controllers = [each.at_period(rig.period) for each in controllers]
+        self._scenarios, self._controllers = scenarios, controllers
+        self.baseline = baseline if baseline in self.names else self.names[0]
         self._model = controllers[self.names.index(self.baseline)].model  # one plant for all
         # Each trial starts with the next controller, so that warming up favours none.
         self.schedule = [
             (scenario, number, controllers[(place + number - 1) % len(controllers)])
-            for scenario in _scenarios(scenarios)
+            for scenario in scenarios.tasks
             for number in range(1, trials + 1)
             for place in range(len(controllers))
         ]
-        margins = [prepare(rig, each, _REST).context["delay_margin"] for each in controllers]
+        # A path that cannot be followed must be refused before the first trial.
+        task = max(scenarios.tasks.values(), key=lambda each: bool(each.reference.path))
+        margins = [prepare(rig, each, task).context["delay_margin"] for each in controllers]
         # The mock is a new plant in each trial. A device is one plant, with one zero for its arm.
         self._device = None if rig.is_mock else rig.device(self._model, margins)
         self.finished: list[Trial] = []
-        self.notices: dict[str, None] = {}
+        self.notices = dict.fromkeys(_unequal_terms(controllers))
+        self._slow: set[str] = set()
         self.ended = Ending("unfinished", "The series is under way, or was killed.", 3)
         self.failure: BaseException | None = None
+
+    def _take_notices(self, session: Session) -> None:
+        """Pass on each notice once. The tables mark chatter, with one note for all trials."""
+        slow, name = slowness_notices(session), session.controller.name
+        known = chatter_notices(session) + slow * (name in self._slow)
+        self.notices |= dict.fromkeys(each for each in session.notices if each not in known)
+        self._slow |= {name} if slow else set()
 
     def _run_trial(
         self, place: int, folder: Path | None, bench: Bench, watchers: Sequence[Watcher]
     ) -> Ending | None:
         """Run one trial, and return an ending if it ends the series."""
         scenario, number, controller = self.schedule[place]
-        task = dataclasses.replace(SCENARIOS[scenario], home=self._home)
+        task = dataclasses.replace(self._scenarios.tasks[scenario], home=self._home)
         session = prepare(
             self.rig,
             _fresh(controller),
@@ -113,17 +139,18 @@ class Series:
             plant_model=self._model,
             device=self._device,
         )
+        start, end = self._scenarios.window
+        session.recorder.tail_seconds = end - start
         name = re.sub(r"[^\w.=+-]", "_", f"{scenario}-{controller.name}-{number}")
         keep_open = place + 1 < len(self.schedule) and not self.rig.is_mock
         outcome = supervise(
             session, bench, folder and unused(folder / name), watchers, keep_open=keep_open
         )
-        chatter = chatter_notices(session)  # the tables mark these, with one note for all trials
-        self.notices |= dict.fromkeys(each for each in session.notices if each not in chatter)
+        self._take_notices(session)
         if outcome.exit_code and not (self.rig.is_mock and outcome.cause in _LOST):
             self.failure = session.failure
             return outcome
-        self.finished.append(_trial(session, scenario, number))
+        self.finished.append(_trial(session, scenario, number, start))
         return None
 
     def run(
@@ -166,7 +193,10 @@ class Series:
             "plant": self.rig.describe_plant(self._model),
             "loop_rate": self.rig.loop_rate,
             "baseline": self.baseline,
-            "window": [WINDOW_START, WINDOW_START + WINDOW_LENGTH],
+            "estimators": {each.name: each.estimator_name for each in self._controllers},
+            "controller_rates": {each.name: each.rate for each in self._controllers},
+            "reference": self._scenarios.reference,
+            "window": list(self._scenarios.window),
             "ended": self.ended._asdict(),
             "notices": list(self.notices),
             "trials": [trial.summary() for trial in self.finished],

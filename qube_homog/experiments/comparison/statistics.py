@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 from qube_homog._base.arrays import Array
 from qube_homog.runtime.measures import PAPER_MEASURES
 
+RESPONSE_MEASURES = ("settling_time", "overshoot", "peak_voltage")
 CONTROLLERS = ("vendor", "vendor-kalman", "linear", "homogeneous", "tuned-linear")
 # Each step changes one thing.
 _STEPS = {
@@ -29,12 +30,16 @@ class Trial(NamedTuple):
     measures: dict[str, float] | None
     trace: dict[str, Array] | None
     backed_off: bool = False  # from chatter, so the measures are not those of the named controller
+    estimator: str = ""
+    response: dict[str, Any] | None = None  # to a step or a move
 
     def summary(self) -> dict[str, Any]:
         head = {"scenario": self.scenario, "controller": self.controller, "trial": self.number}
         values = {name: self.measures[name] if self.measures else None for name in PAPER_MEASURES}
         balanced = self.measures is not None
-        return {**head, "balanced": balanced, **values, "backed_off": self.backed_off}
+        response = {name: self.response and self.response[name] for name in RESPONSE_MEASURES}
+        tail = {"backed_off": self.backed_off, "estimator": self.estimator, **response}
+        return {**head, "balanced": balanced, **values, **tail}
 
 
 def mean_and_interval(values: Sequence[float]) -> tuple[float, float]:
@@ -78,6 +83,23 @@ def paired_change(
     }
 
 
+def _response(trials: list[Trial]) -> dict[str, Any] | None:
+    """Return medians over the trials that stayed up. One that did not settle counts as slowest."""
+    known = [trial.response for trial in trials if trial.response]
+    if not known:
+        return None
+    values = {
+        name: [math.inf if each[name] is None else each[name] for each in known]
+        for name in RESPONSE_MEASURES
+    }
+    medians = {name: float(np.median(each)) for name, each in values.items()}
+    return {
+        **{name: value if math.isfinite(value) else None for name, value in medians.items()},
+        "settled": int(np.isfinite(values["settling_time"]).sum()),
+        "band": known[0]["band"],
+    }
+
+
 def _scenario(trials: list[Trial], names: Sequence[str], baseline: str) -> dict[str, Any]:
     def values(controller: str, measure: str) -> dict[int, float | None]:
         return {
@@ -97,6 +119,7 @@ def _scenario(trials: list[Trial], names: Sequence[str], baseline: str) -> dict[
                 "trials": sum(t.controller == name for t in trials),
                 "falls": sum(t.controller == name and not t.measures for t in trials),
                 "backed_off": sum(t.controller == name and t.backed_off for t in trials),
+                "response": _response([t for t in trials if t.controller == name]),
                 **{measure: entry(name, measure) for measure in PAPER_MEASURES},
             }
             for name in names

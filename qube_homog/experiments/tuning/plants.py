@@ -18,6 +18,12 @@ class Plants(NamedTuple):
     around: Parameters
     spread: float = 0.0
 
+    def __str__(self) -> str:
+        if self.spread:
+            return f"within {100 * self.spread:g} % of the calibration"
+        is_moved = self.around != real_qubes.unit_with()
+        return "from the range of real Qubes" + ", moved to lie around the calibration" * is_moved
+
     def draw(self, random: np.random.Generator, seed: int) -> Case:
         if self.spread:
             return Case(perturbed(self.around, random, self.spread), seed)

@@ -51,6 +51,7 @@ def tune(
     }
     report = {
         "simulated": True,
+        "plants": str(plants),
         "spread": plants.spread,
         "voltage_budget": demands.voltage_budget,
         "gain": design.linear_gain[0],
