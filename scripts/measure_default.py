@@ -9,7 +9,7 @@ import numpy as np
 
 import qube_homog as qh
 from qube_homog._base.documents import to_json
-from qube_homog.experiments.comparison.scenarios import SCENARIOS
+from qube_homog.experiments.comparison.scenarios import three_waves
 from qube_homog.experiments.tuning import evaluation
 from qube_homog.experiments.tuning.ensemble import PULSE, STEP, TAP, Case, Moment
 from qube_homog.experiments.tuning.plants import Plants
@@ -164,8 +164,8 @@ def within_the_bounds() -> dict[str, Any]:
 def as_run() -> dict[str, Any]:
     """Return what `run` prints, where a move begins before the pendulum's zero is learnt."""
     moves = [qh.run(reference="move:0.55", plant="real_qubes", seed=k) for k in range(200)]
-    times = np.array([run.response["settling_time"] or np.inf for run in moves])
-    rests = [qh.run(plant="real_qubes", seed=k).steady["theta_rms"] for k in range(200)]
+    times = np.array([(run.response or {})["settling_time"] or np.inf for run in moves])
+    rests = [(qh.run(plant="real_qubes", seed=k).steady or {})["theta_rms"] for k in range(200)]
     return {
         "move, median and worst": np.percentile(times, [50, 100]),
         "share of moves over 0.5 s": (times > 0.5).mean(),
@@ -175,7 +175,7 @@ def as_run() -> dict[str, Any]:
 
 def tracking() -> dict[str, Any]:
     paths = {
-        "three waves": SCENARIOS["trajectory"].reference.path.at,
+        "three waves": three_waves,
         "0.4 sin 6t": lambda t: 0.4 * np.sin(6 * t),
     }
     time, report = np.arange(0, 18, 0.01), {}

@@ -17,13 +17,13 @@ _LATEST_END = 65.0
 _WAVES = ((0.25, 1.5), (0.1, 3.5), (0.05, 6.0))  # rad, rad/s
 
 
-def _three_waves(time: Array) -> Array:
+def three_waves(time: Array) -> Array:
     share = ((time - 5) / 3).clip(0, 1)
     waves = sum(size * np.sin(rate * (time - 5)) for size, rate in _WAVES)
     return np.asarray(share * share * (3 - 2 * share) * waves)
 
 
-_PATH = Reference(Waveform.PATH, start=0.0, path=ArmPath("three waves", _three_waves))
+_PATH = Reference(Waveform.PATH, start=0.0, path=ArmPath("three waves", three_waves))
 SCENARIOS = {
     "rest": Task(_END),
     "step": Task(_END, reference=Reference(Waveform.STEP, 0.3, start=_EVENT)),
