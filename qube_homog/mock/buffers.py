@@ -1,11 +1,13 @@
 """Channels and buffers as the vendor's wrapper takes them: any contiguous bytes, reinterpreted."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from qube_homog.mock.qube import CURRENT, ENCODERS, STATUS, TACHOMETERS
+from qube_homog.mock.bench import CURRENT, ENCODERS, STATUS, TACHOMETERS
 from qube_homog.mock.sdk_names import ErrorCode, HILError
+
+Remark = Callable[[str], None]
 
 
 class Group(NamedTuple):
@@ -13,7 +15,7 @@ class Group(NamedTuple):
 
     code: str
     channels: dict[int, int]
-    invalid: ErrorCode
+    invalid: int
 
 
 INPUTS = (
@@ -24,14 +26,14 @@ INPUTS = (
 )
 OUTPUTS = (
     Group("d", {0: 0}, ErrorCode.INVALID_ANALOG_OUTPUT_CHANNEL),
-    Group("d", {}, ErrorCode.INVALID_PWM_OUTPUT_CHANNEL),
+    Group("d", {0: 0}, ErrorCode.INVALID_PWM_OUTPUT_CHANNEL),
     Group("b", {0: 0}, ErrorCode.INVALID_DIGITAL_OUTPUT_CHANNEL),
     Group("d", {11000: 0, 11001: 1, 11002: 2}, ErrorCode.INVALID_OTHER_OUTPUT_CHANNEL),
 )
 _FORMATS = {"d": ("d",), "i": ("i", "I", "l", "L"), "I": ("i", "I", "l", "L")}
 
 
-def _view(buffer: Any, code: str, count: int, remarks: dict[str, None]) -> memoryview:
+def _view(buffer: Any, code: str, count: int, remark: Remark) -> memoryview:
     if buffer is None:
         raise HILError(-ErrorCode.INVALID_ARGUMENT, "A buffer is None.")
     view = memoryview(buffer)  # a list fails here with a TypeError, as it does at the vendor's
@@ -48,28 +50,24 @@ def _view(buffer: Any, code: str, count: int, remarks: dict[str, None]) -> memor
     )
     if not is_typed and (count > 1 or "d" in (code, view.format[-1])):
         wanted = {"d": "float64", "b": "int8"}.get(code, "32-bit integers")
-        remarks[
-            f"A buffer of type '{view.format}' was read as {wanted}, which gives wrong numbers."
-        ] = None
+        remark(f"A buffer of type '{view.format}' was read as {wanted}, which gives wrong numbers.")
     return view
 
 
-def unpack(buffer: Any, code: str, count: int, remarks: dict[str, None]) -> tuple[Any, ...]:
-    return (
-        struct.unpack_from(f"{count}{code}", _view(buffer, code, count, remarks)) if count else ()
-    )
+def unpack(buffer: Any, code: str, count: int, remark: Remark) -> tuple[Any, ...]:
+    return struct.unpack_from(f"{count}{code}", _view(buffer, code, count, remark)) if count else ()
 
 
-def pack(buffer: Any, code: str, values: Sequence[float], remarks: dict[str, None]) -> None:
+def pack(buffer: Any, code: str, values: Sequence[float], remark: Remark) -> None:
     if values:
-        view = _view(buffer, code, len(values), remarks)
+        view = _view(buffer, code, len(values), remark)
         struct.pack_into(
             f"{len(values)}{code}", view, 0, *(values if code == "d" else map(int, values))
         )
 
 
-def places(group: Group, channels: Any, count: int, remarks: dict[str, None]) -> list[int]:
+def places(group: Group, channels: Any, count: int, remark: Remark) -> list[int]:
     try:
-        return [group.channels[number] for number in unpack(channels, "I", count, remarks)]
+        return [group.channels[number] for number in unpack(channels, "I", count, remark)]
     except KeyError as error:
         raise HILError(-group.invalid, f"A Qube has no channel {error}.") from None

@@ -1,75 +1,39 @@
-"""Putting the simulated Qube where scripts look for the vendor's package."""
+"""A simulated Qube in place of the vendor's package, for as long as a block lasts."""
 
-import sys
-import types
+import math
+import os
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from importlib.machinery import ModuleSpec
-from typing import Any, NoReturn
+from pathlib import Path
 
 from qube_homog._base.arrays import as_positive, as_seed
-from qube_homog._base.errors import DeviceError, InputError
-from qube_homog.mock import sdk_names
+from qube_homog._base.errors import InputError
+from qube_homog.mock import options
+from qube_homog.mock.bench import SERVO_3, Bench
 from qube_homog.mock.card import Card
+from qube_homog.mock.children._qube_homog_children import PREFIX
+from qube_homog.mock.exits import exit_handlers
 from qube_homog.mock.faults import parse_faults
-from qube_homog.mock.hil import HIL
+from qube_homog.mock.imports import simulated_children, simulated_imports
 from qube_homog.mock.qube import MockQube
+from qube_homog.mock.state import at_rest
 from qube_homog.qube.parameters import CalibrationLike, as_calibration
 
-_COMMON = {"GenericError": sdk_names.GenericError, "ErrorCode": sdk_names.ErrorCode}
-_HARDWARE = {
-    "HIL": HIL,
-    "HILError": sdk_names.HILError,
-    "MAX_STRING_LENGTH": sdk_names.MAX_STRING_LENGTH,
-    **sdk_names.ENUMERATIONS,
-}
-_MODULES: dict[str, dict[str, Any]] = {
-    "quanser": {},
-    **{f"quanser.common{part}": _COMMON for part in ("", ".exceptions", ".enumerations")},
-    **{
-        f"quanser.hardware{part}": _HARDWARE
-        for part in ("", ".exceptions", ".enumerations", ".types", ".hil")
-    },
-}
+_LIFT_AFTER = 1.0
 
 
-def _swap_modules(new: dict[str, types.ModuleType]) -> dict[str, types.ModuleType]:
-    names = [name for name in sys.modules if name.partition(".")[0] == "quanser"]
-    old = {name: sys.modules.pop(name) for name in names}
-    sys.modules.update(new)
-    return old
-
-
-def _our_modules() -> dict[str, types.ModuleType]:
-    modules: dict[str, types.ModuleType] = {}
-    for name, content in _MODULES.items():
-        modules[name] = module = types.ModuleType(name)
-        vars(module).update(content, __path__=[], __spec__=ModuleSpec(name, None, is_package=True))
-        if parent := name.rpartition(".")[0]:
-            setattr(modules[parent], name.rpartition(".")[2], module)
-    return modules
-
-
-def _refuse_the_real_card(*_: Any, **__: Any) -> NoReturn:
-    raise DeviceError(
-        "This HIL is the real SDK's, imported before mock_hil() began, and it would drive a real "
-        "Qube. Import your module inside mock_hil()."
-    )
-
-
-@contextmanager
-def simulated_sdk(qube: MockQube) -> Iterator[None]:
-    with ExitStack() as undo:
-        before = _swap_modules(_our_modules())
-        undo.callback(_swap_modules, before)
-        real = getattr(before.get("quanser.hardware"), "HIL", HIL)
-        if real is not HIL and "open" in vars(real):
-            undo.callback(setattr, real, "open", real.open)
-            real.open = _refuse_the_real_card  # type: ignore[method-assign]
-        undo.callback(setattr, Card, "bench", Card.bench)
-        Card.bench = qube
-        yield
+def _put_on(bench: Bench, plant: CalibrationLike, seed: int) -> None:
+    calibration, shared = as_calibration(plant), bench.shared
+    shared["card"] = at_rest(calibration.parameters, seed)
+    shared["plant"], shared.follows_board = bench.card.model, plant is None
+    if calibration.board and calibration.board.type == SERVO_3:
+        # Its fit includes the driver's compensation, which the card will add once more.
+        chosen = options.parse_options(calibration.board.options)
+        shared["plant"]["dead_band"] += options.compensation(chosen)
+    shared.origin, shared.led, shared.is_live = math.nan, (1, 0, 0), True
 
 
 @contextmanager
@@ -85,9 +49,9 @@ def mock_hil(
 ) -> Iterator[MockQube]:
     """Make `from quanser.hardware import HIL` give a simulated Qube, and yield a handle on it.
 
-    The handle has `state`, `time`, `voltage`, `amplifier_on`, `led`, `hit_stop` and `problems`,
-    and the methods `push`, `lift`, `inject` and `wait`. Each problem that remains at the end, such
-    as a motor left on, is issued as a warning.
+    The handle has `state`, `time`, `voltage`, `amplifier_on`, `led`, `hit_stop`, `history` and
+    `problems`, and the methods `push`, `lift`, `inject` and `wait`. Child processes get the same
+    Qube. Each problem that remains at the end, such as a motor left on, is issued as a warning.
 
     Parameters
     ----------
@@ -117,19 +81,29 @@ def mock_hil(
         raise InputError("The inertia disc has no pendulum to lift. Give one of lift and disc.")
     if realtime and step is not None:
         raise InputError("step is for stepped time. Leave out step, or realtime.")
-    qube = MockQube(
-        as_calibration(plant).parameters,
-        follows_board=plant is None,
-        seed=as_seed(seed),
-        faults=parse_faults(fault),
-        realtime=realtime,
-        lift=lift,
-        disc=disc,
-        step=as_positive("step", 2e-3 if step is None else step),
-    )
-    with simulated_sdk(qube):
-        yield qube
-        qube._update()
-        qube._realtime = False  # its state stays as the script left it
-    for problem in qube.problems:
+    with ExitStack() as undo, ExitStack() as at_home:
+        folder, home = Path(tempfile.mkdtemp(prefix=PREFIX)), os.getpid()
+        at_home.callback(shutil.rmtree, folder, ignore_errors=True)
+        bench = Bench(folder)
+        at_home.callback(bench.close)
+        _put_on(bench, plant, as_seed(seed))
+        bench.schedule(parse_faults(fault))
+        bench.card.lift_start, bench.card.lifted_from = _LIFT_AFTER if lift else math.inf, math.pi
+        bench.shared.step = as_positive("step", 2e-3 if step is None else step)
+        bench.shared.is_realtime = realtime
+        bench.fit("qube_servo2_usb", disc)
+        at_home.callback(bench.turns.run, bench.end)
+        undo.callback(setattr, Card, "bench", Card.bench)
+        Card.bench = bench
+        undo.enter_context(simulated_imports())
+        qube = MockQube(bench, undo.enter_context(simulated_children(folder)))
+        run_exit_handlers = undo.enter_context(exit_handlers())
+        try:
+            yield qube
+        finally:
+            if os.getpid() != home:  # a forked child leaves the Qube to its parent
+                at_home.pop_all()
+            elif bench.shared.is_open or bench.card.amplifier_on:
+                run_exit_handlers()
+    for problem in qube.problems if os.getpid() == home else ():
         warnings.warn(problem, stacklevel=3)

@@ -27,6 +27,7 @@ CARD = record_type(
     count_zero=("f8", 2),  # what each encoder reads at θ = 0 and hanging, before rounding
     counts=("i8", 2),
     written="f8",  # in the card's sign
+    compensation="f8",  # V that a Servo 3's driver adds
     amplifier_on="?",
     # Changes of the voltage on their way to the motor: when each arrives, and its value.
     in_flight=("f8", (_MOST_IN_FLIGHT, 2)),
@@ -87,7 +88,8 @@ def _send(card: Record) -> float:
         card.watchdog_expired = True
     if card.watchdog_expired:
         card.written, card.amplifier_on = card.expiry_voltage, card.expiry_amplifier
-    volts = -clip(card.written, AMPLIFIER_LIMIT) if card.amplifier_on else 0.0
+    wanted = card.written + math.copysign(card.compensation, card.written) if card.written else 0.0
+    volts = -clip(wanted, AMPLIFIER_LIMIT) if card.amplifier_on else 0.0
     is_dead = suffers(card, FaultKind.MOTOR_DEAD)
     useful = 0.0 if is_dead else volts - clip(volts, card.model.dead_band)
     if suffers(card, FaultKind.MOTOR_REVERSED):
@@ -182,6 +184,11 @@ def _interfere(card: Record, arm_before: float) -> None:
             card.lift_start = math.inf
 
 
+@inlined
+def next_look(card: Record, time: float) -> float:
+    return time if time - card.time < 1.01 * _LONGEST_PIECE else float(card.time + _LONGEST_PIECE)
+
+
 @kernel
 def run_until(card: Record, time: float) -> None:
     """Simulate up to a time on the card's clock, and update the encoders' counts."""
@@ -189,9 +196,7 @@ def run_until(card: Record, time: float) -> None:
     while card.time < time - _INSTANT:
         strike(card)
         arm = x[0]
-        _move(
-            card, time if time - card.time < 1.01 * _LONGEST_PIECE else card.time + _LONGEST_PIECE
-        )
+        _move(card, next_look(card, time))
         _interfere(card, arm)
     if not suffers(card, FaultKind.FROZEN_COUNTS):
         card.counts[0] = math.floor(card.count_zero[0] - x[0] / COUNT + 0.5)

@@ -1,180 +1,147 @@
-"""A simulated Qube on the bench: its clock, and the handle that a test holds."""
+"""The handle that a test holds on the simulated Qube."""
 
+import functools
 import math
-import threading
+import subprocess
 import time
 from collections.abc import Callable, Sequence
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
-from qube_homog._base.jit import address_of, c_function, record_type
-from qube_homog._base.native import record_at
-from qube_homog.mock.faults import OF_THE_DISK, Fault, FaultKind, parse_fault
-from qube_homog.mock.physics import CARD, encoder, run_until, strike, suffers
-from qube_homog.mock.state import at_rest, schedule
+from qube_homog.mock.bench import Bench
+from qube_homog.mock.faults import parse_fault
+from qube_homog.mock.options import parse_options
 from qube_homog.qube.dynamics import wrap
-from qube_homog.qube.parameters import COUNT, MOTORS, SERVO_2_MOTOR, Parameters
 
-_DISC_INERTIA = 4.0e-6 + 0.6e-6 + 0.053 * 0.0248**2 / 2  # rotor, hub and disc
-_LIFT_AFTER = 1.0
-_STALL_WARNING, _STALL_ERROR = 0.05, 3.0  # s
-_RUN_ONLY = (FaultKind.NAN, *OF_THE_DISK)
-
-# Where each input stands in a sample.
-CURRENT, ENCODERS, STATUS, TACHOMETERS = 0, 1, 3, 6
-_SENSORS = record_type(values=("f8", 8), resistance="f8", motor_constant="f8", until="f8")
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+Method = Callable[Concatenate["MockQube", Parameters], Result]
 
 
-def _sample(handle: int, address: int) -> int:
-    """Simulate until the time asked for, and read every input in the card's own signs."""
-    card, sensors = record_at(handle, CARD), record_at(address, _SENSORS)
-    run_until(card, sensors.until)
-    strike(card)
-    values = sensors.values
-    back_emf = sensors.motor_constant * card.x[2]
-    values[CURRENT] = (back_emf - card.acting) / sensors.resistance if card.amplifier_on else 0.0
-    values[ENCODERS], values[ENCODERS + 1] = encoder(card, 0), encoder(card, 1)
-    values[STATUS] = suffers(card, FaultKind.AMPLIFIER_FAULT)
-    values[STATUS + 1] = suffers(card, FaultKind.STALL) or card.stalled_for > _STALL_WARNING
-    if suffers(card, FaultKind.STALL) or card.stalled_for > _STALL_ERROR:
-        values[STATUS + 2], card.amplifier_on = 1.0, False
-    values[TACHOMETERS], values[TACHOMETERS + 1] = -card.x[2] / COUNT, card.x[3] / COUNT
-    return 0
+def _at_present(method: Method[Parameters, Result]) -> Method[Parameters, Result]:
+    @functools.wraps(method)
+    def call(self: "MockQube", /, *arguments: Any, **keywords: Any) -> Result:
+        def act() -> Result:
+            self._bench.update()
+            return method(self, *arguments, **keywords)
+
+        return self._bench.turns.run(act)
+
+    return call
+
+
+class _State(np.ndarray[Any, np.dtype[np.float64]]):
+    """A copy of the state. To assign to an entry also changes that entry of the Qube."""
+
+    qube: "MockQube | None" = None  # an array that is computed from this one has none
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if self.qube:
+            self.qube._set(index, value)
+        super().__setitem__(index, value)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array
+
+    def __reduce__(self) -> Any:
+        return np.array(self).__reduce__()
+
+    def __repr__(self) -> str:
+        return repr(np.array(self))
 
 
 class MockQube:
-    """The Qube behind `mock_hil`.
+    """The Qube behind `mock_hil`."""
 
-    Attributes
-    ----------
-    led
-        The red, green and blue that were last written.
-    options
-        The card options that were last set.
-    """
-
-    def __init__(
-        self,
-        plant: Parameters,
-        *,
-        follows_board: bool,
-        seed: int,
-        faults: Sequence[Fault],
-        realtime: bool,
-        lift: bool,
-        disc: bool,
-        step: float,
-    ) -> None:
-        self.led, self.options = (1.0, 0.0, 0.0), dict[str, str]()
-        self._plant, self._follows_board, self.has_disc = plant, follows_board, disc
-        self._realtime, self._step, self._origin = realtime, step, math.nan
-        self._lock = threading.RLock()
-        self._card = at_rest(plant, seed)
-        self._schedule(faults)
-        self._card.lift_start = _LIFT_AFTER if lift else math.inf
-        self._card.lifted_from = math.pi
-        self._sensors = np.zeros(11)
-        self._sample = c_function(_sample).ctypes
-        self._addresses = address_of(self._card), self._sensors.ctypes.data
-        self._time, self._is_open, self._remarks = 0.0, False, dict[str, None]()
-        self._catch_up: Callable[[float], None] = lambda _: None  # lets a task take its samples
-        self._fit("qube_servo2_usb", disc)
-
-    def _fit(self, board: str, disc: bool) -> None:
-        """Fit the motor of a board, and the pendulum or the disc."""
-        model, plant = self._card.model, self._plant
-        (resistance, constant, _), usual = MOTORS[board], SERVO_2_MOTOR
-        self._sensors[8:10] = resistance, constant
-        strength = constant / resistance * usual[0] / usual[1] if self._follows_board else 1.0
-        model["torque_per_volt"] = strength * plant.torque_per_volt
-        model["arm_damping"] = plant.arm_damping + (strength - 1) * plant.torque_per_volt * constant
-        self.has_disc |= disc
-        if self.has_disc:
-            model["arm_inertia"], model["coupling"], model["cable_stiffness"] = _DISC_INERTIA, 0, 0
-            model["arm_damping"] = model["torque_per_volt"] * constant
-            self._card.stop = self._card.lift_start = math.inf
-
-    def _schedule(self, faults: Sequence[Fault]) -> None:
-        for fault in faults:
-            if fault.kind in _RUN_ONLY:
-                name = fault.kind.name.lower().replace("_", "-")
-                raise InputError(
-                    f"The fault {name} is one of qube-homog's own runs, not of a card."
-                )
-        schedule(self._card, faults)
-
-    def _read_at(self, moment: float) -> list[float]:
-        self._time = self._sensors[10] = max(moment, self._time)
-        self._sample(*self._addresses)
-        return self._sensors[:8].tolist()  # type: ignore[no-any-return]
-
-    def _now(self) -> float:
-        is_running = self._realtime and self.was_opened
-        return time.perf_counter() - self._origin if is_running else self._time
-
-    def _move_to(self, moment: float) -> list[float]:
-        self._catch_up(moment)
-        return self._read_at(moment)
-
-    def _update(self) -> None:
-        with self._lock:
-            self._move_to(self._now())
+    def __init__(self, bench: Bench, children: list[subprocess.Popen[Any]]) -> None:
+        self._bench, self._card, self._children = bench, bench.card, children
 
     @property
     def was_opened(self) -> bool:
-        return not math.isnan(self._origin)
+        return self._bench.was_opened
 
     @property
+    def has_disc(self) -> bool:
+        return bool(self._bench.shared.has_disc)
+
+    @property
+    def options(self) -> dict[str, str]:
+        """The card options that were set since the card was opened."""
+        return parse_options(self._bench.shared.options.decode())
+
+    @property
+    @_at_present
+    def led(self) -> tuple[float, ...]:
+        """The red, green and blue that were last written."""
+        return tuple(self._bench.shared.led.tolist())
+
+    @property
+    @_at_present
     def time(self) -> float:
         """Seconds since the card was first opened."""
-        self._update()
-        return self._time
+        return self._bench.time
 
     @property
+    @_at_present
     def state(self) -> Array:
         """The true (θ, α, θ′, α′) in the model's signs, with α = 0 upright. It can be set."""
-        self._update()
-        x = np.array(self._card.x)
-        x[1] = wrap(x[1])
+        theta, alpha, *speeds = self._card.x
+        x = np.array([theta, wrap(alpha), *speeds]).view(_State)
+        x.qube = self
         return x
 
     @state.setter
     def state(self, x: Sequence[float]) -> None:
-        if np.shape(x) != (4,) or not np.isfinite(x).all():
+        self._set(slice(None), x if np.shape(x) == (4,) else math.nan)
+
+    @_at_present
+    def _set(self, index: Any, value: Any) -> None:
+        x = np.array(self._card.x)
+        x[index] = value
+        if not np.isfinite(x).all():
             raise InputError(
                 "The state must be four finite numbers: theta, alpha and their speeds."
             )
-        self._update()
         self._card.x[:] = x
 
     @property
+    @_at_present
     def voltage(self) -> float:
         """The voltage last written, in the card's sign."""
-        self._update()
         return float(self._card.written)
 
     @property
+    @_at_present
     def amplifier_on(self) -> bool:
-        self._update()
         return bool(self._card.amplifier_on)
 
     @property
+    @_at_present
     def hit_stop(self) -> bool:
-        self._update()
         return bool(self._card.hardest_hit)
 
     @property
+    @_at_present
+    def history(self) -> np.recarray[Any, Any]:
+        """The arrays `time`, `state`, `voltage` and `amplifier_on`, of the last million rows.
+
+        There is a row about each millisecond, and one for each change of the outputs.
+        """
+        return self._bench.history()
+
+    @property
+    @_at_present
     def problems(self) -> list[str]:
         """What would have been bad for a real Qube, had the script ended now."""
-        found = list(self._remarks)
-        if self.amplifier_on:
-            what = f"motor on, at {self.voltage:.3g} V" if self.voltage else "amplifier enabled"
-            found.append(f"The script left the {what}.")
+        found: list[str] = self._bench.shared.remarks.decode().splitlines()
+        if what := self._bench.what_is_left_on():
+            found.append(f"The script left {what}.")
         if self.hit_stop:
             found.append(f"The arm hit a stop, at up to {self._card.hardest_hit:.1f} rad/s.")
-        if self._is_open:
+        if self._bench.shared.is_open:
             found.append("The script did not close the card.")
         return found
 
@@ -182,26 +149,29 @@ class MockQube:
         """Tap the pendulum, which adds `speed` in rad/s."""
         self.inject(f"push={float(speed)}")
 
+    @_at_present
     def lift(self) -> None:
         """Raise the pendulum by hand, from now on, and let go at the top."""
         if self.has_disc:
             raise InputError("There is no pendulum to lift: the inertia disc is fitted.")
-        self._update()
-        self._card.lift_start, self._card.lifted_from = self._time, self._card.x[1]
+        self._card.lift_start, self._card.lifted_from = self._bench.time, self._card.x[1]
 
+    @_at_present
     def inject(self, fault: str) -> None:
         """Inject a fault, NAME[=SIZE][@SECONDS]. Without a time it strikes now."""
-        with self._lock:
-            self._schedule([parse_fault(fault, self.time)])
-            self._update()
+        self._bench.schedule([parse_fault(fault, self._bench.time)])
+        self._bench.update()
 
     def wait(self, seconds: float) -> None:
         """Let time pass with the outputs as they are."""
-        if self._realtime:
+        if self._bench.shared.is_realtime:
             time.sleep(seconds)
         else:
-            with self._lock:
-                self._move_to(self._time + seconds)
+            self._bench.turns.run(lambda: self._bench.move_to(self._bench.time + seconds))
+
+    def _has_children(self) -> bool:
+        has_card = self._bench.turns.run(self._bench.ownership.is_held_elsewhere)
+        return has_card or any(child.poll() is None for child in self._children)
 
     def __repr__(self) -> str:
         return f"MockQube(time={self.time:.3f}, state={self.state.round(3).tolist()})"

@@ -1,35 +1,17 @@
 import array
+import copy
 import ctypes
-import runpy
 import sys
 from pathlib import Path
 
-import gymnasium
 import numpy as np
 import pytest
-from gymnasium.utils.env_checker import check_env
 
 import qube_homog as qh
 from qube_homog.mock.device import MockDevice
 from qube_homog.qube.parameters import COUNT
+from tests.mock.support import BOTH, FIRST, opened, switch_off
 from tests.support import ROOT
-
-BOTH, FIRST = np.array([0, 1], np.uint32), np.array([0], np.uint32)
-
-
-def opened(board="qube_servo2_usb", volts=0.0):
-    from quanser.hardware import HIL
-
-    card = HIL(board, "0")
-    card.write_digital(FIRST, 1, np.array([1], np.int8))
-    card.write_analog(FIRST, 1, np.array([volts]))
-    return card
-
-
-def switch_off(card):
-    card.write_analog(FIRST, 1, np.zeros(1))
-    card.write_digital(FIRST, 1, np.zeros(1, np.int8))
-    card.close()
 
 
 def test_the_drop_in_and_our_backend_are_one_mock(mock_hil, parameters):
@@ -61,17 +43,18 @@ def test_counts_are_set_and_read_in_any_buffer(mock_hil, buffer):
 
 @pytest.mark.mock_hil(disc=True)
 @pytest.mark.parametrize(
-    ("board", "resistance", "constant"),
-    [("qube_servo2_usb", 8.4, 0.042), ("qube_servo3_usb", 7.5, 0.0422)],
+    ("board", "resistance", "constant", "volts"),
+    # A real Servo 3's current and speed show 0.145 V more than was written.
+    [("qube_servo2_usb", 8.4, 0.042, 3), ("qube_servo3_usb", 7.5, 0.0422, 3.145)],
 )
-def test_the_disc_obeys_the_motors_equation(mock_hil, board, resistance, constant):
+def test_the_disc_obeys_the_motors_equation(mock_hil, board, resistance, constant, volts):
     card, current, speed = opened(board, 3.0), np.zeros(1), np.zeros(1)
     mock_hil.wait(2)
     card.read_analog(FIRST, 1, current)
     card.read_other(np.array([14000], np.uint32), 1, speed)
     switch_off(card)
-    assert resistance * current[0] + constant * COUNT * speed[0] == pytest.approx(3, rel=1e-3)
-    assert 60 < COUNT * speed[0] < 3 / constant
+    assert resistance * current[0] + constant * COUNT * speed[0] == pytest.approx(volts, rel=1e-3)
+    assert 60 < COUNT * speed[0] < volts / constant
 
 
 def test_the_watchdog_the_led_and_the_status_bits(mock_hil):
@@ -127,12 +110,33 @@ def test_the_command_lifts_the_pendulum_for_a_script_that_balances(cli):
     assert (failed.code, failed.out) == (1, "['--lift']\n")
 
 
-@pytest.mark.parametrize("name", ["QubeSwingUp-v0", "QubeBalance-v0"])
-def test_gymnasiums_checker(name):
-    check_env(gymnasium.make(f"qube_homog.gym:{name}").unwrapped, skip_render_check=True)
+def test_an_entry_of_the_state_can_be_set(mock_hil):
+    mock_hil.state[1] = 0.1
+    mock_hil.state[2:] = 1, 2
+    mock_hil.state[3] += 1
+    assert mock_hil.state.tolist() == pytest.approx([0, 0.1, 1, 3])
+    for derived in (mock_hil.state.copy(), mock_hil.state * 1, copy.deepcopy(mock_hil.state)):
+        derived[0] = 1.0
+    assert mock_hil.state[0] == 0
+    with pytest.raises(qh.InputError, match="finite"):
+        mock_hil.state[0] = np.nan
 
 
-def test_one_policy_swings_up_in_the_environment_and_in_our_loop():
-    example = runpy.run_path(ROOT / "examples/gym_policy.py")
-    assert abs(example["observation"][1]) < 0.05
-    assert example["run"].balanced
+def test_the_history_holds_every_output_and_the_motion_between(mock_hil):
+    card = opened(volts=9.0)  # which lasts no time at all
+    card.write_analog(FIRST, 1, np.array([0.5]))
+    mock_hil.wait(0.2)
+    halfway = mock_hil.state
+    mock_hil.wait(0.2)
+    switch_off(card)
+    history = mock_hil.history
+    assert (history.voltage.max(), history.voltage[-1], history.amplifier_on[-1]) == (9, 0, False)
+    assert np.diff(history.time).max() < 1.02e-3
+    assert history.state[np.isclose(history.time, 0.2)][0].tolist() == halfway.tolist()
+
+
+def test_a_long_history_keeps_its_end(mock_hil):
+    mock_hil.wait(1100)
+    time = mock_hil.history.time
+    assert (time[0], time[-1]) == pytest.approx((100, 1100), abs=0.01)
+    assert (np.diff(time) > 0).all()

@@ -1,0 +1,196 @@
+"""A simulated Qube with its clock and its history, which several processes can share."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qube_homog._base.errors import InputError
+from qube_homog._base.jit import Record, c_function, inlined, record_type
+from qube_homog._base.native import record_at
+from qube_homog.mock.faults import OF_THE_DISK, Fault, FaultKind
+from qube_homog.mock.physics import CARD, encoder, next_look, run_until, strike, suffers
+from qube_homog.mock.sharing import FileLock, Turns, shared_memory
+from qube_homog.mock.state import schedule
+from qube_homog.qube.dynamics import MODEL, wrap
+from qube_homog.qube.parameters import COUNT, MOTORS, SERVO_2_MOTOR
+
+# Where each input stands in a sample.
+CURRENT, ENCODERS, STATUS, TACHOMETERS = 0, 1, 3, 6
+SERVO_3 = "qube_servo3_usb"
+# Both are fitted to one real step; docs/mock.md has the comparison.
+_SERVO_3_STRENGTH, _SERVO_3_DEAD_BAND = 1.23, 0.155
+_DISC_INERTIA = 4.0e-6 + 0.6e-6 + 0.053 * 0.0248**2 / 2  # rotor, hub and disc
+_STALL_WARNING, _STALL_ERROR = 0.05, 3.0  # s
+_RUN_ONLY = (FaultKind.NAN, *OF_THE_DISK)
+
+_ROW = record_type(time="f8", state=("f8", 4), voltage="f8", amplifier_on="?")
+_ROWS, _ROW_SIZE, _CLOSEST_ROWS = 1_000_000, _ROW.itemsize, 4.9e-4
+_BENCH = record_type(
+    card=CARD,
+    plant=MODEL,  # as it was given, before a board's motor is fitted
+    follows_board="?",
+    has_disc="?",
+    is_realtime="?",
+    step="f8",
+    origin="f8",  # on the PC's clock; NaN until the card is first opened
+    time="f8",
+    is_live="?",
+    is_open="?",
+    has_task="?",
+    inputs=("f8", 8),
+    resistance="f8",
+    motor_constant="f8",
+    led=("f8", 3),
+    options="S1024",
+    remarks="S4096",
+    rows="i8",
+)
+_HISTORY = _BENCH.itemsize
+
+
+@inlined
+def _remember(bench: Record, history: int) -> None:
+    card, last = bench.card, record_at(history + (bench.rows - 1) % _ROWS * _ROW_SIZE, _ROW)
+    is_alike = last.voltage == card.written and last.amplifier_on == card.amplifier_on
+    if not (bench.rows and is_alike and card.time - last.time < _CLOSEST_ROWS):
+        row = record_at(history + bench.rows % _ROWS * _ROW_SIZE, _ROW)
+        row.time, row.voltage, row.amplifier_on = card.time, card.written, card.amplifier_on
+        for i in range(4):
+            row.state[i] = wrap(card.x[i]) if i == 1 else card.x[i]
+        bench.rows += 1
+
+
+def _sample(address: int) -> int:
+    """Simulate up to the bench's time, and read every input in the card's own signs."""
+    bench = record_at(address, _BENCH)
+    card, values, before = bench.card, bench.inputs, -1.0
+    while card.time > before:
+        _remember(bench, address + _HISTORY)
+        before = card.time
+        run_until(card, next_look(card, bench.time))
+    strike(card)
+    back_emf = bench.motor_constant * card.x[2]
+    values[CURRENT] = (back_emf - card.acting) / bench.resistance if card.amplifier_on else 0.0
+    values[ENCODERS], values[ENCODERS + 1] = encoder(card, 0), encoder(card, 1)
+    values[STATUS] = suffers(card, FaultKind.AMPLIFIER_FAULT)
+    values[STATUS + 1] = suffers(card, FaultKind.STALL) or card.stalled_for > _STALL_WARNING
+    if suffers(card, FaultKind.STALL) or card.stalled_for > _STALL_ERROR:
+        values[STATUS + 2], card.amplifier_on = 1.0, False
+    values[TACHOMETERS], values[TACHOMETERS + 1] = -card.x[2] / COUNT, card.x[3] / COUNT
+    return 0
+
+
+class Bench:
+    """One process's view of the Qube in a folder. Whatever changes it does so in `turns`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.turns, self.ownership = Turns(folder / "turn"), FileLock(folder / "owner")
+        memory = shared_memory(folder, _HISTORY + _ROWS * _ROW_SIZE)
+        whole = np.frombuffer(memory, _BENCH, 1).view(np.recarray)
+        self.shared: Record = whole[0]
+        self.card: Record = whole["card"].view(np.recarray)[0]
+        self._history = np.frombuffer(memory, _ROW, _ROWS, _HISTORY)
+        # Views of single fields, which are far quicker to reach than a record's attributes.
+        self.cells: dict[str, Any] = {
+            name: source[name].data
+            for source, names in (
+                (whole, ("time", "origin", "is_live", "is_realtime", "has_task")),
+                (whole["card"], ("struck", "written", "watchdog_expired")),
+            )
+            for name in names
+        }
+        self.inputs = self.shared.inputs
+        self._sample, self._address = c_function(_sample).ctypes, whole.ctypes.data
+        self.catch_up: Callable[[float], None] = lambda _: None  # lets the tasks have their turns
+
+    @property
+    def time(self) -> float:
+        return self.cells["time"][0]  # type: ignore[no-any-return]
+
+    @property
+    def was_opened(self) -> bool:
+        return not math.isnan(self.cells["origin"][0])
+
+    def now(self) -> float:
+        is_running = self.cells["is_realtime"][0] and self.was_opened
+        return time.perf_counter() - self.cells["origin"][0] if is_running else self.time
+
+    def read_at(self, moment: float) -> list[float]:
+        self.cells["time"][0] = max(moment, self.time)
+        self._sample(self._address)
+        return self.inputs.tolist()  # type: ignore[no-any-return]
+
+    def move_to(self, moment: float) -> list[float]:
+        self.catch_up(moment)
+        return self.read_at(moment)
+
+    def update(self) -> None:
+        """Come up to the present, unless that would pass samples of another process's task."""
+        is_theirs = self.cells["has_task"][0] and self.ownership.is_held_elsewhere()
+        self.move_to(self.time if is_theirs else self.now())
+
+    def fit(self, board: str, disc: bool) -> None:
+        """Fit the motor of a board, and the pendulum or the disc."""
+        shared, model, plant = self.shared, self.card.model, self.shared.plant
+        shared.resistance, constant, _ = MOTORS[board]
+        is_stronger = board == SERVO_3 and shared.follows_board
+        torque = plant["torque_per_volt"] * (_SERVO_3_STRENGTH if is_stronger else 1.0)
+        more_back_emf = (torque - plant["torque_per_volt"]) * SERVO_2_MOTOR.constant
+        model["torque_per_volt"], model["arm_damping"] = (
+            torque,
+            plant["arm_damping"] + more_back_emf,
+        )
+        model["dead_band"] = _SERVO_3_DEAD_BAND if is_stronger else plant["dead_band"]
+        shared.motor_constant, shared.has_disc = constant, shared.has_disc or disc
+        if shared.has_disc:
+            model["arm_inertia"], model["coupling"], model["cable_stiffness"] = _DISC_INERTIA, 0, 0
+            model["arm_damping"] = torque * constant
+            self.card.stop = self.card.lift_start = math.inf
+
+    def schedule(self, faults: Sequence[Fault]) -> None:
+        for fault in faults:
+            if fault.kind in _RUN_ONLY:
+                name = fault.kind.name.lower().replace("_", "-")
+                raise InputError(
+                    f"The fault {name} is one of qube-homog's own runs, not of a card."
+                )
+        schedule(self.card, faults)
+
+    def remark(self, text: str) -> None:
+        """Keep something for the verdict."""
+        if (line := f"{text}\n".encode()) not in self.shared.remarks:
+            self.shared.remarks += line
+
+    def what_is_left_on(self) -> str | None:
+        volts = float(self.card.written)
+        what = f"the motor on, at {volts:.3g} V" if volts else "the amplifier enabled"
+        return what if self.card.amplifier_on else None
+
+    def history(self) -> np.recarray[Any, Any]:
+        rows = int(self.shared.rows)
+        return self._history[np.arange(max(rows - _ROWS, 0), rows) % _ROWS].view(np.recarray)
+
+    def end(self) -> None:
+        """Stop the clock. The Qube stays as the script left it, and no card works any more."""
+        self.update()
+        self.shared.is_realtime = self.shared.is_live = False
+
+    def close(self) -> None:
+        self.turns.close()
+        self.ownership.close()
+
+
+_joined: dict[tuple[int, str], Bench] = {}
+
+
+def join(folder: str) -> Bench | None:
+    """Return the Qube that an ancestor of this process simulates, if it still does."""
+    key = os.getpid(), folder
+    if key not in _joined and Path(folder).is_dir():
+        _joined[key] = Bench(Path(folder))
+    return _joined.get(key)

@@ -1,0 +1,1 @@
+"""The folder that the mock puts on the path of every child process."""
