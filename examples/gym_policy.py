@@ -1,4 +1,4 @@
-"""One policy, first in the Gymnasium environment and then behind the guards of `run`."""
+"""One policy, first in the Gymnasium environment and then in `run`."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import gymnasium
 import numpy as np
 
 import qube_homog as qh
+from qube_homog.gym import as_controller
 
 VOLTS, RATE = 5.0, 250
 
@@ -28,15 +29,5 @@ while not is_over:
     total, is_over = total + float(reward), has_ended or is_cut
 print(f"Return in the environment: {total:.0f} of {10 * RATE}")
 
-
-class Controller:
-    """The policy as `run` takes it."""
-
-    own_swing_up = True
-
-    def __call__(self, x: Any) -> Any:
-        return VOLTS * policy(x)
-
-
-run = qh.run(Controller(), loop_rate=RATE)
+run = qh.run(as_controller(policy, environment), duration=10)
 print(run)

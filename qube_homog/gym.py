@@ -1,26 +1,33 @@
 """The Gymnasium environments QubeSwingUp-v0 and QubeBalance-v0, registered on import."""
 
+import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qube_homog._base.arrays import Array, as_positive
+from qube_homog._base.arrays import Array, as_matrix, as_positive
 from qube_homog._base.errors import InputError, MissingDependencyError, install_command
-from qube_homog.mock.device import MockDevice
-from qube_homog.mock.faults import Fault, FaultKind
-from qube_homog.mock.state import perturbed, require_spread
 from qube_homog.qube.dynamics import wrap
 from qube_homog.qube.parameters import (
     ARM_LIMIT,
-    COUNT,
-    FILTER_BANDWIDTH,
     VOLTAGE_LIMIT,
     CalibrationLike,
     as_calibration,
-    loop_period,
+    load_calibration,
 )
-from qube_homog.qube.real_qubes import drawn, names_the_range
+from qube_homog.qube.policy import (
+    LARGEST_OBSERVATION,
+    BalancingPolicy,
+    Policy,
+    as_observation,
+    as_volts,
+)
+from qube_homog.qube.real_qubes import names_the_range
+from qube_homog.rig.backends import Rig
+from qube_homog.rig.episode import Episode
 
 try:
     import gymnasium
@@ -29,18 +36,31 @@ except ImportError:
         f"The environments need Gymnasium. Install it with: {install_command('gymnasium')}"
     ) from None
 
-__all__ = ["QubeEnv"]
+__all__ = ["QubeEnv", "as_controller"]
 
 _FALLEN = 0.35  # rad
-_LARGEST = np.array([math.pi, math.pi, 200, 200], np.float32)
+_PICTURE = (400, 400)
+
+
+def _chosen_state(options: dict[str, Any] | None) -> Array | None:
+    if unknown := set(options or {}) - {"state"}:
+        raise InputError(f"reset has no option {unknown.pop()!r}. Its only option is 'state'.")
+    if not options or options["state"] is None:
+        return None
+    x = as_matrix("The state", options["state"], 1, 4)[0]
+    if abs(x[0]) > ARM_LIMIT:
+        raise InputError(f"The arm starts at {x[0]:g} rad. Keep it within {ARM_LIMIT:g} rad.")
+    return np.array([x[0], wrap(x[1]), x[2], x[3]])
 
 
 class QubeEnv(gymnasium.Env[Array, Array]):
-    """The Qube as a policy of `qube_homog.run` meets it when it does its own swing-up.
+    """The Qube as a policy meets it in `qube_homog.run`, with the same start-up and guards.
 
     An observation is (θ, α, θ′, α′) from the encoders and the filter 50s/(s + 50), with α = 0
     upright. An action in [−1, 1] is a share of `max_voltage`. A step's reward is 1 at the target,
-    and falls to 0 with the pendulum hanging or the arm at its limit, where the episode ends.
+    and falls to 0 with the pendulum hanging or the arm at its limit. An episode terminates when a
+    guard of `run` would take over, and `info["stopped_by"]` names it. `info["true_state"]` is the
+    simulation's state, which `reset(options={"state": x})` sets.
 
     Parameters
     ----------
@@ -52,7 +72,11 @@ class QubeEnv(gymnasium.Env[Array, Array]):
         The volts of a full action, at most 10.
     duration
         Seconds after which an episode is truncated.
+    render_mode
+        None, or "rgb_array" for a picture of 400 by 400 pixels.
     """
+
+    metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 250}  # noqa: RUF012
 
     def __init__(
         self,
@@ -62,56 +86,96 @@ class QubeEnv(gymnasium.Env[Array, Array]):
         loop_rate: float = 250.0,
         max_voltage: float = 5.0,
         duration: float = 10.0,
+        render_mode: str | None = None,
     ) -> None:
         if as_positive("max_voltage", max_voltage) > VOLTAGE_LIMIT:
             raise InputError(f"max_voltage is {max_voltage:g}. Give at most {VOLTAGE_LIMIT:g}.")
-        self._is_drawn = names_the_range(plant, spread)
-        self._balance = balance
-        self._plant = as_calibration(None if self._is_drawn else plant).parameters
-        self._spread, self._period = require_spread(spread), loop_period(loop_rate)
-        self._max_voltage = max_voltage
-        self._speeds: Array = np.zeros(2)
+        if render_mode not in (None, "rgb_array"):
+            raise InputError(f"There is no render_mode {render_mode!r}. Give 'rgb_array' or None.")
+        plant = plant if names_the_range(plant, spread) else as_calibration(plant)
+        self._rig = Rig(plant=plant, spread=spread, loop_rate=loop_rate)
+        self._balance, self._max_voltage, self._model = balance, max_voltage, load_calibration()
         self._length = round(as_positive("duration", duration) * loop_rate)
-        self.observation_space = gymnasium.spaces.Box(-_LARGEST, _LARGEST)
+        self._episode: Episode | None = None
+        self.render_mode, self.metadata = render_mode, self.metadata | {"render_fps": loop_rate}
+        self.observation_space = gymnasium.spaces.Box(-LARGEST_OBSERVATION, LARGEST_OBSERVATION)
         self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (1,), np.float32)
 
-    def _observe(self, volts: float) -> tuple[Array, dict[str, Any]]:
-        angles = self._device.exchange(-volts) * [-COUNT, COUNT]
-        speeds = (angles - self._angles) / self._period if self._steps else np.zeros(2)
-        self._speeds = speeds + math.exp(-FILTER_BANDWIDTH * self._period) * (self._speeds - speeds)
-        self._angles: Array = angles
-        truth = np.array(self._device.state.x)
+    def _running(self) -> Episode:
+        if self._episode is None:
+            raise gymnasium.error.ResetNeeded("Call reset first.")
+        return self._episode
+
+    def _observe(self) -> tuple[Array, dict[str, Any]]:
+        episode = self._running()
+        x, truth = as_observation(episode.observed), np.array(episode.true_state)
         truth[1] = wrap(truth[1])
-        x = np.array([angles[0], wrap(angles[1] + math.pi), *self._speeds], np.float32)
-        return x.clip(-_LARGEST, _LARGEST), {"true_state": truth}
+        fall = "fall" if self._balance and abs(x[1]) > _FALLEN else ""
+        return x, {"true_state": truth, "stopped_by": fall or episode.stopped_by or ""}
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        state = _chosen_state(options)
         super().reset(seed=seed)
-        random = self.np_random
-        plant = perturbed(self._plant, random, self._spread) if self._spread else self._plant
-        plant, zero_error = drawn(random) if self._is_drawn else (plant, 0.0)
-        faults = [Fault(FaultKind.ZERO_ERROR, zero_error)] if zero_error else []
-        self._device = MockDevice(plant, int(random.integers(2**31)), faults=faults)
-        self._device.open(self._period)
-        self._device.start()
-        self._device.card.watchdog_stop()
-        if self._balance:
-            self._device.state.x[1] = random.uniform(-0.05, 0.05)
-        self._steps, self._speeds = 0, np.zeros(2)
-        return self._observe(0.0)
+        # A seed gives the Qube that it gives in `run`.
+        seed = int(self.np_random.integers(2**31)) if seed is None else seed
+        device: Any = dataclasses.replace(self._rig, seed=seed).device(self._model, [])
+        self._episode, self._steps = Episode(device.state, self._rig.loop_rate), 0
+        if state is None and self._balance:
+            state = np.array([0, self.np_random.uniform(-0.05, 0.05), 0, 0])
+        if state is not None:
+            self._episode.place(state, self._balance)
+        return self._observe()
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        share = float(np.clip(action, -1, 1).item())
-        if math.isnan(share):
-            raise InputError("The action is NaN. Give a number from -1 to 1.")
+        self._running().step(as_volts(action, self._max_voltage))
         self._steps += 1
-        x, info = self._observe(share * self._max_voltage)
-        theta, alpha = abs(float(x[0])), abs(float(x[1]))
-        reward = (1 + math.cos(alpha)) / 2 * max(1 - (theta / ARM_LIMIT) ** 2, 0.0)
-        has_ended = theta > ARM_LIMIT or (self._balance and alpha > _FALLEN)
-        return x, reward, has_ended, self._steps >= self._length, info
+        x, info = self._observe()
+        reward = (1 + math.cos(x[1])) / 2 * max(1 - (float(x[0]) / ARM_LIMIT) ** 2, 0.0)
+        return x, reward, bool(info["stopped_by"]), self._steps >= self._length, info
+
+    def render(self) -> Any:
+        from qube_homog.presentation.picture import picture
+
+        theta, alpha = self._running().true_state[:2]
+        return np.array(picture(theta, alpha, _PICTURE)) if self.render_mode else None
+
+
+def _predict(model: Any, observation: Array) -> Any:
+    return model.predict(observation, deterministic=True)[0]
+
+
+def as_controller(policy: Any, env: gymnasium.Env[Any, Any]) -> Callable[..., float]:
+    """Return a controller for `run` and `compare` that acts as `policy` does in `env`.
+
+    `policy` is a function from an observation to an action, or a model with `predict`, as those
+    of Stable-Baselines3. A policy that only balances takes over 1.5 s after each catch.
+
+    Raises
+    ------
+    InputError
+        If `env` is not one of ours, or has a wrapper that changes observations or actions.
+    """
+    qube = getattr(env, "unwrapped", None)
+    if not isinstance(qube, QubeEnv):
+        raise InputError(
+            "env must be a single QubeSwingUp-v0 or QubeBalance-v0. Make one for this."
+        )
+    while isinstance(env, gymnasium.Wrapper):
+        spaces = env.observation_space, env.action_space
+        is_changing = isinstance(env, gymnasium.ObservationWrapper | gymnasium.ActionWrapper)
+        if is_changing or spaces != (qube.observation_space, qube.action_space):
+            raise InputError(
+                f"The wrapper {type(env).__name__} changes what the policy sees or does, and a run "
+                "has no wrappers. Do that inside the policy, and give env.unwrapped."
+            )
+        env = env.env
+    act = partial(_predict, policy) if hasattr(policy, "predict") else policy
+    if not callable(act):
+        raise InputError("The policy must be a function of the observation, or have predict.")
+    kind = BalancingPolicy if qube._balance else Policy
+    return kind(act, qube._max_voltage, qube._rig.loop_rate)
 
 
 gymnasium.register("QubeSwingUp-v0", f"{__name__}:QubeEnv")

@@ -79,8 +79,9 @@ def as_states(x: ArrayLike, size: int) -> Array:
 
 
 def as_positive(name: str, value: float) -> float:
-    if not (math.isfinite(value) and value > 0):
-        raise InputError(f"{name} must be a finite number above 0, but it is {value}.")
+    if isinstance(value, str) or not (math.isfinite(value) and value > 0):
+        shown = f"the text '{value}'" if isinstance(value, str) else value
+        raise InputError(f"{name} must be a finite number above 0, but it is {shown}.")
     return float(value)
 
 

@@ -76,18 +76,22 @@ def _of_samples(given: Any, name: str) -> ArmPath:
         )
     curve = PchipInterpolator(times, angles)  # which is smooth, and does not overshoot
     end = times[np.flatnonzero(angles != angles[-1]).max(initial=-1) + 1]
-    return ArmPath(name, lambda at: curve(at.clip(times[0], times[-1])), float(end))
+    begin = times[max(int(np.argmax(angles != angles[0])) - 1, 0)] if np.ptp(angles) else 0.0
+    return ArmPath(name, lambda at: curve(at.clip(times[0], times[-1])), float(end), float(begin))
 
 
 def as_reference(given: ReferenceLike) -> Reference:
     if callable(given):
         path = _of_function(given, getattr(given, "__name__", "function").strip("<>"))
-    elif isinstance(given, str) and ".py" in given and not Path(given).exists():
+    elif isinstance(given, str) and (
+        given.endswith(".py") or (".py" in given and not Path(given).exists())
+    ):
         if not callable(function := from_file(given, "reference")):
             return as_reference(function)
         path = _of_function(function, given.rpartition(":")[2])
     elif isinstance(given, os.PathLike) or (isinstance(given, str) and not is_a_shape(given)):
-        path = _of_samples(read_path(Path(given)), Path(given).name)
+        *samples, notes = read_path(Path(given))
+        path = _of_samples(samples, Path(given).name)._replace(notes=tuple(notes))
     elif np.isscalar(given) or getattr(given, "ndim", 1) == 0:
         return parse_reference(str(given))
     else:

@@ -1,5 +1,6 @@
 """One run."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,8 @@ from qube_homog.logs.own import read_run, read_samples
 from qube_homog.mock.faults import OF_THE_DISK
 from qube_homog.presentation import artist, run_reports, status
 from qube_homog.qube.controllers import ControllerLike, DesignLike, has_own_design, make_controller
-from qube_homog.qube.parameters import CalibrationLike
+from qube_homog.qube.parameters import FASTEST_LOOP, CalibrationLike
+from qube_homog.qube.policy import Policy
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.first_start import compile_ahead
 from qube_homog.rig.preparing import prepare
@@ -97,9 +99,12 @@ def run_with(given: Arguments, announce: Announce = None) -> Run:
     """Do what `run` does with these arguments."""
     task = filled(Task, given, reference=as_reference(given["reference"]))
     scope, out, progress = given["scope"], given["out"], given["progress"]
-    rig = filled(Rig, given, realtime=given["realtime"] or scope)
+    rate = FASTEST_LOOP if given["loop_rate"] is None else given["loop_rate"]
+    rig = filled(Rig, given, realtime=given["realtime"] or scope, loop_rate=rate)
     compile_ahead()
     chosen = filled(make_controller, given)
+    if given["loop_rate"] is None and isinstance(chosen.function, Policy):
+        rig = dataclasses.replace(rig, loop_rate=chosen.loop_rate)
     if given["design"] is not None and has_own_design(given["controller"]):
         raise InputError(f"The controller {chosen.name} has a design of its own. Leave out design.")
     folder = folder_for(NEW_FOLDER if scope and out is None else out, rig, chosen.name)
@@ -131,7 +136,7 @@ def run(
     design: DesignLike = None,
     calibration: CalibrationLike = None,
     estimator: str | None = None,
-    loop_rate: float = 1000.0,
+    loop_rate: float | None = None,
     controller_rate: float | None = None,
     home: bool = False,
     realtime: bool = False,
@@ -176,7 +181,7 @@ def run(
     estimator
         "kalman" or "filter", in place of the design's.
     loop_rate
-        Samples a second, from 250 to 1000.
+        Samples a second, from 250 to 1000. The default is 1000, or that of a policy's environment.
     controller_rate
         The controller's own rate, from 20 Hz up. The estimator and the guards keep the loop's.
     home

@@ -31,7 +31,9 @@ def run(
     realtime: o.RealTime = False,
     board: o.Board = None,
     port: o.Port = None,
-    loop_rate: o.LoopRate = 1000,
+    loop_rate: Annotated[
+        float | None, Option(metavar="HZ", help="Samples a second, from 250 to 1000 (the default).")
+    ] = None,
     plant: o.Plant = None,
     spread: o.Spread = 0.0,
     fault: o.Fault = None,

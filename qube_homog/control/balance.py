@@ -125,6 +125,7 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
         if is_sampled:
             ask(constants, memory, logged_reference(memory))
         return float(calls.volts + (planned[4] + path[4] if constants.own_swing_up else volts))
+    held = calls.volts
     if is_sampled:
         is_below_floor = back_off == BackOff.RAISED_FLOOR and memory.log_norm < 0
         calls.volts = memory.control[0]
@@ -132,4 +133,5 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
             calls.volts = 0.0
             for i in range(4):
                 calls.volts += x[i] * constants.gains[feedback, i]
-    return float(volts + calls.volts)
+    # At a rate of its own, a law acts a tick later, as a function must. So all compare fairly.
+    return float(volts + (held if constants.own_period else calls.volts))

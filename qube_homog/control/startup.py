@@ -33,11 +33,37 @@ _HOMING_STIFFNESS = 6.0
 _HOMING_DAMPING = 0.4
 _HOMING_VOLTAGE = 2.8  # about twice what the cable and friction take, and far below a stall
 
+_CALMING_GAIN = (-3.6, -6.9, -0.90, -0.13)  # an LQR of the hanging pendulum
+_CALMING_VOLTAGE, _CALMS_WITHIN = 1.5, 0.8
+_CALM_AFTER, _LONGEST_CALMING = 0.1, 1.5
+
 
 @inlined
-def _begin_task(settings: Record, memory: Record) -> None:
-    memory.task_start = memory.time
-    enter(memory, Mode.SWING_UP if settings.activity == Activity.BALANCE else Mode.EXCITE)
+def _begin_task(constants: Record, settings: Record, memory: Record) -> None:
+    if constants.own_swing_up:
+        memory.startup.calms_since = memory.startup.last_motion = memory.time
+    else:
+        memory.task_start = memory.time
+        enter(memory, Mode.SWING_UP if settings.activity == Activity.BALANCE else Mode.EXCITE)
+
+
+@inlined
+def calm(memory: Record) -> float:
+    """Damp the swing that the pulse left, so that a user's own swing-up starts from rest.
+
+    It ends as soon as nothing moves, so dead encoders meet the task's guards at once.
+    """
+    state, gain, speeds = memory.startup, _CALMING_GAIN, memory.plain_speed
+    if memory.moved[0] or memory.moved[1]:
+        state.last_motion = memory.time
+    is_still = memory.time - state.last_motion > _CALM_AFTER
+    is_late = memory.time - state.calms_since > _LONGEST_CALMING
+    if is_still or is_late or abs(memory.theta) > _CALMS_WITHIN:
+        memory.task_start = memory.time
+        enter(memory, Mode.SWING_UP)
+        return 0.0
+    volts = gain[0] * memory.theta + gain[1] * math.sin(memory.alpha)
+    return clip(volts + gain[2] * speeds[0] + gain[3] * speeds[1], _CALMING_VOLTAGE)
 
 
 @inlined
@@ -92,7 +118,7 @@ def _verdict(state: Record) -> Cause:
 
 
 @inlined
-def _judge_pulse(settings: Record, memory: Record) -> None:
+def _judge_pulse(constants: Record, settings: Record, memory: Record) -> None:
     """Go on, or blame the wiring only once a pulse the other way has said the same.
 
     One bad answer may come from an arm at its stop, a touch, or a pendulum that stood upright.
@@ -106,7 +132,7 @@ def _judge_pulse(settings: Record, memory: Record) -> None:
         state.homing_target = memory.theta
         enter(memory, Mode.HOME)
     elif not verdict:
-        _begin_task(settings, memory)
+        _begin_task(constants, settings, memory)
     elif verdict == state.verdict or state.pulses == _MOST_PULSES:
         memory.cause = telling
     else:
@@ -115,13 +141,13 @@ def _judge_pulse(settings: Record, memory: Record) -> None:
 
 
 @inlined
-def pulse(model: Record, settings: Record, memory: Record, dt: float) -> float:
+def pulse(constants: Record, settings: Record, memory: Record, dt: float) -> float:
     """Push the arm briefly, and see whether both encoders answer as they should.
 
     Both counts first move alike, so their signs cannot reveal a swap. But only the pendulum obeys
     p″ + ω²p = (h/Jp) a″, which is tested for each assignment against a smooth window.
     """
-    state, t = memory.startup, time_in_mode(memory)
+    state, model, t = memory.startup, constants.model, time_in_mode(memory)
     direction = -1.0 if state.pulses % 2 else 1.0
     travel = (memory.counts[0] - state.origin[0], state.origin[1] - memory.counts[1])
     state.widest_answer = max(state.widest_answer, abs(travel[0]), abs(travel[1]))
@@ -138,14 +164,14 @@ def pulse(model: Record, settings: Record, memory: Record, dt: float) -> float:
         state.misfit[joint] += dt * (own * travel[joint] - other * travel[1 - joint])
 
     if t >= _TEST_LENGTH:
-        _judge_pulse(settings, memory)
+        _judge_pulse(constants, settings, memory)
     if 0 <= t - _PULSE_START < _PULSE_LENGTH:
         return direction * _PULSE_VOLTAGE
     return -direction * _PULSE_VOLTAGE if 0 <= t - _BRAKE_START < _BRAKE_LENGTH else 0.0
 
 
 @inlined
-def home(settings: Record, memory: Record, dt: float) -> float:
+def home(constants: Record, settings: Record, memory: Record, dt: float) -> float:
     """Lead the arm slowly to θ = 0. To home, first make that the middle between both stops."""
     state = memory.startup
     pull = _HOMING_STIFFNESS * (state.homing_target - memory.theta)
@@ -167,5 +193,5 @@ def home(settings: Record, memory: Record, dt: float) -> float:
         if abs(pull) > _HOMING_VOLTAGE:
             memory.cause = Cause.ARM_BLOCKED.value
         elif state.homing_target == 0:
-            _begin_task(settings, memory)
+            _begin_task(constants, settings, memory)
     return clip(pull - _HOMING_DAMPING * memory.plain_speed[0], _HOMING_VOLTAGE)

@@ -112,6 +112,8 @@ _STARTUP = record_type(
     stops_found="i8",
     stops=("f8", 2),
     homing_target="f8",
+    calms_since="f8",
+    last_motion="f8",
 )
 
 _GUARDS = record_type(
@@ -193,6 +195,7 @@ MEMORY = record_type(
     task_start="f8",  # 0 during start-up
     first_catch="f8",
     falls="i8",
+    longest_balance="f8",  # s, before a fall
     false_jumps="i8",
     energy_target="f8",
     aimed="?",

@@ -12,7 +12,7 @@ from qube_homog.control.excitation import disturbance, excite
 from qube_homog.control.guards import find_fault, probe, stopping_angle
 from qube_homog.control.modes import Activity, Mode
 from qube_homog.control.response import watch_response
-from qube_homog.control.startup import home, pulse, settle
+from qube_homog.control.startup import calm, home, pulse, settle
 from qube_homog.control.state import enter, task_time, time_in_mode
 from qube_homog.control.swing import arm_is_back, can_catch, is_lost, return_arm, swing_up
 from qube_homog.qube.dynamics import clip
@@ -38,6 +38,7 @@ def _choose_mode(constants: Record, settings: Record, memory: Record) -> None:
     elif mode == Mode.BALANCE:
         if room < GIVE_UP_MARGIN or is_lost(constants.model, memory):
             memory.falls += 1
+            memory.longest_balance = max(memory.longest_balance, time_in_mode(memory))
             leave_it = constants.own_swing_up and room >= GIVE_UP_MARGIN
             enter(memory, Mode.SWING_UP if leave_it else Mode.RECOVER)
     elif mode == Mode.SWING_UP:
@@ -59,10 +60,12 @@ def _command(constants: Record, settings: Record, memory: Record, dt: float) -> 
         return swing_up(constants.model, memory)
     if mode == Mode.SETTLE:
         return settle(memory, dt)
+    if mode <= Mode.HOME.value and memory.startup.calms_since:
+        return calm(memory)
     if mode == Mode.PULSE:
-        return pulse(constants.model, settings, memory, dt)
+        return pulse(constants, settings, memory, dt)
     if mode == Mode.HOME:
-        return home(settings, memory, dt)
+        return home(constants, settings, memory, dt)
     if mode == Mode.EXCITE:
         return excite(constants.model, memory) if settings.activity == Activity.EXCITE else 0.0
     return return_arm(memory)

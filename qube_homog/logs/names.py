@@ -93,12 +93,16 @@ def parse_name(header: str) -> tuple[str | None, int, str | None]:
     return None, 0, UNITS.get(readings[0][1] or "")
 
 
+def is_a_rate(header: str) -> bool:
+    return _is_derived(*_with_unit(header[:_LONGEST_NAME].casefold())[0])
+
+
 def could_be(header: str, role: str) -> bool:
     """Tell whether a name that we do not know leaves a role open."""
     text = header[:_LONGEST_NAME].casefold()
     unit = parse_name(header)[2]
     wanted = ("V", "mV") if role == "voltage" else ("rad", "deg", "counts")
-    is_other = _is_derived(*_with_unit(text)[0]) or _NO_MEASUREMENT.search(text)
+    is_other = is_a_rate(header) or _NO_MEASUREMENT.search(text)
     return unit in (None, *wanted) and not is_other
 
 

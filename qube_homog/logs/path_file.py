@@ -1,5 +1,6 @@
 """A reference of the arm, from a file in any format that a log may have."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,24 +9,33 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog.control.modes import Mode
 from qube_homog.logs.excerpt import ALWAYS_LOGGED
-from qube_homog.logs.formats.opening import read_file
+from qube_homog.logs.formats.opening import read_file, read_files
 from qube_homog.logs.inference.angles import COUNT_IN
 from qube_homog.logs.inference.streams import SECONDS_IN
-from qube_homog.logs.names import claims_from_names, could_be, parse_name
+from qube_homog.logs.names import UNITS, claims_from_names, could_be, is_a_rate, parse_name
 from qube_homog.logs.table import Table, is_rising
 from qube_homog.runtime.folder import SAMPLES
 
 _RADIANS_IN = {unit: COUNT_IN["rad"] / size for unit, size in COUNT_IN.items()}
+_TARGET = re.compile(r"ref|target|set.?point|desired|command|cmd|goal|soll|^(r|sp)\b", re.I)
+_OTHER_UNITS = re.compile(r"mrad|mdeg|rev(olution)?s?|turns?|min(utes?)?|cm|mm")
+_LONGEST_GAP = 0.25  # s of empty cells that are bridged without a word
 
 
 def _choose(path: Path, table: Table) -> tuple[int, int]:
-    """Return the columns of the time and of the angle."""
-    claims = claims_from_names({k: table.names[k] for k in table.numeric})
-    free = [k for k in table.numeric if not parse_name(table.names[k])[0]]
+    """Return the columns of the time and of the angle. A target goes before a measurement."""
+    names = table.names
+    claims = claims_from_names({k: names[k] for k in table.numeric})
+    free = [k for k in table.numeric if not parse_name(names[k])[0]]
     clocks = claims.get("time") or [k for k in free[:1] if k == table.numeric[0]]
-    others = [k for k in free if k not in clocks and could_be(table.names[k], "theta")]
-    rest = [k for k in free if k not in clocks]
-    angles = claims.get("reference") or claims.get("theta") or others or rest
+    rest = [k for k in free if k not in clocks and not is_a_rate(names[k])]
+    angles = (
+        claims.get("reference")
+        or [k for k in rest if _TARGET.search(names[k])]
+        or claims.get("theta")
+        or [k for k in rest if could_be(names[k], "theta")]
+        or rest
+    )
     if len(angles) == 1 and angles[0] in table.clocks:
         clocks = [table.clocks[angles[0]]]
     is_timed = len(clocks) == 1 and (
@@ -41,7 +51,12 @@ def _choose(path: Path, table: Table) -> tuple[int, int]:
 
 
 def _in_si(path: Path, table: Table, index: int, values: Array, known: dict[str, float]) -> Array:
-    unit = parse_name(table.names[index])[2]
+    header = table.names[index].casefold()
+    words = re.findall(r"[^\W\d_]+|°", header)
+    stated = [UNITS[word] for word in words if UNITS.get(word) in known]
+    stated += [word for word in words if _OTHER_UNITS.fullmatch(word)]
+    stated += re.findall(r"\[\s*([^\W\d][^\]]+)\]", header)
+    unit = parse_name(table.names[index])[2] or next(iter(stated), None)
     if unit and unit not in known:
         raise InputError(
             f"{path} gives {table.label(index)} in '{unit[:20]}'. Use one of {', '.join(known)}."
@@ -49,21 +64,33 @@ def _in_si(path: Path, table: Table, index: int, values: Array, known: dict[str,
     return values * known.get(unit or "", 1.0)
 
 
-def read_path(path: Path) -> tuple[Array, Array]:
-    """Return seconds and radians. Without a unit in its header, a column is in those."""
-    table = read_file(path := path / SAMPLES if path.is_dir() else path)
+def read_path(path: Path) -> tuple[Array, Array, list[str]]:
+    """Return seconds, radians and notes. Without a unit in its header, a column is in those."""
+    path = path / SAMPLES if (path / SAMPLES).exists() else path
+    table = read_files(path) if path.is_dir() else read_file(path)
     try:
         if table.names[: len(ALWAYS_LOGGED)] == ALWAYS_LOGGED:
             names = ("time", "reference", "mode")
             time, angles, mode = table.load([table.names.index(name) for name in names])
             start = time[np.argmax(mode >= Mode.SWING_UP)]
-            return time[mode == Mode.BALANCE] - start, angles[mode == Mode.BALANCE]
+            return time[mode == Mode.BALANCE] - start, angles[mode == Mode.BALANCE], []
         clock, angle = _choose(path, table)
         time, angles = table.load([clock, angle])
     except InputError as error:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+    time = _in_si(path, table, clock, time, SECONDS_IN)
+    angles = _in_si(path, table, angle, angles, _RADIANS_IN)
+    is_plain = len(table.numeric) == 2 or parse_name(table.names[angle])[0] == "reference"
+    notes = (
+        [] if is_plain else [f"The reference is the column {table.label(angle)} of {path.name}."]
+    )
     if len(time) == len(angles):
-        is_whole = ~(np.isnan(time) | np.isnan(angles))
-        time, angles = time[is_whole], angles[is_whole]
-    seconds = _in_si(path, table, clock, time, SECONDS_IN)
-    return seconds, _in_si(path, table, angle, angles, _RADIANS_IN)
+        whole = np.flatnonzero(~(np.isnan(time) | np.isnan(angles)))
+        time, angles = time[whole], angles[whole]
+        gaps = np.diff(time) * (np.diff(whole) > 1)
+        if gaps.max(initial=0) > _LONGEST_GAP:
+            start, end = time[gaps.argmax() :][:2]
+            notes.append(
+                f"{path.name} has no angle from {start:g} to {end:g} s. A curve joins them."
+            )
+    return time, angles, notes

@@ -10,30 +10,20 @@ from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from PIL import Image, ImageDraw
+from PIL import Image
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog._base.files import write_file
-from qube_homog.presentation import figures, geometry
+from qube_homog.presentation import figures
+from qube_homog.presentation.picture import picture
 from qube_homog.presentation.run_figure import title_of
 from qube_homog.runtime.data import RunData
 
 FRAME_RATE = 25
 MOST_RUNS, LONGEST_FILM = 4, 60.0
-_DPI, _SMOOTHING = 100, 2
+_DPI = 100
 _TRACES = {"theta": "θ (rad)", "alpha": "α (rad)", "voltage": "V"}
-
-
-def _qube(theta: float, alpha: float, size: tuple[int, int]) -> Image.Image:
-    image = Image.new("RGB", (_SMOOTHING * size[0], _SMOOTHING * size[1]), "white")
-    (left, right), (bottom, top) = geometry.EXTENT
-    scale = min(image.width / (right - left), image.height / (top - bottom))
-    centre, pen = np.array([left + right, bottom + top]) / 2, ImageDraw.Draw(image)
-    for corners, colour in geometry.polygons(theta, alpha):
-        points = (corners - centre) * [scale, -scale] + np.array(image.size) / 2
-        pen.polygon(points.ravel().tolist(), colour)
-    return image.reduce(_SMOOTHING)
 
 
 class _Stage:
@@ -96,7 +86,7 @@ class _Stage:
             left, top, right, bottom = self._box(f"qube{k}")
             row = min(int(np.searchsorted(run.time, time)), len(run.time) - 1)
             image.paste(
-                _qube(run.theta[row], run.alpha[row], (right - left, bottom - top)), (left, top)
+                picture(run.theta[row], run.alpha[row], (right - left, bottom - top)), (left, top)
             )
         return image
 

@@ -62,7 +62,7 @@ def _draw_ratios(sheet: Any, summary: dict[str, Any], result: dict[str, Any]) ->
     }
     panels[0].set_yticks(
         range(len(names)),
-        [f"{marked(n, summary[n])} ({result['estimators'][n]}){falls[n]}" for n in names],
+        [f"{marked(n, summary[n])} ({terms(result, n)}){falls[n]}" for n in names],
     )
     panels[0].set_ylim(len(names) - 0.5, -0.5)
     panels[1].set_xlabel(f"L² norm over that of {baseline}, with 95 % interval")

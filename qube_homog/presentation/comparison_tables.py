@@ -149,7 +149,12 @@ def report(result: Result) -> Iterator[str]:
             [
                 marked(name, entry),
                 terms(result, name),
-                *("1" if name == baseline else _ratio(entry[m]) for m in _NORMS),
+                *(
+                    "1"
+                    if name == baseline and entry["falls"] < entry["trials"]
+                    else _ratio(entry[m])
+                    for m in _NORMS
+                ),
                 f"{entry['falls']}/{entry['trials']}",
             ]
             for name, entry in content["controllers"].items()
@@ -257,7 +262,7 @@ def _latex_details(result: Result) -> Iterator[str]:
 
 def _write_csv(path: Path, rows: list[dict[str, Any]], version: int) -> None:
     # Later columns come after the version, so that each older one keeps its place.
-    later = ("ratio", "backed", "estimator", *RESPONSE_MEASURES)
+    later = ("ratio", "backed", "estimator", "controller_rate", *RESPONSE_MEASURES)
     names = sorted([*rows[0], "version"], key=lambda name: name.startswith(later))
     text = io.StringIO()
     writer = csv.DictWriter(text, names, lineterminator="\n")
@@ -278,8 +283,10 @@ def write_tables(result: Result, folder: Path) -> None:
         for controller, entry in content["controllers"].items()
         for measure in PAPER_MEASURES
     ]
-    _write_csv(folder / "trials.csv", result["trials"], result["version"])
-    _write_csv(folder / "summary.csv", summary, result["version"])
+    rates = {name: rate or result["loop_rate"] for name, rate in result["controller_rates"].items()}
+    for file, rows in (("trials.csv", result["trials"]), ("summary.csv", summary)):
+        rated = [row | {"controller_rate": rates[row["controller"]]} for row in rows]
+        _write_csv(folder / file, rated, result["version"])
     head = f"% qube-homog comparison, format version {result['version']}. It needs booktabs.\n"
     write_file(folder / "tables.tex", head + _latex_summary(result))
     write_file(folder / "details.tex", head + "\n".join(_latex_details(result)))

@@ -77,7 +77,7 @@ def run(result: Result) -> Iterator[str]:
     if events.get("did_not_balance"):
         title = f"did not balance: {title}"
     elif events.get("falls"):
-        title = f"fell, and was swung up again: {title}"
+        title = f"fell{', and was swung up again' if steady else ' after it had balanced'}: {title}"
     rows = [("Run", title), ("Estimator", _ESTIMATORS[result["estimator"]])]
     if result["plant"]:
         rows.append(("Plant", result["plant"]["description"]))

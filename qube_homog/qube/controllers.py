@@ -40,6 +40,7 @@ from qube_homog.qube.parameters import (
     as_calibration,
     load_calibration,
 )
+from qube_homog.qube.policy import Policy
 from qube_homog.qube.setup import QubeSetup
 from qube_homog.qube.stepped import Stepped, needs_stepping
 
@@ -112,7 +113,7 @@ class QubeController:
         if self.rate:
             laws = [Regulator.of_gain(np.atleast_2d(gain)) for gain in reached]
             laws = [self.system.sampled(1 / self.rate)] if self.system else laws
-            waits = [bool(self.system)] + [False] * (math.ceil(1 / self.rate / period - 1e-9) - 1)
+            waits = [True] + [False] * (math.ceil(1 / self.rate / period - 1e-9) - 1)
             return min((held_margin(law, *rest, waits) for law in laws), default=0.0)
         if self.system:
             return regulator_margin(self.system.sampled(period), *rest)
@@ -202,6 +203,8 @@ def _users(given: Any, own: QubeController) -> QubeController:
                 own, name="system", feedback=Feedback.FUNCTION, system=system
             )
         given = system.matrices.D
+    if isinstance(given, Policy):
+        own = dataclasses.replace(own, rate=given.loop_rate, loop_rate=given.loop_rate)
     if callable(given):
         name = getattr(given, "__name__", type(given).__name__).replace("<lambda>", "function")
         return dataclasses.replace(own, name=name, feedback=Feedback.FUNCTION, function=given)
@@ -244,6 +247,8 @@ def _with_estimator(controller: QubeController, kind: str | None) -> QubeControl
                 "gets the speed filter. Leave out the estimator."
             )
         kind = "filter"
+    if isinstance(controller.function, Policy):
+        kind = kind or "filter"
     if kind and controller.is_stepped and controller.design and controller.design.observer:
         raise InputError("This design has an observer of its own. Leave out the estimator.")
     if kind in (None, controller.estimator.kind):
@@ -255,8 +260,8 @@ def _with_rate(controller: QubeController, rate: float | None) -> QubeController
     own = controller.rate
     if rate is not None and own and not math.isclose(as_positive("--controller-rate", rate), own):
         raise InputError(
-            f"The system {controller.name} is sampled at {own:g} Hz, not at {rate:g} Hz. Leave out "
-            "--controller-rate, or sample the system again."
+            f"The {controller.name} is sampled at {own:g} Hz, not at {rate:g} Hz. Leave out "
+            "--controller-rate, or make it again for that rate."
         )
     if (rate := own if rate is None else as_positive("--controller-rate", rate)) is None:
         return controller

@@ -28,6 +28,8 @@ class ArmPath(NamedTuple):
     name: str
     at: Callable[[Array], Array]
     end: float | None = None  # from when it stays constant, if that is known
+    begin: float | None = None  # and until when
+    notes: tuple[str, ...] = ()  # on how its file was read
 
 
 class PlannedPath(NamedTuple):
@@ -89,7 +91,8 @@ def plan_path(path: ArmPath, model: Parameters, duration: float, period: float) 
     time = np.arange(max(math.floor(duration / step + 1e-6), 1) + 1) * step
     given = path.at(time.clip(max=duration))
     beyond = "it is {:.3g} rad from the centre, and the limit is {:g}"
-    _require_within(path, time, given, LARGEST_REFERENCE, beyond, "Scale it down. It is in rad.")
+    cure = "Scale it down. It is in rad, unless a file's header says otherwise: 'angle [deg]'."
+    _require_within(path, time, given, LARGEST_REFERENCE, beyond, cure)
     motion = _exact_motion(model, given, step, period)
     theta, alpha, arm_speed, _, volts = motion.T[:5]
     cure = "Smooth it there. For a jump, use step: or move:."

@@ -59,7 +59,7 @@ def _warnings(
         )
     if controller.loop_rate not in (FASTEST_LOOP, rig.loop_rate):
         notices.append(
-            f"The design was made for {controller.loop_rate:g} Hz, and this loop runs at "
+            f"The controller was made for {controller.loop_rate:g} Hz, and this loop runs at "
             f"{rig.loop_rate:g} Hz. --loop-rate sets that."
         )
     return notices

@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from qube_homog._base.causes import Cause
+from qube_homog.control.following import FADE_IN
 from qube_homog.control.modes import Activity, BackOff, Mode
 from qube_homog.control.response import SETTLING_BAND
 from qube_homog.qube.design_file import design_document
@@ -62,6 +65,21 @@ def chatter_notices(session: Session) -> list[str]:
     ]
 
 
+def _idle_path(session: Session) -> list[str]:
+    """Tell of a path that moves only while the arm cannot follow it."""
+    memory = session.memory
+    if not (session.path and memory.first_catch):
+        return []
+    angles, step = session.path.rows[:, 0], session.path.step
+    followed = angles[int((memory.first_catch - memory.task_start + FADE_IN) / step) :]
+    if len(followed) and np.ptp(followed) < COUNT < np.ptp(angles):
+        return [
+            "The reference stopped moving before the pendulum was balanced, so the arm did not "
+            "follow it. Its time counts from the start of the swing-up: let it begin at 5 s."
+        ]
+    return []
+
+
 def _notices(session: Session, lost: int) -> list[str]:
     memory = session.memory
     counted = {
@@ -99,7 +117,7 @@ def _notices(session: Session, lost: int) -> list[str]:
             f"The {session.task.reference.waveform.name.lower()} has no settling time, since the "
             "pendulum was not balanced all the time after it."
         )
-    return notices + chatter_notices(session) + slowness_notices(session)
+    return notices + _idle_path(session) + chatter_notices(session) + slowness_notices(session)
 
 
 def _steady(session: Session) -> dict[str, Any] | None:
@@ -128,8 +146,10 @@ def _response(session: Session) -> dict[str, Any] | None:
 
 
 def _never_balanced(session: Session) -> bool:
-    """Tell whether the run lacks a steady end. A short time between two falls is none."""
+    """Tell whether the run was never steady. A short time between two falls does not count."""
     memory = session.memory
+    if memory.longest_balance >= SETTLING_TIME:
+        return False
     is_brief = memory.falls and memory.time - memory.mode_start < SETTLING_TIME
     return session.task.activity == Activity.BALANCE and bool(is_brief or not _steady(session))
 

@@ -15,14 +15,14 @@ def own_timing(session: Session) -> dict[str, Any] | None:
     if not (held or count):
         return None
     taken = max(int(calls.asked) - bool(calls.is_waiting), 1)
-    latency = float(calls.total_delay) / taken
+    latency = float(calls.total_delay) / taken if count else session.period
     return {
         "period": held or session.period,
         "calls": count,
         "mean_time": float(calls.total_time) / (count - 1) if count > 1 else None,
         "worst_time": float(calls.worst_time) if count > 1 else None,
         "overruns": int(calls.overruns),
-        "worst_latency": round(float(calls.worst_delay), 9),
+        "worst_latency": round(max(float(calls.worst_delay), latency), 9),
         # Holding a voltage delays it by half a period, of which the loop's own half is not new.
         "added_delay": round(latency + (held and (held - session.period) / 2), 9),
     }

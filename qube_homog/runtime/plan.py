@@ -138,19 +138,20 @@ class Task:
         return settings
 
     def notices(self) -> list[str]:
-        """Return what of the reference lies beyond the run's end."""
-        reference, cure = self.reference, "Raise --duration."
-        if reference.path and (reference.path.end or 0.0) > self.duration + 1e-6:
-            return [
-                f"The reference goes on until {reference.path.end:g} s, but the run ends after "
-                f"{self.duration:g} s. {cure}"
-            ]
-        if reference.waveform != Waveform.CONSTANT and reference.start >= self.duration:
-            return [
+        """Return how the reference was read, and what of it lies beyond the run's end."""
+        reference, path, cure = self.reference, self.reference.path, "Raise --duration."
+        notices, start = list(path.notes if path else ()), (path and path.begin) or reference.start
+        if reference.waveform != Waveform.CONSTANT and start >= self.duration:
+            notices.append(
                 f"The {reference.waveform.name.lower()} has no effect: it starts after "
-                f"{reference.start:g} s, and the run ends after {self.duration:g} s. {cure}"
-            ]
-        return []
+                f"{start:g} s, and the run ends after {self.duration:g} s. {cure}"
+            )
+        elif path and (path.end or 0.0) > self.duration + 1e-6:
+            notices.append(
+                f"The reference goes on until {path.end:g} s, but the run ends after "
+                f"{self.duration:g} s. {cure}"
+            )
+        return notices
 
     def summary(self) -> dict[str, object]:
         return {

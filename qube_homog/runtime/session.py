@@ -14,7 +14,7 @@ from qube_homog.devices.interface import Device
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.parameters import MOTORS, SERVO_2_MOTOR
-from qube_homog.qube.paths import ArmPath, plan_path
+from qube_homog.qube.paths import ArmPath, PlannedPath, plan_path
 from qube_homog.runtime.cutoff import Cutoff
 from qube_homog.runtime.loop import new_loop, run_loop
 from qube_homog.runtime.plan import Task, allow_backing_off, tick_constants
@@ -56,6 +56,7 @@ class Session:
         self.timed_faults: list[tuple[str, float]] = []  # of the mock, by name and time
         self.user: UserFunction | None = None
         self.worker: Worker | None = None
+        self.path: PlannedPath | None = None
         if controller.function:
             self._adopt(controller.function)
         if task.reference.path:
@@ -84,7 +85,8 @@ class Session:
 
     def _plan(self, path: ArmPath) -> None:
         model = self.controller.model.parameters
-        self._path = rows, step = plan_path(path, model, self.task.duration, self.period)
+        self.path = plan_path(path, model, self.task.duration, self.period)
+        rows, step = self.path
         self.constants.path = rows.ctypes.data, len(rows), step
         self.settings.reference_amplitude = np.abs(rows[:, 0]).max()  # for the scope's shifts
 

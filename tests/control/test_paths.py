@@ -113,6 +113,41 @@ def test_a_file_with_two_possible_angles_is_not_guessed():
         qh.run(reference="two.csv")
 
 
+def follow(header, *columns):
+    np.savetxt("path.csv", np.c_[TIMES, *columns], delimiter=",", header=header, comments="")
+    return qh.run(reference="path.csv", duration=8)
+
+
+@pytest.mark.parametrize("name", ["setpoint", "desired", "theta_cmd", "r"])
+def test_a_target_goes_before_a_measured_angle_and_is_named(name):
+    run = follow(f"time,theta,{name}", 0 * TIMES + 0.1, 0 * TIMES + 0.3)
+    assert run.reference[-2] == pytest.approx(0.3)
+    assert f"The reference is the column {name} of path.csv." in run.notices
+
+
+@pytest.mark.parametrize("name", ["degrees", "angle in degrees", "my angle (deg)", "Winkel [°]"])
+def test_a_unit_counts_under_any_name(name):
+    assert follow(f"time,{name}", 0 * TIMES + 0.9).reference[-2] == pytest.approx(np.radians(0.9))
+
+
+@pytest.mark.parametrize(
+    "name", ["angle [rev]", "x (mrad)", "y [gon]", "speed [rad/s]", "theta_dot"]
+)
+def test_a_column_that_is_no_angle_in_a_known_unit_is_refused(name):
+    with pytest.raises(qh.InputError, match=r"Use one of|Name them"):
+        follow(f"time,{name}", 0 * TIMES + 0.1)
+
+
+def test_a_gap_and_a_path_outside_the_balancing_time_are_named():
+    holed = np.where(np.abs(TIMES - 6) < 1, np.nan, 0.1)
+    assert "has no angle from" in " ".join(follow("time,angle", holed).notices)
+    early, late = ([0, 1, 2], [0, 0.3, 0]), ([100, 102], [0, 0.3])
+    assert "did not follow it" in " ".join(qh.run(reference=early, duration=6).notices)
+    assert "has no effect: it starts after 100 s" in qh.run(reference=late, duration=6).notices[0]
+    with pytest.raises(qh.InputError, match="is over at 2 s"):
+        qh.compare(["vendor"], reference=early)
+
+
 @pytest.mark.parametrize("reference", ["step:0.5", "move:-0.55"])
 def test_the_response_is_that_of_the_log(reference):
     run, size = qh.run(reference=reference, plant="real_qubes"), float(reference[5:])

@@ -262,3 +262,19 @@ def test_the_mpc_example_tracks_its_path(capsys):
         False,
     )
     assert float(re.search(r"arm ([\d.]+) mrad", out)[1]) < 20
+
+
+def test_a_run_that_balanced_and_was_knocked_over_is_not_said_never_to_have_balanced():
+    for time in (10, 13, 16):
+        run = qh.run(fault=f"push@{time}")
+        assert run.events["falls"]
+        assert "did not balance" not in str(run) + run.ended["message"]
+        assert "fell" in str(run).splitlines()[0]
+
+
+def test_a_gain_and_the_same_function_get_the_same_delay_at_their_own_rate():
+    gain = np.array([2.73, -40.9, 1.57, -3.5])
+    runs = [qh.run(law, controller_rate=50, duration=5) for law in (gain, lambda x: gain @ x)]
+    np.testing.assert_allclose(runs[0].voltage, runs[1].voltage, atol=1e-6)
+    delays = [run.record["timing"]["controller"]["added_delay"] for run in runs]
+    assert delays == pytest.approx([0.0105, 0.0105])

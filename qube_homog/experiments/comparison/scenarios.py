@@ -56,6 +56,11 @@ def choose_scenarios(names: Sequence[str], reference: Reference | None) -> Scena
             "rest, disturbance and upset."
         )
     end = max(_END, (reference.path and reference.path.end) or 0.0)
+    if reference.path and 0 < (reference.path.end or 0.0) <= Reference().start:
+        raise InputError(
+            f"The reference is over at {reference.path.end:g} s, and a trial is measured from "
+            f"{Reference().start:g} s on, after the swing-up. Let it begin then."
+        )
     if end > _LATEST_END:
         raise InputError(
             f"The reference goes on until {end:g} s, and a trial may last {_LATEST_END:g} s. "

@@ -118,11 +118,19 @@ class Series:
         self.ended = Ending("unfinished", "The series is under way, or was killed.", 3)
         self.failure: BaseException | None = None
 
-    def _take_notices(self, session: Session) -> None:
-        """Pass on each notice once. The tables mark chatter, with one note for all trials."""
+    def _take_notices(self, session: Session, given: list[str]) -> None:
+        """Pass on each notice once, and name the controller in those not `given` beforehand.
+
+        The tables mark chatter, with one note for all trials.
+        """
         slow, name = slowness_notices(session), session.controller.name
         known = chatter_notices(session) + slow * (name in self._slow)
-        self.notices |= dict.fromkeys(each for each in session.notices if each not in known)
+        of_this_trial = set(session.notices) - set(given) - set(slow)
+        self.notices |= dict.fromkeys(
+            f"{name}: {each}" if each in of_this_trial else each
+            for each in session.notices
+            if each not in known
+        )
         self._slow |= {name} if slow else set()
 
     def _run_trial(
@@ -143,10 +151,11 @@ class Series:
         session.recorder.tail_seconds = end - start
         name = re.sub(r"[^\w.=+-]", "_", f"{scenario}-{controller.name}-{number}")
         keep_open = place + 1 < len(self.schedule) and not self.rig.is_mock
+        given = list(session.notices)
         outcome = supervise(
             session, bench, folder and unused(folder / name), watchers, keep_open=keep_open
         )
-        self._take_notices(session)
+        self._take_notices(session, given)
         if outcome.exit_code and not (self.rig.is_mock and outcome.cause in _LOST):
             self.failure = session.failure
             return outcome
