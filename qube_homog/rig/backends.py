@@ -12,6 +12,7 @@ from qube_homog._base.arrays import as_seed
 from qube_homog._base.errors import InputError, suggest, warn_of_no_effect
 from qube_homog.devices.interface import Device
 from qube_homog.devices.profile import load_profile
+from qube_homog.mock.children._qube_homog_children import bench_folder
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import Fault, FaultKind, parse_faults
 from qube_homog.mock.state import perturbed, require_spread
@@ -78,9 +79,9 @@ class Rig:
 
     @property
     def is_simulated(self) -> bool:
-        return self.is_mock or (
-            self.backend == "quanser" and load_profile(self.board).overflow_mode == "synchronized"
-        )
+        if self.backend != "quanser":
+            return self.is_mock
+        return bool(bench_folder()) or load_profile(self.board).overflow_mode == "synchronized"
 
     def describe_plant(self, model: Calibration) -> dict[str, Any] | None:
         """Say what the mock simulates, above all whether the estimator knows it exactly."""

@@ -75,7 +75,8 @@ class Episode:
         whole["settings"] = Task(LONGEST_RUN).record(Feedback.FUNCTION)
         self.__setstate__({"whole": whole})
         self._card.amplifier_on = True
-        run_until(self._card, 1 / loop_rate)
+        for _ in range(2):  # a run's device takes one sample before the loop's first
+            run_until(self._card, self._card.time + 1 / loop_rate)
         self._go_on(self._address, _START_UP)
         if self._ahead.cause:
             raise InputError(

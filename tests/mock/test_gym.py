@@ -96,7 +96,7 @@ def test_many_policies_do_in_a_run_what_they_did_in_the_environment():
         states, stopped_by = episode(env, policy, seed)
         run = qh.run(as_controller(policy, env), plant="real_qubes", seed=seed, duration=6)
         rows = np.flatnonzero(run.mode >= Mode.SWING_UP)[: len(states) + 1]
-        np.testing.assert_allclose(run.true_state[rows[:-1]], states, atol=1e-9)
+        np.testing.assert_array_equal(run.true_state[rows[:-1]], states)
         is_taken_over = run.mode[rows[-1]] > Mode.BALANCE or run.ended["cause"] != "completed"
         assert is_taken_over == bool(stopped_by)
         assert np.abs([states[0, 0], np.sin(states[0, 1])]).max() < 0.06  # hanging at rest

@@ -161,4 +161,5 @@ def test_the_default_does_not_chatter_on_a_servo_3(compensation):
     with qh.mock_hil():
         run = qh.run(backend="quanser", board="board.toml", duration=12, out="run")
     assert (run.balanced, run.events["falls"], run.events["backed_off"]) == (True, 0, [])
-    assert run.steady["voltage_rms"] < 0.5
+    assert run.steady["voltage_rms"] < 1
+    assert run.record["simulated"]

@@ -74,7 +74,7 @@ def test_a_parameter_dt_with_a_default_stays_the_users_without_a_rate():
     assert seen == {0.5}
 
 
-@pytest.mark.parametrize(("rate", "is_stable"), [(25, False), (50, True), (333, True)])
+@pytest.mark.parametrize(("rate", "is_stable"), [(25, False), (80, True), (333, True)])
 def test_the_check_of_a_held_gain_agrees_with_the_mock(card, rate, is_stable):
     smooth = {"arm_friction": 0, "pendulum_friction": 0}
     run = qh.run("vendor", controller_rate=rate, calibration=smooth, duration=10)
@@ -265,8 +265,8 @@ def test_the_mpc_example_tracks_its_path(capsys):
 
 
 def test_a_run_that_balanced_and_was_knocked_over_is_not_said_never_to_have_balanced():
-    for time in (10, 13, 16):
-        run = qh.run(fault=f"push@{time}")
+    for moment in (10, 13, 16):
+        run = qh.run(fault=f"push@{moment}")
         assert run.events["falls"]
         assert "did not balance" not in str(run) + run.ended["message"]
         assert "fell" in str(run).splitlines()[0]

@@ -149,16 +149,19 @@ def test_the_motor_is_cut_while_a_controller_still_holds_the_gil(card, lacks):
 @posix_only
 def test_on_the_mock_that_cut_keeps_the_arm_off_its_stop(monkeypatch):
     def holds_the_gil(x, time):
-        ctypes.PyDLL(None).usleep(900_000 * int(time > 1.21))
+        calls.append(time)
+        ctypes.PyDLL(None).usleep(900_000 * int(time > 1 and len(calls) > 10))
         return 2.0
 
-    holds_the_gil.own_swing_up, devices = True, []
+    holds_the_gil.own_swing_up, devices, calls = True, [], []
     start = MockDevice.start
     monkeypatch.setattr(MockDevice, "start", lambda d: (devices.append(d), start(d)))
     with pytest.raises(qh.QubeHomogError):
         qh.run(holds_the_gil, realtime=True, fault="no-watchdog")
     assert not devices[0].state.amplifier_on
-    assert 1.31 < devices[0].state.time < 2.1  # it moved on until the cut, and no longer
+    assert (
+        0.1 < devices[0].state.time - calls[-1] < 0.89
+    )  # it moved on until the cut, and no longer
 
 
 def test_a_controller_that_returns_late_writes_nothing_to_the_closed_card(card):
