@@ -44,7 +44,7 @@ def _real_sdk(tmp_path, monkeypatch):
         "    def open(self): open('REAL MOTOR', 'w')\n"
     )
     Path("driver.py").write_text(DRIVER)
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     yield
     assert not (tmp_path / "REAL MOTOR").exists()
 
@@ -73,7 +73,7 @@ def test_a_spawned_process_gets_the_mock_although_python_ignores_the_environment
 def test_the_verdict_covers_a_grandchild_with_an_environment_of_its_own():
     Path("launch.py").write_text(
         f"import os, subprocess, sys\nsubprocess.run({CHILD}, env=dict(os.environ, PYTHONPATH="
-        f"{str(ROOT)!r}))"
+        f"{os.environ['PYTHONPATH']!r}))"
     )
     assert LEFT_ON in verdict("subprocess.Popen([sys.executable, 'launch.py'])")
 
@@ -108,7 +108,8 @@ def test_a_child_that_outlives_the_mock_finds_no_board():
     assert (sys.path, dict(os.environ), subprocess.Popen.__init__) == before
 
 
-def test_a_python_without_our_package_says_so_and_its_own_sitecustomize_runs(mock_hil):
+@qh.mock_hil()
+def test_a_python_without_our_package_says_so_and_its_own_sitecustomize_runs():
     Path("own").mkdir()
     Path("own/sitecustomize.py").write_text("import sys; sys.modules['qube_homog'] = None")
     command = [sys.executable, "-c", "import driver; driver.drive()"]
@@ -120,7 +121,8 @@ def test_a_python_without_our_package_says_so_and_its_own_sitecustomize_runs(moc
     "command",
     ["python -I a.py", "python3.12 -u -X dev -sE a.py", "PYTHONPATH=src python a.py", "env -i a"],
 )
-def test_a_command_that_would_shed_the_mock_is_refused(mock_hil, command):
+@qh.mock_hil()
+def test_a_command_that_would_shed_the_mock_is_refused(command):
     for start in (os.system, lambda text: subprocess.run(text.split())):
         with pytest.raises(RuntimeError, match="could reach the real SDK"):
             start(command)
