@@ -14,6 +14,8 @@ Result = TypeVar("Result")
 if sys.platform == "win32":
     import msvcrt
 
+    _TAKEN = (OSError,)
+
     def _lock(descriptor: int, wanted: bool) -> None:
         msvcrt.locking(descriptor, msvcrt.LK_NBLCK if wanted else msvcrt.LK_UNLCK, 1)
 
@@ -22,6 +24,8 @@ if sys.platform == "win32":
 
 else:
     import fcntl
+
+    _TAKEN = (BlockingIOError, PermissionError)
 
     def _lock(descriptor: int, wanted: bool) -> None:
         fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if wanted else fcntl.LOCK_UN)
@@ -47,7 +51,7 @@ class FileLock:
         if self._descriptor is not None and not self.is_ours:
             try:
                 _lock(self._descriptor, True)
-            except (BlockingIOError, PermissionError):
+            except _TAKEN:
                 return False
             self._holder = os.getpid()
         return True
