@@ -17,9 +17,9 @@ from qube_homog.devices.profile import load_profile
 from qube_homog.identification import analysis
 from qube_homog.identification import calibrate as fitting
 from qube_homog.identification.prediction import Prediction
-from qube_homog.logs.log import Log, ReadOptions
+from qube_homog.logs.log import Log, ReadOptions, Span
 from qube_homog.logs.own import is_too_long
-from qube_homog.logs.reader import Span, own_log, read_log, read_logs
+from qube_homog.logs.reader import own_log, read_log, read_logs
 from qube_homog.presentation import offline_reports, run_reports, status
 from qube_homog.presentation.export import export_log
 from qube_homog.qube.controllers import make_controller
@@ -132,7 +132,11 @@ def analyze(
     span = start, end
     read = _log_of(log, span) if isinstance(log, Run) else read_log(paths, options, span=span)
     read.between(start, end)  # refuses a window that cannot be meant
-    summary: dict[str, Any] = {"log": read.path, "inferred": read.inferred, "notices": []}
+    summary: dict[str, Any] = {
+        "log": read.path,
+        "inferred": read.inferred,
+        "notices": read.warnings,
+    }
     if matlab:
         export_log(read, Path(matlab))
         summary["file"] = Path(matlab)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.documents import validate
+from qube_homog.identification.checks import doubts, trial_runs
 from qube_homog.identification.fit import Fit, fit_logs
 from qube_homog.identification.prediction import Prediction, predict_held_out
 from qube_homog.logs.log import Log
@@ -47,7 +48,7 @@ def _calibration(fit: Fit, prior: Parameters, source: str, board: Board | None) 
         values["delay"] = prior.delay
         del uncertainty["delay"]
     table = {"source": source, "board": board, "parameters": values, "uncertainty": uncertainty}
-    return validate(Calibration, table, "The fit is not that of a Qube; check the log's units")
+    return validate(Calibration, table, "The fit gives values that no Qube can have; check the log")
 
 
 def calibrate(
@@ -57,11 +58,13 @@ def calibrate(
     fit = fit_logs(logs, prior)
     source = f"qube-homog calibrate, from {', '.join(log.name for log in logs)}"
     calibration = _calibration(fit, prior, source, board or logs[0].board)
+    warnings = [f"{log.name}: {each}" for log in logs for each in log.warnings]
+    warnings += doubts(fit, prior) + trial_runs(calibration)
     predictions, errors = predict_held_out(fit.records, calibration.parameters), None
     if predictions:
         misses = np.concatenate([each.predicted - each.measured for each in predictions])
         errors = dict(zip(("theta", "alpha"), np.sqrt((misses**2).mean(axis=0)), strict=True))
-    else:
+    elif any(each.has_arm or each.arm_is_still for each in fit.records):
         fit.notes.append(
             "Too little motion was left over to test a prediction on. Record for longer."
         )
@@ -74,6 +77,6 @@ def calibrate(
         "residual": fit.residuals,
         "prediction_rms": errors,
         "inferred": {str(log.path): log.inferred for log in logs},
-        "notes": fit.notes,
+        "notes": [*fit.notes, *(f"Warning: {each}" for each in warnings)],
     }
     return calibration, report, predictions

@@ -1,31 +1,29 @@
 """Fitting one Qube to logs: which parameters they tell, and how well, by the jackknife."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from qube_homog._base.errors import InputError
-from qube_homog.identification.regression import (
-    JACKKNIFE_GROUPS,
-    FittedLog,
-    converge,
-    estimate_once,
-)
+from qube_homog.identification.energy import has_hidden_drive
+from qube_homog.identification.regression import FittedLog, converge
 from qube_homog.identification.screening import drop_interference, require_explained, trim_handling
+from qube_homog.identification.uncertainty import bias, scatter
 from qube_homog.logs.log import Log
-from qube_homog.qube.parameters import Parameters
+from qube_homog.qube.parameters import COUNT, Parameters
 
-_LOSSES = (
+LOSSES = (
     "arm_damping",
     "arm_friction",
     "cable_stiffness",
     "pendulum_damping",
     "pendulum_friction",
 )
-_OF_THE_ARM = ("arm_inertia", "coupling", "torque_per_volt", *_LOSSES[:3])
-_SMALLEST_DEAD_BAND, _VAGUEST_DEAD_BAND = 0.015, 0.03  # V
-_USUAL_RESIDUAL = 0.15
+_OF_THE_ARM = ("arm_inertia", "coupling", "torque_per_volt", *LOSSES[:3])
+_SMALLEST_DEAD_BAND, _VAGUEST_DEAD_BAND, _USUAL_DEAD_BAND = 0.015, 0.03, 0.065  # V
+_SHARP_RESIDUAL, _FEWEST_ROWS = 0.05, 80
 _VAGUEST_SCALE = 0.08  # an inertia or motor constant known less well is no better than its default
 
 
@@ -40,75 +38,133 @@ class Fit:
     notes: list[str]
 
 
-def _uncertainty(records: list[FittedLog], prior: Parameters, kept: set[str]) -> dict[str, float]:
-    trials = [
-        estimate_once(records, prior, kept, group).values for group in range(JACKKNIFE_GROUPS)
-    ]
-    spread = math.sqrt(JACKKNIFE_GROUPS - 1)
-    return {name: spread * float(np.std([trial[name] for trial in trials])) for name in trials[0]}
-
-
-def _shows_dead_band(records: list[FittedLog], prior: Parameters, kept: set[str]) -> bool:
-    """Tell whether the logs place the dead band well, and clearly off its default."""
+def _dead_band(records: list[FittedLog], prior: Parameters, kept: set[str]) -> tuple[bool, float]:
+    """Tell whether the logs place the dead band clearly off its default, and how far off it may be."""
     # Balancing ties the voltage to the motion, so a dead band trades off against the motor's gain:
     # two such logs of one real Qube put that gain 25 % apart.
-    if all(np.cos(each.log.alpha).min() > 0 for each in records if each.equations.is_driven):
-        return False
-    found = max(converge(records, prior, kept).values["dead_band"], 0.0)
-    deviation = _uncertainty(records, prior, kept)["dead_band"]
-    is_clear = abs(found - prior.dead_band) > max(3 * deviation, _SMALLEST_DEAD_BAND)
-    return is_clear and deviation < _VAGUEST_DEAD_BAND
+    if all(np.cos(each.log.alpha).min() > 0 for each in records if each.has_volts):
+        return False, _USUAL_DEAD_BAND
+    # So it does under a voltage of one size, as in a square wave.
+    sizes = np.concatenate([np.abs(each.equations.voltage) for each in records if each.has_volts])
+    low, high = np.percentile(sizes[sizes > 0.02 * sizes.max()], [10, 90])
+    if low > 0.8 * high:
+        return False, 2 * _USUAL_DEAD_BAND
+    distance = abs(max(converge(records, prior, kept).values["dead_band"], 0.0) - prior.dead_band)
+    deviation = scatter(records, prior, kept)["dead_band"]
+    is_clear = distance > max(3 * deviation, _SMALLEST_DEAD_BAND)
+    return is_clear and deviation < _VAGUEST_DEAD_BAND, math.hypot(distance, deviation)
+
+
+def _why_too_little(record: FittedLog) -> str | None:
+    """Say what the log lacks, if too few of its rows show the pendulum's equation."""
+    data = record.equations
+    if (record.fitted & record.valid & data.pendulum_rows).sum() >= _FEWEST_ROWS and np.ptp(
+        data.alpha
+    ) > 3 * COUNT:
+        return None
+    if np.ptp(data.alpha) <= 3 * COUNT < np.ptp(data.theta) / 10:
+        return (
+            f"its pendulum stays still while the arm moves {np.ptp(data.theta):.2g} rad, as when "
+            "it is fixed or taken off. Log with the pendulum free to swing"
+        )
+    if record.quiet.sum() > len(record.quiet) / 2:
+        return (
+            "it only balances, quietly or under slow moves, so the pendulum has too little motion "
+            "of its own. Log a few seconds in which it swings, or is shaken"
+        )
+    return "it holds too little motion, or under a second of it. Log a few seconds of swinging"
+
+
+def _records(
+    logs: list[Log], prior: Parameters, is_blurred: bool, notes: list[str]
+) -> list[FittedLog]:
+    records = [FittedLog(log, is_blurred) for log in logs]
+    for each in records:
+        if why := _why_too_little(each):
+            raise InputError(f"Cannot fit {each.log.path}: {why}.")
+        if each.arm_is_still or (each.fitted & each.equations.arm_rows).sum() < _FEWEST_ROWS:
+            notes.append(
+                f"{each.log.name}: the arm stays still, so it tells of the pendulum alone."
+            )
+            each.leave_out_the_arm()
+        elif has_hidden_drive(each, prior):
+            notes.append(
+                f"{each.log.name}: its energy does not die away, so something drove the arm that "
+                "the log does not show. It tells of the pendulum alone. If a column holds the "
+                "motor's input, name it with --columns voltage=NAME_OR_NUMBER."
+            )
+            each.leave_out_the_arm()
+        elif each.equations.is_driven and not each.log.is_in_volts:
+            notes.append(
+                f"{each.log.name}: its input is not in volts, so only its shape is used. It tells "
+                "nothing of torque_per_volt or the dead band."
+            )
+    return records
 
 
 def fit_logs(logs: list[Log], prior: Parameters) -> Fit:
     """Fit one Qube to all the logs. What they cannot tell stays as in `prior`."""
-    records = [FittedLog(log) for log in logs]
-    for each in records:
-        rows = (each.equations.pendulum_rows, each.equations.arm_rows)[: 2 - each.arm_is_still]
-        if min((each.fitted & joint).sum() for joint in rows) < 80:
-            raise InputError(
-                f"{each.log.path} holds too little motion to fit. Log a few seconds in which "
-                "the pendulum swings or is driven; quiet balancing does not count."
-            )
-    is_still = all(each.arm_is_still for each in records)
-    kept = {"static_friction", "dead_band", *(_OF_THE_ARM if is_still else ())}
-    notes = trim_handling(records, prior, kept) + drop_interference(records, prior, kept)
+    # Small, slow motion drowns in the encoders' steps, unless the window is wider.
+    try:
+        sharp = _fit(logs, prior, False)
+    except InputError as error:
+        with suppress(InputError):
+            return _fit(logs, prior, True)
+        raise error from None
+    if (residual := max(sharp.residuals.values())) > _SHARP_RESIDUAL:
+        with suppress(InputError):
+            blurred = _fit(logs, prior, True)
+            return blurred if max(blurred.residuals.values()) < 0.8 * residual else sharp
+    return sharp
+
+
+def _fit(logs: list[Log], prior: Parameters, is_blurred: bool) -> Fit:
+    notes: list[str] = []
+    records = _records(logs, prior, is_blurred, notes)
+    kept = {"static_friction", "dead_band"}
+    if not any(each.has_arm for each in records):
+        is_still = all(each.arm_is_still for each in records)
+        kept |= set(_OF_THE_ARM) - (set() if is_still else {"coupling"})
+    notes += trim_handling(records, prior, kept) + drop_interference(records, prior, kept)
     residuals = require_explained(records, converge(records, prior, kept))
-    if max(residuals.values()) > _USUAL_RESIDUAL:
-        notes.append(
-            "The residual is large, so the values may be further off than their deviations say. "
-            "Check that the voltage is the one that reached the motor."
-        )
-    if is_still:
-        notes.append("The arm stays still, so only the pendulum's own parameters are fitted.")
 
     defaults = prior.model_dump()
-    if not any(each.equations.is_driven for each in records):
+    if not any(each.has_volts for each in records):
         kept.add("torque_per_volt")
-    elif _shows_dead_band(records, prior, kept - {"dead_band"}):
+    shows_dead_band, dead_band_error = _dead_band(records, prior, kept - {"dead_band"})
+    if shows_dead_band:
         kept.remove("dead_band")
         residuals = require_explained(records, converge(records, prior, kept))
     while True:
         values = converge(records, prior, kept).values
-        uncertainty = _uncertainty(records, prior, kept)
+        spread, shared = scatter(records, prior, kept), bias(records, prior, kept, dead_band_error)
+        uncertainty = {name: math.hypot(size, shared[name]) for name, size in spread.items()}
         # A loss is known once it is placed to a third of itself, or clearly off its default.
         doubt = {
-            name: uncertainty[name] / max(values[name], defaults[name] / 2, 1e-12) / 0.35
-            for name in _LOSSES
-            if abs(values[name] - defaults[name]) <= 3 * uncertainty[name]
+            name: spread[name] / max(values[name], defaults[name] / 2, 1e-12) / 0.35
+            for name in LOSSES
+            if abs(values[name] - defaults[name]) <= 3 * spread[name]
         }
         doubt |= {
-            name: uncertainty[name] / max(values[name], 1e-12) / _VAGUEST_SCALE
-            for name in ("arm_inertia", "torque_per_volt", "pendulum_inertia", "coupling")
+            name: max(spread[name], shared[name] / 2) / max(values[name], 1e-12) / _VAGUEST_SCALE
+            for name in ("arm_inertia", "pendulum_inertia", "coupling")
         }
-        doubt["dead_band"] = uncertainty.get("dead_band", 0.0) / _VAGUEST_DEAD_BAND
+        motor = max(values["torque_per_volt"], 1e-12)
+        doubt["torque_per_volt"] = spread["torque_per_volt"] / motor / _VAGUEST_SCALE
+        doubt["dead_band"] = spread.get("dead_band", 0.0) / _VAGUEST_DEAD_BAND
         vaguest = max((name for name in doubt if name not in kept), key=doubt.__getitem__)
         if doubt[vaguest] <= 1:
             break
         if vaguest in ("pendulum_inertia", "coupling"):
-            raise InputError("The motion is too small to tell the inertias. Log larger swings.")
+            share = min(uncertainty[vaguest] / max(values[vaguest], 1e-12), 1.0)
+            raise InputError(
+                f"The log tells {vaguest} only to {100 * share:.0f} %, which is too vague. Log for "
+                "longer, with the pendulum swinging freely or the arm driven at several speeds."
+            )
         kept.add(vaguest)
-    if "torque_per_volt" in kept or uncertainty["delay"] > 1e-3:
+    if not any(each.has_arm for each in records):
+        kept.add("coupling")
+    if "torque_per_volt" in kept or spread["delay"] > 1e-3:
         kept.add("delay")
     values["dead_band"] = max(values["dead_band"], 0.0)
     values |= {name: defaults[name] for name in kept}

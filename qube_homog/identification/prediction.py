@@ -43,9 +43,12 @@ def _predict_block(record: FittedLog, parameters: Parameters, rows: Array) -> Pr
             data.pendulum_speed[rows],
         ]
     )
-    useful = data.useful_voltage(parameters.dead_band)
+    is_known = record.log.is_in_volts
+    useful = data.useful_voltage(parameters.dead_band if is_known else record.dead_band)
     volts = np.interp(time - record.delay, data.time, useful) * data.is_driven
-    torques = parameters.torque_per_volt * volts - record.offsets["arm"]
+    torques = (parameters.torque_per_volt if is_known else record.gain) * volts - record.offsets[
+        "arm"
+    ]
     near_top = np.cos(states[:, 1]).max() > 0.5
     horizon = round(_UPRIGHT_HORIZON / data.step) if near_top else len(rows)
     predicted = np.empty((len(rows), 2))
@@ -60,7 +63,7 @@ def _predict_block(record: FittedLog, parameters: Parameters, rows: Array) -> Pr
 
 def predict_held_out(records: list[FittedLog], parameters: Parameters) -> list[Prediction]:
     predictions = []
-    for record in records:
+    for record in (each for each in records if each.has_arm or each.arm_is_still):
         data = record.equations
         starts = np.arange(2 * BLOCK, record.age[-1] - BLOCK / 2, 5 * BLOCK)
         for start in starts[:: len(starts) // _MOST_BLOCKS + 1]:

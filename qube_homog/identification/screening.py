@@ -15,10 +15,12 @@ _MOST_PASSES, _LEAST_LEFT = 12, 0.6
 
 def _residual(records: list[FittedLog], estimate: Estimate, joint: str) -> float:
     squares = np.zeros(2)
-    for each, (misfit, regression) in zip(records, estimate.misfits[joint], strict=True):
+    for each, (misfit, regression), gain in zip(
+        records, estimate.misfits[joint], estimate.gains, strict=True
+    ):
         rows = each.untouched & getattr(each.equations, f"{joint}_rows")
         # Under a steady drive the pendulum's torque alone can be small, so the motor's counts too.
-        drive = regression.terms.get("torque_per_volt", 0.0) * estimate.values["torque_per_volt"]
+        drive = gain * regression.terms.get("torque_per_volt", regression.terms.get("own_gain", 0))
         squares += (misfit[rows] ** 2).sum(), (regression.target**2 + drive**2)[rows].sum()
     return float(np.sqrt(squares[0] / squares[1])) if squares[1] else 0.0
 
@@ -29,7 +31,7 @@ def _bursts(each: FittedLog, index: int, estimate: Estimate) -> Array:
         each.equations.level(misfit * each.valid, 0.1) / regression.error
         for misfit, regression in (estimate.misfits[joint][index] for joint in ("pendulum", "arm"))
     ]
-    sizes = sizes[: 1 if each.arm_is_still else 2]
+    sizes = sizes[: 1 + each.has_arm]
     # A limit cycle across one count is not noise that averages out, so it is allowed more.
     return np.asarray(np.max(sizes, axis=0) / (1 + each.quiet))
 
@@ -41,15 +43,18 @@ def require_explained(records: list[FittedLog], estimate: Estimate) -> dict[str,
     if max(residuals.values()) > _LARGEST_RESIDUAL or bursts[worst].max() > _LARGEST_BURST:
         record = records[worst]
         when = record.equations.row_time[bursts[worst].argmax()]
-        unlogged = "" if record.log.voltage is not None else ", and log the voltage if it is driven"
+        why = (
+            f"It is worst at {when:.2f} s, where a hand or a stop may have acted. Choose a part "
+            "without them with --start and --end, and check the columns."
+            if bursts[worst].max() > _LARGEST_BURST
+            else "Check that the log holds the voltage that reached the motor. If so, friction "
+            "and the encoders' steps hide the inertias: log faster motion."
+        )
         raise InputError(
             f"The model cannot explain {record.log.path}: the residual is "
-            f"{100 * residuals['pendulum']:.0f} % for the "
-            f"pendulum and {100 * residuals['arm']:.0f} % "
-            f"for the arm, and {bursts[worst].max():.0f} times "
-            f"the usual at {when:.2f} s. Log "
-            f"larger motion with no hand on the Qube and the arm off its stops{unlogged}, "
-            "or choose a calm part with --start and --end."
+            f"{min(100 * residuals['pendulum'], 100):.0f} % for the pendulum"
+            + f" and {min(100 * residuals['arm'], 100):.0f} % for the arm" * record.has_arm
+            + f". {why}"
         )
     return residuals
 
@@ -60,7 +65,8 @@ def trim_handling(records: list[FittedLog], prior: Parameters, kept: set[str]) -
     for each in records:  # a first fit without the ends, which a hand would bias
         long_enough = each.age[-1] > 4 * _HANDLING_TIME
         inner = (each.age > _HANDLING_TIME) & (each.age < each.age[-1] - _HANDLING_TIME)
-        each.untouched &= inner | ~long_enough
+        moving = each.fitted & each.untouched & each.equations.pendulum_rows
+        each.untouched &= inner | ~(long_enough & ((moving & inner).sum() > moving.sum() / 2))
     estimate = converge(records, prior, kept)
     for index, each in enumerate(records):
         touched = each.age[_bursts(each, index, estimate) > _LARGEST_BURST / 2]

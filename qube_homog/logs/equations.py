@@ -38,7 +38,7 @@ class Equations:
         if log.voltage is not None:
             held = np.concatenate([[0], np.cumsum(log.voltage[:-1] * np.diff(log.time))])
             self.voltage[:-1] = np.diff(np.interp(self.time, log.time, held)) / step
-        self.is_driven = bool(self.voltage[:-1].std() > 0.02)
+        self.is_driven = log.voltage is not None and bool(np.ptp(log.voltage))
         self.arm_speed, self.pendulum_speed = _speed(self.theta, step), _speed(self.alpha, step)
 
         self._half, self._stride = round(REACH / step), max(1, round(_ROW_SPACING / step))

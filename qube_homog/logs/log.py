@@ -10,6 +10,8 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog.qube.parameters import Board
 
+Span = tuple[float | None, float | None]
+
 
 class ReadOptions(NamedTuple):
     """What the user says about a log, where its data do not settle it."""
@@ -34,13 +36,14 @@ class Log:
     compute_time: Array | None = None
     board: Board | None = None
     lead: float = 0.0  # s of angles before the first sample, while another signal was not logged
+    is_in_volts: bool = True  # else `voltage` is the motor's input, in a unit that is not known
+    warnings: list[str] = field(default_factory=list)
     inferred: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:
-        return (
-            self.path.resolve().parent.name if self.path.name == "samples.csv" else self.path.name
-        )
+        path = self.path.resolve()
+        return path.parent.name if path.name == "samples.csv" else path.name
 
     @property
     def step(self) -> float:

@@ -15,14 +15,13 @@ from qube_homog.logs.formats.matlab import OBJECTS_LEFT_OUT
 from qube_homog.logs.formats.opening import read_file, read_files, signal_files
 from qube_homog.logs.inference.foreign import OWN_HEADER, foreign_log
 from qube_homog.logs.inference.streams import complete_rows
-from qube_homog.logs.log import Log, ReadOptions
+from qube_homog.logs.log import Log, ReadOptions, Span
 from qube_homog.logs.table import FEWEST_ROWS, Table
 from qube_homog.qube.parameters import Board
 from qube_homog.runtime import folder
 from qube_homog.runtime.columns import COLUMNS, Columns
 
 _OF_A_LOG = COLUMNS.keys() & Log.__annotations__  # a user's signal may have any other name
-Span = tuple[float | None, float | None]
 
 
 def own_log(path: Path, logged: Columns, board: Board | None, notes: list[str]) -> Log:
@@ -84,7 +83,7 @@ def read_log(
         if {*OWN_HEADER, "mode", "norm", "controller"} <= {*header} and not any(options):
             return _own_run(path, table, header)
         with np.errstate(all="ignore"):
-            return foreign_log(paths, path, table, options, command)
+            return foreign_log(paths, path, table, options, command, span)
     except InputError as error:
         is_named = str(error).startswith((str(path), "Cannot"))
         problem = str(error) if is_named else f"{path}: {error}"

@@ -167,5 +167,5 @@ def calibration(result: Result) -> Iterator[str]:
             f"pendulum {1e3 * errors['alpha']:.1f} mrad"
         )
     for note in result["notes"]:
-        yield f"Note: {note}"
+        yield note if note.startswith("Warning: ") else f"Note: {note}"
     yield from files(result)

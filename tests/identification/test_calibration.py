@@ -12,6 +12,7 @@ from qube_homog.control.excitation import EXPERIMENT_LENGTH
 from qube_homog.control.modes import Activity
 from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.identification import fit
+from qube_homog.identification.checks import doubts
 from qube_homog.identification.fit import fit_logs
 from qube_homog.logs.log import Log
 from qube_homog.mock.device import MockDevice
@@ -74,7 +75,7 @@ def test_a_dead_band_is_fitted_where_the_log_shows_one(parameters, constants, de
 
 def test_a_vague_dead_band_is_kept_whatever_the_first_look_said(parameters, constants, monkeypatch):
     log = experiment(parameters.model_copy(update={"dead_band": 0.1}), constants)
-    monkeypatch.setattr(fit, "_shows_dead_band", lambda *_: True)
+    monkeypatch.setattr(fit, "_dead_band", lambda *_: (True, 0.0))
     monkeypatch.setattr(fit, "_VAGUEST_DEAD_BAND", 1e-6)
     assert "dead_band" not in fit_logs([log], parameters).uncertainty
 
@@ -95,15 +96,9 @@ def test_a_free_decay_cannot_tell_the_motor(parameters, constants):
     assert fit.values["arm_inertia"] == pytest.approx(parameters.arm_inertia, rel=0.05)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"fault": [f"push={2 * (-1) ** k}@{2 + k}" for k in range(16)], "span": (0, 16)},
-        {"driven": False},
-    ],
-)
-def test_a_log_that_is_disturbed_throughout_is_refused(parameters, constants, options):
-    log = experiment(parameters, constants, **options)
+def test_a_log_that_is_disturbed_throughout_is_refused(parameters, constants):
+    pushes = [f"push={2 * (-1) ** k}@{2 + k}" for k in range(16)]
+    log = experiment(parameters, constants, pushes, (0, 16))
     with pytest.raises(InputError, match=r"cannot explain.*residual is \d+ %"):
         fit_logs([log], parameters)
 
@@ -111,7 +106,7 @@ def test_a_log_that_is_disturbed_throughout_is_refused(parameters, constants, op
 def test_a_large_residual_is_pointed_out(parameters, constants):
     log = experiment(parameters, constants)
     log.voltage[:] += 0.5 * np.sin(9 * log.time)
-    assert "residual is large" in fit_logs([log], parameters).notes[0]
+    assert "residual is large" in doubts(fit_logs([log], parameters), parameters)[0]
 
 
 def test_a_push_is_left_out_and_named(parameters, constants):

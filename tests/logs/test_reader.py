@@ -165,8 +165,7 @@ def test_what_the_data_do_not_settle_is_asked_for(truth, form, message, cure):
         (lambda r: text(r[:5]), {}, "too few"),
         (lambda r: text(r * [1, 0, 0, 0], "t,theta,alpha,u"), {}, "--alpha-zero"),
         (lambda r: text(r * [1, 1, 0, 0], "t,theta,alpha,u"), {}, "residual of 100 %"),
-        (text, {"rate": 1000}, "swings at 22"),
-        (text, {"alpha_zero": "hanging"}, "motion shows"),
+        (lambda r: text(r[::25]), {}, "sampled too slowly"),
         (lambda _: "just some words\n", {}, "no table"),
         (lambda _: bytes(range(256)) * 9, {}, "no table"),
         (lambda _: b"MATLAB 5.0 and then nothing", {"name": "log.mat"}, "Cannot read"),
@@ -263,3 +262,28 @@ def test_the_logs_among_them_that_hold_no_balancing(faulty_logs, parameters):
     assert [joined.pendulum_frequency, held.pendulum_frequency] == pytest.approx([11, 11], abs=0.01)
     assert joined.arm_inertia == pytest.approx(2.78e-4, rel=0.005)
     assert (held.arm_inertia, held.parameters.arm_inertia) == (None, parameters.arm_inertia)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "told"),
+    [
+        ("input_output_pairs.mat", {"rate": 500}, 3),
+        ("unnamed_then_handled.mat", {"end": 6.5}, 3),
+        ("no_time_125_hertz.csv", {"rate": 125}, 3),
+        ("no_extensions", {}, 3),
+        ("normalised_input.csv", {}, 2),
+        ("driven_without_voltage.csv", {}, 1),
+        ("arm_still_unnamed.mat", {}, 1),
+    ],
+)
+def test_the_logs_that_once_gave_a_wrong_calibration(faulty_logs, name, options, told):
+    fit, truth = qh.calibrate(faulty_logs / name, **options), [11.0, 2.8e-4, 4.3e-3]
+    found = [fit.pendulum_frequency, fit.arm_inertia, fit.torque_per_volt]
+    assert found == pytest.approx(truth[:told] + [None] * (3 - told), rel=0.01)
+    assert "Warning" not in str(fit)
+
+
+def test_a_pendulum_that_is_no_qube_is_measured_as_stated(faulty_logs):
+    result = qh.analyze(faulty_logs / "long_pendulum.csv", units="deg", rate=500)
+    assert (result.theta_rms, result.alpha_rms) == pytest.approx((0.396, 0.024), abs=1e-3)
+    assert "a Qube's at 11" in result.notices[0]

@@ -12,7 +12,7 @@ from qube_homog.logs.formats import archives, labview, matlab, text
 from qube_homog.logs.names import parse_name
 from qube_homog.logs.table import MOST_BYTES, Signal, Table, is_rising, table_of
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".mat", ".lvm", ".tdms", ".xlsx", ".npy", ".npz")
+_SUFFIXES = ("", ".csv", ".tsv", ".txt", ".dat", ".mat", ".lvm", ".tdms", ".xlsx", ".npy", ".npz")
 
 
 def _signals(source: str, table: Table) -> Iterator[Signal]:
@@ -98,10 +98,14 @@ def signal_files(files: Sequence[Path]) -> dict[str, Path]:
     return {}
 
 
+def _may_be_a_log(path: Path) -> bool:
+    return path.suffix.lower() in _SUFFIXES and path.is_file() and not path.name.startswith(".")
+
+
 def read_files(folder: Path, files: Sequence[Path] | None = None) -> Table:
     """Read one file for each signal: those given, or those in the folder."""
     if files is None:
-        files = sorted(each for each in folder.iterdir() if each.suffix.lower() in _SUFFIXES)
+        files = sorted(each for each in folder.iterdir() if _may_be_a_log(each))
     named = signal_files(files)
     if not named:
         example = f"Name one log, such as {files[0]}, or name" if files else "Give a log, or name"

@@ -18,7 +18,9 @@ QUBE_FREQUENCY = 11.0  # rad/s, of the pendulum's small swings with the arm held
 _LONGEST_SAMPLE = 60.0
 # A Qube's arm inertia, coupling and torque per volt, each over the pendulum's inertia.
 _ARM_INERTIA, _COUPLING, _MOTOR = 2.25, 1.05, 35.0
+_MOST_DAMPING, _MOST_CABLE = 7.0, 45.0  # likewise; a Qube has 2.3, and up to 25
 _CLEAR = 0.3  # a residual
+_TOLD = 0.9  # a misfit below which the voltage has shown its effect
 _STILL_ARM = 0.02  # of the pendulum's acceleration
 
 
@@ -30,6 +32,7 @@ class Evidence(NamedTuple):
     residual: float
     drive: float = 0.0  # the voltage's effect on the arm, over that in a Qube
     drive_misfit: float = 1.0  # the share of the arm's torque that the voltage leaves unexplained
+    drive_is_plain: bool = False  # no feedback hides in the cable's or the damping's term
     arm_is_still: bool = False
 
     @property
@@ -45,6 +48,11 @@ class Evidence(NamedTuple):
         return self.is_a_pendulum and 7.5 < self.frequency < 15
 
     @property
+    def is_sure(self) -> bool:
+        """Whether the motion is plainly a pendulum's, a Qube's or not."""
+        return self.is_a_pendulum and self.residual < _CLEAR / 2
+
+    @property
     def is_clear(self) -> bool:
         return self.is_a_qube and self.residual < _CLEAR and not self.arm_is_still
 
@@ -55,6 +63,10 @@ class Evidence(NamedTuple):
     @property
     def drive_contradicts(self) -> bool:
         return self.drive_misfit < 0.5 and not self.is_driven_as_logged
+
+    @property
+    def is_in_another_unit(self) -> bool:
+        return self.drive_misfit < _TOLD and not 0.45 < abs(self.drive) < 2.2
 
 
 NO_EVIDENCE = Evidence(0.0, 0.0, 1.0)
@@ -87,14 +99,14 @@ def _regress_calm(equations: Equations, regressors: Array, target: Array) -> tup
     return calm if calm[1] < _CLEAR else whole
 
 
-def _weigh_drive(equations: Equations, ratio: float) -> tuple[float, float]:
+def _weigh_drive(equations: Equations, ratio: float) -> tuple[float, float, bool]:
     """Explain by the voltage the torque that a Qube's inertias need for this motion.
 
     With α turned by π, the ratio's sign turns together with that of sin α, so any zero will do.
     """
     recoil, terms = equations.arm_equation(1.0, math.copysign(_COUPLING, ratio), 0.0)
     if not equations.is_driven:
-        return 0.0, 1.0
+        return 0.0, 1.0, False
     torque = (recoil - _ARM_INERTIA * terms.pop("arm_inertia"))[equations.valid]
     regressors = np.column_stack(list(terms.values()))[equations.valid]
     if len(torque) > 300 and _regress(regressors, torque)[1] > _CLEAR:
@@ -105,7 +117,8 @@ def _weigh_drive(equations: Equations, ratio: float) -> tuple[float, float]:
     motor, lateness = coefficients[-2:]
     # A speed, whose derivative is an acceleration, would fit through the lateness alone.
     is_prompt = abs(lateness) < 0.04 * abs(motor)
-    return motor / _MOTOR, left / without if is_prompt and without else 1.0
+    is_plain = (np.abs(coefficients[[0, 2]]) < (_MOST_DAMPING, _MOST_CABLE)).all()
+    return motor / _MOTOR, left / without if is_prompt and without else 1.0, bool(is_plain)
 
 
 def weigh(log: Log) -> Evidence:
@@ -132,7 +145,7 @@ def normalise(log: Log, evidence: Evidence, zero_is_hanging: bool) -> Log:
         log.inferred.append("signs: the motion does not tell, so they are taken as logged")
         return dataclasses.replace(log, alpha=alpha)
     arm_sign = math.copysign(1.0, evidence.ratio) * (-1 if zero_is_hanging else 1)
-    is_told = evidence.drive_misfit < 0.9
+    is_told = evidence.drive_misfit < _TOLD
     voltage_sign = arm_sign * (math.copysign(1.0, evidence.drive) if is_told else 1.0)
     if log.voltage is not None and not is_told and np.ptp(log.voltage):
         log.inferred.append("voltage: the motion does not confirm it, so its sign follows theta's")

@@ -2,29 +2,42 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from qube_homog._base.errors import InputError
+from qube_homog.logs.inference.angles import COUNT_IN
 from qube_homog.logs.inference.conventions import QUBE_FREQUENCY, Evidence, normalise, weigh
-from qube_homog.logs.inference.questions import Questions
+from qube_homog.logs.inference.questions import COLUMN, RATE, ZERO, Questions
 from qube_homog.logs.inference.roles import choose_angles, choose_voltage, option_for
 from qube_homog.logs.inference.source import NoClockError, Roles, Source
 from qube_homog.logs.inference.units import choose_units, with_reference_in_radians
-from qube_homog.logs.log import Log, ReadOptions
+from qube_homog.logs.log import Log, ReadOptions, Span, window
 from qube_homog.logs.table import Table
 from qube_homog.runtime.columns import Columns
 
 OWN_HEADER = ["time", "theta", "alpha", "voltage"]
-_USUAL_RATES = (500.0, 1000.0, 250.0, 100.0, 200.0, 50.0, 2000.0, 400.0, 300.0)
+_USUAL_DETUNING = 0.04
+_FIRST_TRIES = (500.0, 1000.0, 250.0, 100.0, 50.0)
+_USUAL_RATES = (*(1000 / ms for ms in (0.5, 1, 2, 2.5, 3, 4, 5, 8, 10, 20, 25)), 300.0, 120.0, 60.0)
 
 
-def _likely_rate(log: Log, evidence: Evidence) -> float:
-    rate = QUBE_FREQUENCY / evidence.frequency / log.step
-    nearest = min(_USUAL_RATES, key=lambda usual: abs(math.log(usual / rate)))
-    return nearest if abs(math.log(nearest / rate)) < 0.08 else float(f"{rate:.2g}")
+def _rate_of_a_qube(log: Log, evidence: Evidence) -> float:
+    return QUBE_FREQUENCY / evidence.frequency / log.step
+
+
+def _ask_for_the_rate(questions: Questions, why: str, log: Log, evidence: Evidence) -> None:
+    """Offer a usual rate only if the pendulum then swings like a Qube's, to 2 %."""
+    guess = RATE
+    if evidence.is_a_pendulum:
+        rate = _rate_of_a_qube(log, evidence)
+        nearest = min(_USUAL_RATES, key=lambda usual: abs(math.log(usual / rate)))
+        why += f"; the pendulum swings like a Qube's at about {rate:.3g}"
+        guess = f"{nearest:.5g}" if evidence.is_sure and abs(nearest / rate - 1) < 0.021 else RATE
+    questions.ask(f"the samples a second, since {why}", "rate", guess)
 
 
 def _describe_choice(source: Source, roles: Roles) -> list[str]:
@@ -37,7 +50,7 @@ def _describe_choice(source: Source, roles: Roles) -> list[str]:
         more = f" and {len(others) - 12} more" if len(others) > 12 else ""
         notes.append(f"left out: {', '.join(map(table.label, others[:12]))}{more}")
     siblings = [k for k in source.claims.get("theta", []) if k in others]
-    if len(siblings) == 1 and "reference" not in roles:
+    if len(siblings) == 1 and not source.is_for_fit and "reference" not in roles:
         option = option_for(source, {"reference": siblings[0]})
         notes.append(f"if {table.label(siblings[0])} is the arm's target, add --columns {option}")
     return notes
@@ -45,7 +58,7 @@ def _describe_choice(source: Source, roles: Roles) -> list[str]:
 
 def _further_roles(source: Source, length: int, questions: Questions) -> Roles:
     roles = {}
-    for role in ("reference", "host_time", "compute_time"):
+    for role in () if source.is_for_fit else ("reference", "host_time", "compute_time"):
         claimed = source.claims.get(role, [])
         usable = [
             k
@@ -55,8 +68,8 @@ def _further_roles(source: Source, length: int, questions: Questions) -> Roles:
         if usable:
             roles[role] = usable[0]
         if usable[1:]:
-            guess = option_for(source, {role: usable[0]})
-            questions.ask(f"which column is the {role}", "columns", guess)
+            names = " and ".join(map(source.table.label, usable))
+            questions.ask(f"which of {names} is the {role}", "columns", f"{role}={COLUMN}")
     return roles
 
 
@@ -66,25 +79,45 @@ def _looks_like_ours(table: Table, evidence: Evidence) -> bool:
 
 
 def _zero(source: Source, evidence: Evidence, given: str | None, log: Log, asks: Questions) -> str:
-    by_motion = evidence.is_a_qube and ("upright" if evidence.gravity > 0 else "hanging")
+    is_told = evidence.is_a_qube or evidence.is_sure
+    by_motion = is_told and ("upright" if evidence.gravity > 0 else "hanging")
     if given and by_motion and given != by_motion:
-        raise InputError(f"the motion shows that alpha is 0 {by_motion}. Leave out --alpha-zero.")
-    if by_motion or given:
+        log.warnings.append(
+            f"--alpha-zero is {given}, but the motion shows that alpha is 0 {by_motion}. Check it."
+        )
+    if given:
+        log.inferred.append(f"alpha: 0 when {given}, as stated")
+    elif by_motion:
         log.inferred.append(
             f"alpha: 0 when {by_motion}, by the pendulum's equation, which leaves "
             f"{100 * evidence.residual:.0f} %"
-            if by_motion
-            else f"alpha: 0 when {given}, as stated; the motion neither confirms nor refutes it"
         )
     elif _looks_like_ours(source.table, evidence):
         log.inferred.append("alpha: taken as 0 when upright, as under this header in our own logs")
-    elif not evidence.is_a_pendulum:
+    else:
         reason = (
             "whether alpha is 0 upright or hanging: the pendulum's equation leaves a residual of "
             f"{100 * evidence.residual:.0f} %, as when it hardly moves or a hand holds it"
         )
-        asks.ask(reason, "alpha_zero", "hanging" if evidence.gravity < 0 else "upright")
-    return by_motion or given or "upright"
+        asks.ask(reason, "alpha_zero", ZERO)
+    return given or by_motion or "upright"
+
+
+def _warn_of_misfits(source: Source, columns: Columns, log: Log, evidence: Evidence) -> None:
+    """What is stated or clocked stands. Say where it does not suit a Qube."""
+    if evidence.is_sure and abs(evidence.frequency / QUBE_FREQUENCY - 1) > _USUAL_DETUNING:
+        log.warnings.append(
+            f"At {1 / log.step:.4g} samples a second the pendulum swings at "
+            f"{evidence.frequency:.3g} rad/s, and a Qube's at {QUBE_FREQUENCY:g}. If this is a "
+            "Qube without added mass, check the rate and the angles' unit."
+        )
+    elif not evidence.is_a_pendulum and "the angles' units: as stated" in log.inferred:
+        for unit in COUNT_IN:
+            units = {"time": "s", "theta": unit, "alpha": unit}
+            sample = source.sample(columns | {"time": log.time}, units)
+            if weigh(source.log(sample, units, [])).is_clear:
+                log.warnings.append(f"The motion suits angles in {unit}, not in the stated unit.")
+                return
 
 
 def _lead(source: Source, roles: Roles, columns: Columns) -> int:
@@ -109,62 +142,76 @@ def _infer(source: Source, options: ReadOptions, questions: Questions) -> tuple[
     log = replace(
         with_reference_in_radians(log, units), lead=_lead(source, roles, columns) * log.step
     )
-    evidence = weigh(log)
+    evidence = weigh(log.between(*source.span))
 
-    is_time_guessed = any(note.startswith("time: in") for note in notes)
-    if not evidence.is_a_qube and (evidence.is_a_pendulum or is_time_guessed):
-        swing = f"{evidence.frequency:.3g} rad/s" if evidence.is_a_pendulum else "no clear rate"
-        reason = (
-            f"the samples a second: at {1 / log.step:.4g} the pendulum swings at {swing}, "
-            f"and a Qube's at about {QUBE_FREQUENCY:g} rad/s"
-        )
-        rate = _likely_rate(log, evidence) if evidence.is_a_pendulum else 1 / log.step
-        questions.ask(reason, "rate", f"{rate:.4g}")
+    # A clock stands, whatever the pendulum does. A counter of rows is no clock.
+    is_guessed = any(note.startswith("time: in") for note in notes)
+    is_counter = is_guessed and (np.diff(columns["time"]) == 1).all()
+    is_detuned = evidence.is_sure and abs(evidence.frequency / QUBE_FREQUENCY - 1) > _USUAL_DETUNING
+    if is_counter and (is_detuned or not evidence.is_a_qube):
+        raise NoClockError("its time only counts the rows")
+    if len(log.time) == len(columns["time"]):
+        _warn_of_misfits(source, columns, log, evidence)
     zero = _zero(source, evidence, options.alpha_zero, log, questions)
     if log.voltage is None:
         unused = [k for k in source.unclaimed if k not in roles.values()]
         notes.append(
-            "voltage: taken as 0, since no column obeys the arm's equation; "
+            "voltage: none, since no column obeys the arm's equation; "
             "--columns voltage=NAME_OR_NUMBER names one"
             if unused or "voltage" in source.claims
-            else "voltage: not logged, so taken as 0"
+            else "voltage: not logged"
         )
-    elif evidence.drive_contradicts:
-        notes.append(
-            f"voltage: it moves the arm {abs(evidence.drive):.2g} times as much as a Qube's "
-            "volts would, so check its unit"
-        )
+    elif evidence.is_in_another_unit:
+        effect = f"moves the arm {abs(evidence.drive):.2g} times as much as a Qube's volts would"
+        if source.is_for_fit and "voltage" not in units:
+            notes.append(f"voltage: it {effect}, so its unit is taken as unknown")
+            log = replace(log, voltage=log.voltage * abs(evidence.drive), is_in_volts=False)
+        elif evidence.drive_contradicts:
+            log.warnings.append(f"The voltage {effect}. Check its unit.")
     return normalise(log, evidence, zero == "hanging"), evidence
 
 
-def _guess_rate(source: Source, options: ReadOptions) -> Questions:
-    """Return what else is open at the rate at which the pendulum swings like a Qube's."""
-    first = None
-    for rate in _USUAL_RATES[:4]:
-        source.rate, questions = rate, Questions()
-        log, evidence = _infer(source, options, questions)
-        first = first or questions
-        if evidence.is_a_pendulum:
-            source.rate, questions = _likely_rate(log, evidence), Questions()
-            _infer(source, options, questions)
-            return questions
-    source.rate = _USUAL_RATES[0]
-    return first or Questions()
+def _without_a_clock(source: Source, options: ReadOptions, why: str) -> Questions:
+    """Return what is open at the rate at which the pendulum swings like a Qube's."""
+    trials = []
+    for source.rate in _FIRST_TRIES:
+        trials.append(_infer(source, options, questions := Questions()))
+        if trials[-1][1].is_sure:
+            break
+    log, evidence = min(trials, key=lambda each: (not each[1].is_a_pendulum, each[1].residual))
+    if evidence.is_a_pendulum and 40 <= _rate_of_a_qube(log, evidence) <= 1e5:
+        source.rate = _rate_of_a_qube(log, evidence)
+        log, evidence = _infer(source, options, questions := Questions())
+    _ask_for_the_rate(questions, why, log, evidence)
+    return questions
+
+
+def _attempt(source: Source, options: ReadOptions, span: Span) -> tuple[Log | None, Questions]:
+    source.span, source.rate = window(*span), options.rate
+    try:
+        return _infer(source, options, questions := Questions())[0], questions
+    except NoClockError as error:
+        return None, _without_a_clock(source, options, str(error))
 
 
 def foreign_log(
-    paths: Sequence[Path], name: Path, table: Table, options: ReadOptions, command: str
+    paths: Sequence[Path], name: Path, table: Table, options: ReadOptions, command: str, span: Span
 ) -> Log:
     if options.alpha_zero not in (None, "upright", "hanging"):
         raise InputError(f"--alpha-zero is '{options.alpha_zero}'. Give upright or hanging.")
-    source, questions = Source(name, table, options), Questions()
+    source = Source(name, table, options, command == "calibrate")
     named = [k for each in source.claims.values() for k in each]
     is_complete = source.claims.keys() >= {"time", "theta", "alpha", "voltage"}
     source.load(named if is_complete else [*named, *source.unclaimed[:24]])  # in one pass
-    try:
-        log = _infer(source, options, questions)[0]
-    except NoClockError as error:
-        questions = _guess_rate(source, options)
-        questions.ask(f"the samples a second, since {error}", "rate", f"{source.rate:g}")
-    questions.raise_any(command, paths, options)
-    return log
+    log, questions = _attempt(source, options, span)
+    if questions.reasons and log and span != (None, None):  # a quiet part may tell too little
+        with suppress(InputError):
+            whole, left = _attempt(source, options, (None, None))
+            if whole and not left.reasons:
+                whole.inferred.append(
+                    "all this is from the whole log, as the chosen part tells too little"
+                )
+                return whole
+    if log and not questions.reasons:
+        return log
+    raise questions.as_error(command, paths, options, span)

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from qube_homog._base.errors import InputError
-from qube_homog.logs.log import ReadOptions
+from qube_homog.logs.log import ReadOptions, Span
+
+COLUMN, RATE, UNIT, ZERO = "COLUMN", "HZ", "UNIT", "UPRIGHT_OR_HANGING"
+_BLANKS = "|".join((COLUMN, RATE, UNIT, ZERO))
 
 
 def _quoted(word: object) -> str:
@@ -14,7 +17,7 @@ def _quoted(word: object) -> str:
 
 
 class Questions:
-    """Each open question has a best guess, with which inference goes on to find the others."""
+    """Where the data favour no answer, the command holds a word in capitals for the user."""
 
     def __init__(self) -> None:
         self.reasons: list[str] = []
@@ -25,12 +28,12 @@ class Questions:
         earlier = self.guesses.get(option) if option in ("columns", "units") else None
         self.guesses[option] = f"{earlier},{guess}" if earlier else guess
 
-    def raise_any(self, command: str, paths: Sequence[Path], given: ReadOptions) -> None:
-        if not self.reasons:
-            return
+    def as_error(
+        self, command: str, paths: Sequence[Path], given: ReadOptions, span: Span
+    ) -> InputError:
         options = {
             name: f"{value:g}" if isinstance(value, float) else value
-            for name, value in given._asdict().items()
+            for name, value in (given._asdict() | {"start": span[0], "end": span[1]}).items()
             if value is not None
         }
         for name, guess in self.guesses.items():
@@ -40,9 +43,11 @@ class Questions:
             *paths,
             *(w for name, value in options.items() for w in (f"--{name}".replace("_", "-"), value)),
         ]
-        raise InputError(
+        is_open = any(re.search(rf"(^|=)({_BLANKS})\b", each) for each in self.guesses.values())
+        advice = "Fill in the capitals, and check the rest" if is_open else "Check these guesses"
+        return InputError(
             "the data do not settle everything:\n"
             + "".join(f"  - {reason}\n" for reason in self.reasons)
-            + "These are the best guesses. Check them, then run:\n"
+            + f"{advice}, then run:\n"
             + f"  qube-homog {command} {' '.join(map(_quoted, words))}"
         )

@@ -9,8 +9,8 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog.logs.inference.angles import COUNT_IN, unit_from_grid
 from qube_homog.logs.inference.conventions import NO_EVIDENCE, Evidence, weigh
-from qube_homog.logs.inference.questions import Questions
-from qube_homog.logs.inference.source import NoClockError, Roles, Source, sample_of
+from qube_homog.logs.inference.questions import COLUMN, Questions
+from qube_homog.logs.inference.source import NoClockError, Roles, Source
 from qube_homog.logs.names import could_be
 from qube_homog.logs.table import is_rising
 
@@ -22,6 +22,10 @@ _ANGLES = ("theta", "alpha")
 
 def _known(column: Array) -> Array:
     return np.asarray(column[np.isfinite(column)])
+
+
+def _is_constant(column: Array) -> bool:
+    return len(_known(column)) > 0 and not np.ptp(_known(column))
 
 
 def _is_lively(column: Array) -> bool:
@@ -39,8 +43,8 @@ def _grid(column: Array) -> str | None:
 def _evidence(source: Source, roles: Roles) -> Evidence:
     """Return the best that a choice of columns does, in the units that they could have."""
     try:
-        columns = sample_of(source.columns(roles, []))
         stated = source.stated_units(roles)
+        columns = source.sample(source.columns(roles, []), stated)
         known = {a: u for a in _ANGLES if (u := stated.get(a) or unit_from_grid(columns[a]))}
         fallbacks = list(dict.fromkeys(known.values())) or ["rad", "deg"]
         trials = [
@@ -60,12 +64,28 @@ def _unclaimed(source: Source, role: str) -> list[int]:
     return [k for k, each in zip(options, source.load(options), strict=True) if _is_lively(each)]
 
 
+def _begin_alike(source: Source, angle: str) -> list[int]:
+    """Return an angle's possible columns: those that begin with its name, if both have such."""
+    options = _unclaimed(source, angle)
+    named = {
+        each: [k for k in options if source.table.names[k].casefold().startswith(each)]
+        or source.claims.get(each, [])
+        for each in _ANGLES
+    }
+    return named[angle] if all(named.values()) else options
+
+
+def _with_a_still_arm(source: Source) -> list[Roles]:
+    still = [k for k in source.unclaimed[:_MOST_UNCLAIMED] if _is_constant(source.load([k])[0])]
+    return [{"theta": arm, "alpha": k} for arm in still[:1] for k in _candidates(source, "alpha")]
+
+
 def _candidates(source: Source, angle: str) -> list[int]:
     claimed = source.claims.get(angle, [])
     if len(claimed) == 1:
         return claimed
     lively = [k for k, each in zip(claimed, source.load(claimed), strict=True) if _is_lively(each)]
-    options = (lively or claimed) if claimed else _unclaimed(source, angle)
+    options = (lively or claimed) if claimed else _begin_alike(source, angle)
     on_grid = [k for k in options if _grid(source.load([k])[0])]
     has_both = claimed or len(on_grid) > (not source.claims.keys() & set(_ANGLES))
     return (on_grid if on_grid and has_both else options)[:_MOST_CANDIDATES]
@@ -121,6 +141,8 @@ def choose_angles(source: Source, questions: Questions, notes: list[str]) -> Rol
     ]
     if not source.claims.keys() & {*_ANGLES, *trigonometric}:
         choices = _on_circles(source) or choices
+    if not choices and "theta" not in source.claims:
+        choices = _with_a_still_arm(source)
     if not choices:
         is_one_signal = len(source.table.numeric) <= 2
         raise InputError(
@@ -150,22 +172,48 @@ def choose_angles(source: Source, questions: Questions, notes: list[str]) -> Rol
         except NoClockError as error:
             untimed = error
             continue
-        trials.append((evidence.residual if evidence.is_a_qube else math.inf, roles))
+        rank = evidence.residual + 10 * (not evidence.is_a_qube)
+        trials.append((rank if evidence.is_a_qube or evidence.is_sure else math.inf, roles))
     trials.sort(key=lambda trial: trial[0])
-    if untimed and not (trials and trials[0][0] < math.inf):
+    if untimed and not (trials and trials[0][0] < 10):
         raise untimed
-    if trials[0][0] < 0.7 * (trials[1][0] if trials[1:] else math.inf):
+    least, best = trials[0]
+    rivals = [roles for rank, roles in trials[1:] if 0.7 * rank <= least]
+    if least < math.inf and not rivals:
         notes.append("the angles' columns are those that obey the pendulum's equation")
     else:
-        guess = option_for(source, trials[0][1])
+        is_favoured = least < 10 and not any(
+            r.get("theta") == best.get("alpha", -1) for r in rivals
+        )
+        guess = option_for(source, best) if is_favoured else f"theta={COLUMN},alpha={COLUMN}"
         reason = f"which columns are the arm and the pendulum (it has {_listing(source)})"
         questions.ask(reason, "columns", guess)
-    return trials[0][1]
+    return best
+
+
+def _possible_inputs(source: Source, angles: Roles) -> list[int]:
+    """Return each column that varies and has no other role. One beside an angle may be its input."""
+    siblings = [k for angle in _ANGLES for k in source.claims.get(angle, [])]
+    unnamed = [k for k in source.unclaimed if could_be(source.table.names[k], "voltage")]
+    options = [k for k in (*siblings, *unnamed) if k not in angles.values()][:_MOST_UNCLAIMED]
+    return [
+        k
+        for k, column in zip(options, source.load(options), strict=True)
+        if not (_is_constant(column) or is_rising(column))
+    ]
+
+
+def _drives(source: Source, column: int, evidence: Evidence) -> bool:
+    """Tell an input from a target, which explains the motion only together with a feedback."""
+    is_usual = column in source.claims.get("voltage", source.unclaimed)
+    if evidence.is_driven_as_logged:
+        return evidence.drive_is_plain or (is_usual and _is_lively(source.load([column])[0]))
+    return source.is_for_fit and evidence.drive_contradicts and evidence.drive_is_plain
 
 
 def choose_voltage(source: Source, angles: Roles, questions: Questions, notes: list[str]) -> Roles:
     claimed = source.claims.get("voltage", [])
-    options = claimed or [k for k in _unclaimed(source, "voltage") if k not in angles.values()]
+    options = claimed or _possible_inputs(source, angles)
     length = len(source.load(list(angles.values()))[0])
     options = [
         k
@@ -175,19 +223,20 @@ def choose_voltage(source: Source, angles: Roles, questions: Questions, notes: l
     if claimed and len(options) <= 1:
         return {"voltage": options[0]} if options else {}
     trials = sorted(
-        (evidence.drive_misfit, k)
+        (evidence.drive_misfit + (not evidence.is_driven_as_logged), k)
         for k in options
-        if (evidence := _evidence(source, angles | {"voltage": k})).is_driven_as_logged
+        if _drives(source, k, evidence := _evidence(source, angles | {"voltage": k}))
     )
     if not (trials or claimed):
         return {}
     best = trials[0][1] if trials else options[0]
     rivals = [k for misfit, k in trials[1:] if 0.9 * misfit < trials[0][0]] if trials else options
     first, *others = source.load([best, *rivals])
-    if all(len(each) == len(first) and np.allclose(each, first, atol=1e-3) for each in others):
+    slack = min(1e-3, 1e-3 * np.ptp(_known(first))) if len(_known(first)) else 0.0
+    if all(len(each) == len(first) and np.allclose(each, first, atol=slack) for each in others):
         notes.append("the voltage's column is the one that obeys the arm's equation")
     else:
         names = " and ".join(source.table.label(k) for k in dict.fromkeys([best, *rivals]))
-        guess = option_for(source, {"voltage": best})
+        guess = option_for(source, {"voltage": best}) if trials else f"voltage={COLUMN}"
         questions.ask(f"which of {names} is the motor's voltage", "columns", guess)
     return {"voltage": best}

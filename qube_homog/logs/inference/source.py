@@ -9,7 +9,7 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError, suggest
 from qube_homog.logs.inference.angles import COUNT_IN, to_radians
 from qube_homog.logs.inference.streams import SECONDS_IN, STEPS, in_seconds, join
-from qube_homog.logs.log import Log, ReadOptions, busiest_rows
+from qube_homog.logs.log import Log, ReadOptions, busiest_rows, rows_between
 from qube_homog.logs.names import UNITS, claims_from_names, claims_from_option, parse_name
 from qube_homog.logs.table import Table, is_rising, require_few_rows
 from qube_homog.runtime.columns import Columns
@@ -41,8 +41,10 @@ def _given_units(option: str | None) -> dict[str, str]:
 class Source:
     """`claims` holds, for each role, the columns that its name or the user's option points to."""
 
-    def __init__(self, path: Path, table: Table, options: ReadOptions) -> None:
+    def __init__(self, path: Path, table: Table, options: ReadOptions, is_for_fit: bool) -> None:
         self.path, self.table, self.rate = path, table, options.rate
+        self.is_for_fit = is_for_fit  # which needs no reference, and takes an input in any unit
+        self.span = -np.inf, np.inf  # s; every guess is tried on this part
         self.given_units = _given_units(options.units)
         if self.rate is not None and not 1 / STEPS[1] <= self.rate <= 1 / STEPS[0]:
             raise InputError(f"--rate is {self.rate:g}. Give the samples a second, 40 to 100000.")
@@ -94,6 +96,15 @@ class Source:
             columns[angle] = np.arctan2(columns[f"sin_{angle}"], columns[f"cos_{angle}"])
         return columns
 
+    def sample(self, columns: Columns, units: dict[str, str]) -> Columns:
+        """Return the part of the span in which the pendulum moves most."""
+        if np.isfinite(self.span).any():
+            time = in_seconds(columns["time"], units.get("time"), [])
+            inside = rows_between(self.path, time, *self.span)
+            columns = {role: each[inside] for role, each in columns.items()}
+        rows = busiest_rows(columns["alpha"], 20000)
+        return {role: each[rows] for role, each in columns.items()}
+
     def stated_units(self, roles: Roles) -> dict[str, str]:
         """Return the units that the header or the user gives."""
         clock = None if self.rate is not None else self.clock_of(next(iter(roles.values())))
@@ -124,8 +135,3 @@ class Source:
 
 def known_units(role: str) -> dict[str, float]:
     return _KNOWN_UNITS.get(role, COUNT_IN)
-
-
-def sample_of(columns: Columns) -> Columns:
-    rows = busiest_rows(columns["alpha"], 20000)
-    return {role: each[rows] for role, each in columns.items()}

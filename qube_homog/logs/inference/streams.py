@@ -9,6 +9,7 @@ from qube_homog.runtime.columns import Columns
 
 SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 STEPS = (1e-5, 0.0251)  # s
+_FASTEST_GUESS = 1.9e-4
 _HELD = ("voltage", "reference")
 
 
@@ -97,11 +98,14 @@ def in_seconds(time: Array, unit: str | None, notes: list[str]) -> Array:
         time = np.linspace(time[0], time[-1], len(time))
     step = float(np.median(np.diff(time)))
     fitting = [u for u, size in SECONDS_IN.items() if STEPS[0] <= step * size * 1.001 <= STEPS[1]]
-    fitting = fitting if unit else [u for u in fitting if step * SECONDS_IN[u] > 3 * STEPS[0]]
+    if not unit:  # a slow log in seconds is far more common than a very fast one in milliseconds
+        fitting = [u for u in fitting if u == "s" or step * SECONDS_IN[u] > _FASTEST_GUESS]
     if not fitting or (unit and unit not in fitting):
+        seconds = step * SECONDS_IN[unit or "s"]
         raise InputError(
-            f"time advances by {step:g} {unit or 'units'} a sample, and 40 Hz or faster is "
-            "needed. If the column is wrong, give --rate or --units."
+            f"it is sampled too {'slowly' if seconds > STEPS[1] else 'fast'}: time advances by "
+            f"{step:g} {unit or 's'} a sample, and 40 Hz to 100 kHz is needed. If that column is "
+            "wrong, give --rate or --units."
         )
     if not unit and fitting[0] != "s":
         notes.append(f"time: in {fitting[0]}")
