@@ -13,6 +13,7 @@ from qube_homog._base.errors import InputError, MissingDependencyError, install_
 from qube_homog.qube.dynamics import wrap
 from qube_homog.qube.parameters import (
     ARM_LIMIT,
+    GIVE_UP_MARGIN,
     VOLTAGE_LIMIT,
     CalibrationLike,
     as_calibration,
@@ -40,6 +41,14 @@ __all__ = ["QubeEnv", "as_controller"]
 
 _FALLEN = 0.35  # rad
 _PICTURE = (400, 400)
+_ONLOOKERS = (
+    "PassiveEnvChecker",
+    "OrderEnforcing",
+    "TimeLimit",
+    "RecordEpisodeStatistics",
+    "RecordVideo",
+    "Monitor",
+)
 
 
 def _chosen_state(options: dict[str, Any] | None) -> Array | None:
@@ -48,8 +57,8 @@ def _chosen_state(options: dict[str, Any] | None) -> Array | None:
     if not options or options["state"] is None:
         return None
     x = as_matrix("The state", options["state"], 1, 4)[0]
-    if abs(x[0]) > ARM_LIMIT:
-        raise InputError(f"The arm starts at {x[0]:g} rad. Keep it within {ARM_LIMIT:g} rad.")
+    if abs(x[0]) > (limit := ARM_LIMIT - GIVE_UP_MARGIN):
+        raise InputError(f"The arm starts at {x[0]:g} rad. Keep it within {limit:g} rad.")
     return np.array([x[0], wrap(x[1]), x[2], x[3]])
 
 
@@ -155,7 +164,7 @@ def as_controller(policy: Any, env: gymnasium.Env[Any, Any]) -> Callable[..., fl
     Raises
     ------
     InputError
-        If `env` is not one of ours, or has a wrapper that changes observations or actions.
+        If `env` is not one of ours, or has a wrapper that may change observations or actions.
     """
     qube = getattr(env, "unwrapped", None)
     if not isinstance(qube, QubeEnv):
@@ -163,11 +172,9 @@ def as_controller(policy: Any, env: gymnasium.Env[Any, Any]) -> Callable[..., fl
             "env must be a single QubeSwingUp-v0 or QubeBalance-v0. Make one for this."
         )
     while isinstance(env, gymnasium.Wrapper):
-        spaces = env.observation_space, env.action_space
-        is_changing = isinstance(env, gymnasium.ObservationWrapper | gymnasium.ActionWrapper)
-        if is_changing or spaces != (qube.observation_space, qube.action_space):
+        if not (isinstance(env, gymnasium.RewardWrapper) or type(env).__name__ in _ONLOOKERS):
             raise InputError(
-                f"The wrapper {type(env).__name__} changes what the policy sees or does, and a run "
+                f"The wrapper {type(env).__name__} may change what the policy sees or does, and a run "
                 "has no wrappers. Do that inside the policy, and give env.unwrapped."
             )
         env = env.env

@@ -1,5 +1,6 @@
 """Running a script as Python would, to the very end of all that it started."""
 
+import atexit
 import gc
 import multiprocessing
 import signal
@@ -42,12 +43,11 @@ def _join_threads(others: set[threading.Thread]) -> None:
         threads[0].join(0.1)
 
 
-def _join_processes(qube: MockQube) -> None:
-    for process in multiprocessing.active_children():
-        if process.daemon:
-            process.terminate()
-    for process in multiprocessing.active_children():
-        process.join()
+def _finish(qube: MockQube) -> None:
+    """Run the libraries' exit handlers too, if the script has left them anything to do."""
+    if qube._bench.shared.is_open or multiprocessing.active_children():
+        atexit._run_exitfuncs()
+        gc.unfreeze()
     if qube._has_children():
         output.warn("Waiting for a process that the script started. Ctrl-C ends the wait.")
     while qube._has_children():
@@ -71,17 +71,21 @@ def run_script(script: Path, arguments: list[str], qube: MockQube) -> int:
     # A copy of the SDK beside the script must stay behind the mock's two entries.
     sys.path.insert(2 if (folder / "quanser").exists() else 0, str(folder))
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
     with exit_handlers() as run_exit_handlers:
         code = _execute(script)
         for step in (
             partial(_join_threads, threads),
             run_exit_handlers,
-            partial(_join_processes, qube),
+            partial(_finish, qube),
         ):
             try:
                 step()
             except KeyboardInterrupt:
                 code = 130
     sys.argv, sys.path[:], sys.modules["__main__"] = argv, path, main
+    for number, handler in handlers.items():  # the script's own would keep its objects alive
+        if signal.getsignal(number) is not handler:
+            signal.signal(number, handler)
     _drop_modules(folder, modules)
     return code

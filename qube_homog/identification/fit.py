@@ -39,7 +39,7 @@ class Fit:
 
 
 def _dead_band(records: list[FittedLog], prior: Parameters, kept: set[str]) -> tuple[bool, float]:
-    """Tell whether the logs place the dead band clearly off its default, and how far off it may be."""
+    """Tell whether the logs place the dead band clearly off its default, and its error."""
     # Balancing ties the voltage to the motion, so a dead band trades off against the motor's gain:
     # two such logs of one real Qube put that gain 25 % apart.
     if all(np.cos(each.log.alpha).min() > 0 for each in records if each.has_volts):

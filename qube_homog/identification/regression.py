@@ -183,7 +183,7 @@ def estimate_once(
                 r.equations.widen(each, _WIDER_WINDOW)
                 for r, each in zip(records, left, strict=True)
             ]
-            sizes = np.linalg.norm(np.concatenate(slow)), np.linalg.norm(np.concatenate(left))
+            sizes = [float(np.linalg.norm(np.concatenate(each))) for each in (slow, left)]
             leeway.update(
                 {name: _leeway(shared[name], each, *sizes) for name, each in reach.items()}
             )

@@ -185,12 +185,14 @@ class Bench:
         self.ownership.close()
 
 
-_joined: dict[tuple[int, str], Bench] = {}
+_joined: dict[tuple[int, Path], Bench] = {}
 
 
 def join(folder: str) -> Bench | None:
     """Return the Qube that an ancestor of this process simulates, if it still does."""
-    key = os.getpid(), folder
-    if key not in _joined and Path(folder).is_dir():
-        _joined[key] = Bench(Path(folder))
+    path = Path(folder)
+    if not path.is_dir():  # a pool's worker may serve a later mock of the same ancestor
+        path = next(path.parent.glob(f"{path.name.rpartition('-')[0]}-*"), path)
+    if (key := (os.getpid(), path)) not in _joined and path.is_dir():
+        _joined[key] = Bench(path)
     return _joined.get(key)

@@ -23,6 +23,7 @@ from qube_homog.mock.state import at_rest
 from qube_homog.qube.parameters import CalibrationLike, as_calibration
 
 _LIFT_AFTER = 1.0
+_TOKEN = os.urandom(4).hex()  # since a process id is used again
 
 
 def _put_on(bench: Bench, plant: CalibrationLike, seed: int) -> None:
@@ -82,7 +83,8 @@ def mock_hil(
     if realtime and step is not None:
         raise InputError("step is for stepped time. Leave out step, or realtime.")
     with ExitStack() as undo, ExitStack() as at_home:
-        folder, home = Path(tempfile.mkdtemp(prefix=PREFIX)), os.getpid()
+        home = os.getpid()
+        folder = Path(tempfile.mkdtemp(prefix=f"{PREFIX}{home}-{_TOKEN}-"))
         at_home.callback(shutil.rmtree, folder, ignore_errors=True)
         bench = Bench(folder)
         at_home.callback(bench.close)

@@ -16,6 +16,8 @@ def _is_the_scripts(function: Any) -> bool:
     """Tell a handler that may switch the motor off from one that tidies up after a library."""
     while isinstance(function, functools.partial):
         function = function.func
+    if inspect.ismethod(function) and not isinstance(function.__self__, type):
+        return True
     package = str(getattr(function, "__module__", "")).partition(".")[0]
     code = getattr(inspect.unwrap(function), "__code__", None)
     is_installed = code is not None and "site-packages" in code.co_filename

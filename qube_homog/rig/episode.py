@@ -56,7 +56,7 @@ def _go_on(address: int, how: int) -> int:
         for i in range(_WORDS):
             record_at(address + _AHEAD, _RAW).words[i] = record_at(address, _RAW).words[i]
         _tick(episode, episode.ahead)
-        if how != _START_UP or episode.ahead.task_start or episode.ahead.cause:
+        if how != _START_UP or episode.memory.task_start or episode.ahead.cause:
             return 0
 
 

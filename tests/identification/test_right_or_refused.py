@@ -16,7 +16,7 @@ from qube_homog.logs.reader import read_log
 from qube_homog.qube.parameters import COUNT, as_calibration
 from tests.logs.support import text
 
-CHIRP, SQUARE_WAVE = 1, 25  # seeds of write_log
+CHIRP, SQUARE_WAVE = 17, 25  # seeds of write_log
 
 
 def rows_of(seed):

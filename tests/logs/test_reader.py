@@ -279,7 +279,8 @@ def test_the_logs_among_them_that_hold_no_balancing(faulty_logs, parameters):
 def test_the_logs_that_once_gave_a_wrong_calibration(faulty_logs, name, options, told):
     fit, truth = qh.calibrate(faulty_logs / name, **options), [11.0, 2.8e-4, 4.3e-3]
     found = [fit.pendulum_frequency, fit.arm_inertia, fit.torque_per_volt]
-    assert found == pytest.approx(truth[:told] + [None] * (3 - told), rel=0.01)
+    assert found[:told] == pytest.approx(truth[:told], rel=0.01)
+    assert not any(found[told:])
     assert "Warning" not in str(fit)
 
 

@@ -95,13 +95,30 @@ def test_many_policies_do_in_a_run_what_they_did_in_the_environment():
         policy = energy_policy(random)
         states, stopped_by = episode(env, policy, seed)
         run = qh.run(as_controller(policy, env), plant="real_qubes", seed=seed, duration=6)
-        rows = np.flatnonzero(run.mode >= Mode.SWING_UP)[: len(states) + 1]
+        rows = np.flatnonzero(run.mode >= Mode.SWING_UP)[1 : len(states) + 2]
         np.testing.assert_array_equal(run.true_state[rows[:-1]], states)
         is_taken_over = run.mode[rows[-1]] > Mode.BALANCE or run.ended["cause"] != "completed"
         assert is_taken_over == bool(stopped_by)
         assert np.abs([states[0, 0], np.sin(states[0, 1])]).max() < 0.06  # hanging at rest
         outcomes.add((bool(stopped_by), run.balanced))
     assert outcomes >= {(False, True), (True, False)}
+
+
+def test_a_policy_with_memory_gets_the_same_calls():
+    class Sequence:
+        def reset(self):
+            self.seen = []
+
+        def __call__(self, x):
+            self.seen.append(x.tolist())
+            return [0.5 * np.cos(len(self.seen) / 3)]
+
+    env, policy = gymnasium.make(NAMES[0], duration=0.4), Sequence()
+    policy.reset()
+    episode(env, policy, 0)
+    in_the_environment = policy.seen
+    qh.run(as_controller(policy, env), duration=0.4)
+    assert policy.seen[:100] == in_the_environment
 
 
 def test_a_policy_that_only_balances_takes_over_near_rest():
@@ -121,9 +138,9 @@ def test_a_policy_that_only_balances_takes_over_near_rest():
 
 
 def test_a_wrapper_that_a_run_lacks_is_refused():
-    env = gymnasium.wrappers.NormalizeObservation(gymnasium.make(NAMES[0]))
-    with pytest.raises(qh.InputError, match="NormalizeObservation"):
-        as_controller(np.sum, env)
+    for wrapper in (gymnasium.wrappers.NormalizeObservation, gymnasium.Wrapper):
+        with pytest.raises(qh.InputError, match=f"wrapper {wrapper.__name__}"):
+            as_controller(np.sum, wrapper(gymnasium.make(NAMES[0])))
 
 
 def test_the_example_swings_up_in_the_environment_and_in_our_loop():

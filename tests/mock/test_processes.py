@@ -60,7 +60,9 @@ def verdict(body, python=COMMAND):
 
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 def test_the_verdict_covers_a_process_that_is_not_joined(method):
-    start = f"multiprocessing.get_context('{method}').Process(target=driver.leave_on).start()"
+    start = "sys.path.insert(0, '.'); os.environ['PYTHONPATH'] = INHERITED; "
+    start += f"multiprocessing.get_context('{method}').Process(target=driver.leave_on).start()"
+    start = start.replace("INHERITED", repr(os.environ["PYTHONPATH"]))
     assert LEFT_ON in verdict(start)
 
 
@@ -99,6 +101,28 @@ def test_a_test_shares_its_qube_with_a_child_that_is_then_killed():
     assert "A process ended with the card open" in str(told[0].message)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs posix_spawn")
+def test_the_calls_of_os_pass_the_mock_on_too():
+    words = [sys.executable, "-c", "import driver; driver.switch_off(driver.drive())"]
+    for start in ("posix_spawn", "spawnve"):
+        with qh.mock_hil() as qube:
+            mode = [os.P_NOWAIT] * (start == "spawnve")
+            os.waitpid(getattr(os, start)(*mode, sys.executable, words, {}), 0)
+        assert qube.history.voltage.max() == 0.5
+
+
+def test_a_worker_serves_one_mock_after_another():
+    code = "import driver, sys\nfor _ in sys.stdin: driver.switch_off(driver.drive()); print(flush=True)"
+    pipes, worker = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}, None
+    for _ in range(2):
+        with qh.mock_hil() as qube:
+            worker = worker or subprocess.Popen([sys.executable, "-c", code], **pipes)
+            worker.stdin.write(b"\n")
+            worker.stdout.readline()
+        assert qube.history.voltage.max() == 0.5
+    worker.communicate()
+
+
 def test_a_child_that_outlives_the_mock_finds_no_board():
     before = list(sys.path), dict(os.environ), subprocess.Popen.__init__
     with qh.mock_hil():
@@ -119,14 +143,22 @@ def test_a_python_without_our_package_says_so_and_its_own_sitecustomize_runs():
 
 @pytest.mark.parametrize(
     "command",
-    ["python -I a.py", "python3.12 -u -X dev -sE a.py", "PYTHONPATH=src python a.py", "env -i a"],
+    [
+        "python -I a.py",
+        "python -S a.py",
+        "python3.12 -u -X dev -sE a.py",
+        "PYTHONPATH=src python a.py",
+        "env -i a",
+    ],
 )
 @qh.mock_hil()
 def test_a_command_that_would_shed_the_mock_is_refused(command):
     for start in (os.system, lambda text: subprocess.run(text.split())):
         with pytest.raises(RuntimeError, match="could reach the real SDK"):
             start(command)
-    subprocess.run([sys.executable, "-c", "pass", "-I", "PYTHONPATH=a:$PYTHONPATH"], check=True)
+    subprocess.run(
+        [sys.executable, "-c", "pass", "a.py", "-I", "PYTHONPATH=a:$PYTHONPATH"], check=True
+    )
 
 
 @pytest.mark.parametrize(
@@ -137,14 +169,17 @@ def test_a_command_that_would_shed_the_mock_is_refused(command):
         class Qube:
             def __del__(self): driver.switch_off(self.card)
         qube = Qube(); qube.card = driver.drive()
+        import signal; signal.signal(signal.SIGINT, lambda *_: qube)
         """,
         """
         import time; from concurrent.futures import ThreadPoolExecutor
         pool, card = ThreadPoolExecutor(), driver.drive()
         pool.submit(lambda: (time.sleep(0.3), driver.switch_off(card)))
         """,
+        "import weakref; weakref.finalize(driver, driver.switch_off, driver.drive())",
+        "manager = multiprocessing.Manager(); driver.switch_off(driver.drive())",
     ],
-    ids=["atexit", "destructor", "pool"],
+    ids=["atexit", "destructor", "pool", "finalizer", "manager"],
 )
 def test_a_script_may_clean_up_after_its_last_line(body):
     told = verdict(body)

@@ -53,6 +53,12 @@ class Evidence(NamedTuple):
         return self.is_a_pendulum and self.residual < _CLEAR / 2
 
     @property
+    def is_detuned(self) -> bool:
+        """Whether it swings at another rate than a Qube's, by more than the fit may err."""
+        is_off = self.is_sure and abs(self.frequency / QUBE_FREQUENCY - 1) > 0.04
+        return is_off or (self.is_a_pendulum and not self.is_a_qube)
+
+    @property
     def is_clear(self) -> bool:
         return self.is_a_qube and self.residual < _CLEAR and not self.arm_is_still
 

@@ -20,7 +20,6 @@ from qube_homog.logs.table import Table
 from qube_homog.runtime.columns import Columns
 
 OWN_HEADER = ["time", "theta", "alpha", "voltage"]
-_USUAL_DETUNING = 0.04
 _FIRST_TRIES = (500.0, 1000.0, 250.0, 100.0, 50.0)
 _USUAL_RATES = (*(1000 / ms for ms in (0.5, 1, 2, 2.5, 3, 4, 5, 8, 10, 20, 25)), 300.0, 120.0, 60.0)
 
@@ -79,8 +78,7 @@ def _looks_like_ours(table: Table, evidence: Evidence) -> bool:
 
 
 def _zero(source: Source, evidence: Evidence, given: str | None, log: Log, asks: Questions) -> str:
-    is_told = evidence.is_a_qube or evidence.is_sure
-    by_motion = is_told and ("upright" if evidence.gravity > 0 else "hanging")
+    by_motion = evidence.is_a_pendulum and ("upright" if evidence.gravity > 0 else "hanging")
     if given and by_motion and given != by_motion:
         log.warnings.append(
             f"--alpha-zero is {given}, but the motion shows that alpha is 0 {by_motion}. Check it."
@@ -105,7 +103,7 @@ def _zero(source: Source, evidence: Evidence, given: str | None, log: Log, asks:
 
 def _warn_of_misfits(source: Source, columns: Columns, log: Log, evidence: Evidence) -> None:
     """What is stated or clocked stands. Say where it does not suit a Qube."""
-    if evidence.is_sure and abs(evidence.frequency / QUBE_FREQUENCY - 1) > _USUAL_DETUNING:
+    if evidence.is_detuned:
         log.warnings.append(
             f"At {1 / log.step:.4g} samples a second the pendulum swings at "
             f"{evidence.frequency:.3g} rad/s, and a Qube's at {QUBE_FREQUENCY:g}. If this is a "
@@ -147,8 +145,7 @@ def _infer(source: Source, options: ReadOptions, questions: Questions) -> tuple[
     # A clock stands, whatever the pendulum does. A counter of rows is no clock.
     is_guessed = any(note.startswith("time: in") for note in notes)
     is_counter = is_guessed and (np.diff(columns["time"]) == 1).all()
-    is_detuned = evidence.is_sure and abs(evidence.frequency / QUBE_FREQUENCY - 1) > _USUAL_DETUNING
-    if is_counter and (is_detuned or not evidence.is_a_qube):
+    if is_counter and (evidence.is_detuned or not evidence.is_a_qube):
         raise NoClockError("its time only counts the rows")
     if len(log.time) == len(columns["time"]):
         _warn_of_misfits(source, columns, log, evidence)

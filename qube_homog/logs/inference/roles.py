@@ -192,7 +192,7 @@ def choose_angles(source: Source, questions: Questions, notes: list[str]) -> Rol
 
 
 def _possible_inputs(source: Source, angles: Roles) -> list[int]:
-    """Return each column that varies and has no other role. One beside an angle may be its input."""
+    """Return each column that varies and has no other role, even one named like an angle."""
     siblings = [k for angle in _ANGLES for k in source.claims.get(angle, [])]
     unnamed = [k for k in source.unclaimed if could_be(source.table.names[k], "voltage")]
     options = [k for k in (*siblings, *unnamed) if k not in angles.values()][:_MOST_UNCLAIMED]

@@ -32,7 +32,9 @@ def _angle_units(source: Source, columns: Columns, stated: Units) -> tuple[Units
         evidence = weigh(log_in(usual))
         # Whole degrees look like counts, and only the motor's effect tells them apart.
         may_be_degrees = usual["theta"] == "counts" and "theta" not in stated
-        if evidence.is_a_qube and not (evidence.drive_contradicts and may_be_degrees):
+        if evidence.is_a_pendulum and not may_be_degrees:
+            return usual, "by the encoders' steps"
+        if evidence.is_a_qube and not evidence.drive_contradicts:
             return usual, "by the encoders' steps"
     pairs = itertools.product(COUNT_IN, repeat=2) if known else zip(COUNT_IN, COUNT_IN, strict=True)
     options = [dict(zip(_ANGLES, pair, strict=True)) for pair in pairs]

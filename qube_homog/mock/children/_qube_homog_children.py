@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import functools
 import importlib
+import inspect
+import multiprocessing.spawn
 import os
 import re
 import subprocess
@@ -20,9 +22,9 @@ from typing import Any
 HERE = str(Path(__file__).resolve().parent)
 PREFIX = "qube-homog-mock-"  # of the folder that holds a simulated Qube
 
-_ISOLATED = (
-    r"""\b(python[\d.]*w?|py)(\.exe)?["']?(\s+-[XW]\s*\S+|\s+-[\w.-]+)*?\s+-[a-bd-ln-zBOPS]*[IE]"""
-)
+_POPEN_PARAMETERS = list(inspect.signature(subprocess.Popen).parameters)[1:]
+_PYTHON = r"""(?<![\w.])(python[\d.]*w?|py)(\.exe)?["']?"""
+_ISOLATED = _PYTHON + r"(\s+-[XW]\s*\S+|\s+-[\w.-]+)*?\s+-[a-bd-ln-zBOP]*[IES]"
 _OWN_PATH = (
     r"\bPYTHONPATH=(?![^\s&]*[$%]\{?PYTHONPATH)|\bunset PYTHONPATH|\benv -(i\b|u PYTHONPATH)"
 )
@@ -68,39 +70,85 @@ def _refuse_an_escape(command: Any) -> None:
     if re.search(_ISOLATED, text) or re.search(_OWN_PATH, text):
         raise RuntimeError(
             f"Under the mock, this command could reach the real SDK and drive a real Qube: {text}\n"
-            "Leave out -I and -E, and keep what PYTHONPATH already holds."
+            "Leave out -I, -E and -S, and keep what PYTHONPATH already holds."
         )
+
+
+def _with_the_mock(environment: Mapping[Any, Any] | None) -> dict[str, Any]:
+    given = os.environ if environment is None else environment
+    copy = {os.fsdecode(name): value for name, value in given.items()}
+    return {**copy, "PYTHONPATH": search_path(copy)}
+
+
+class _Adoption:
+    """Unpickling this puts a child of multiprocessing under the mock, whatever its path."""
+
+    def __reduce__(self) -> Any:
+        code = (
+            f"import sys; sys.path[:0] = {[bench_folder(), HERE]!r}\n"
+            "import _qube_homog_children; _qube_homog_children.adopt_this_process()"
+        )
+        return exec, (code, {})
 
 
 def watch_children(started: list[subprocess.Popen[Any]]) -> Callable[[], None]:
     """Pass the mock on to each new process, whatever its environment. Return what undoes this."""
-    create, system = subprocess.Popen.__init__, os.system
 
-    @functools.wraps(create)
-    def create_under_mock(self: Any, args: Any, *positional: Any, **options: Any) -> None:
+    def create(original: Any, self: Any, args: Any, *positional: Any, **options: Any) -> None:
         self._child_created = False  # which its destructor reads
         args = args if isinstance(args, (str, bytes, os.PathLike)) else list(args)
         _refuse_an_escape(args)
-        options.update(zip(create.__code__.co_varnames[2:], positional))  # noqa: B905
-        given = os.environ if options.get("env") is None else options["env"]
-        environment = {os.fsdecode(name): value for name, value in given.items()}
-        options["env"] = {**environment, "PYTHONPATH": search_path(environment)}
-        create(self, args, **options)
+        options.update(zip(_POPEN_PARAMETERS, positional))  # noqa: B905
+        original(self, args, **{**options, "env": _with_the_mock(options.get("env"))})
         started[:] = [*(each for each in started if each.returncode is None), self]
 
-    def system_under_mock(command: Any) -> int:
+    def system(original: Any, command: Any) -> Any:
         _refuse_an_escape(command)
         os.environ["PYTHONPATH"] = search_path(os.environ)
-        return system(command)
+        return original(command)
 
-    def use(*functions: Any) -> None:
-        subprocess.Popen.__init__, os.system = functions  # type: ignore[method-assign]
+    def spawn(original: Any, *arguments: Any, **options: Any) -> Any:
+        *head, words, given = (*arguments, options.pop("env")) if "env" in options else arguments
+        _refuse_an_escape(words)
+        return original(*head, words, _with_the_mock(given), **options)
 
-    use(create_under_mock, system_under_mock)
-    return functools.partial(use, create, system)
+    def prepare(original: Any, name: str) -> Any:
+        data = original(name)
+        path = [each for each in (bench_folder(), HERE) if each and each not in data["sys_path"]]
+        return {**data, "sys_path": path + data["sys_path"], "mock": _Adoption()}
+
+    def replace(owner: Any, name: str, wrapper: Any) -> tuple[Any, str, Any]:
+        original = getattr(owner, name)
+        setattr(owner, name, functools.wraps(original)(lambda *a, **k: wrapper(original, *a, **k)))
+        return owner, name, original
+
+    spawners = ("execve", "spawnve", "posix_spawn", "posix_spawnp")
+    replaced = [
+        replace(subprocess.Popen, "__init__", create),
+        replace(os, "system", system),
+        replace(multiprocessing.spawn, "get_preparation_data", prepare),
+        *(replace(os, name, spawn) for name in spawners if hasattr(os, name)),
+    ]
+
+    def undo() -> None:
+        for each in replaced:
+            setattr(*each)
+
+    return undo
+
+
+def _refuse_the_real_card(*_: Any, **__: Any) -> None:
+    raise RuntimeError(
+        "This HIL is the real SDK's, imported before the mock began. Import it later."
+    )
 
 
 def adopt_this_process() -> None:
+    if any(isinstance(each, Finder) for each in sys.meta_path):
+        return
+    for name in [name for name in sys.modules if name.partition(".")[0] == "quanser"]:
+        if real := vars(sys.modules.pop(name)).get("HIL"):  # from a server that forked this process
+            real.open = _refuse_the_real_card
     sys.meta_path.insert(0, Finder())
     os.environ["PYTHONPATH"] = search_path(os.environ)
     watch_children([])
