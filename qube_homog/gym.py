@@ -174,8 +174,8 @@ def as_controller(policy: Any, env: gymnasium.Env[Any, Any]) -> Callable[..., fl
     while isinstance(env, gymnasium.Wrapper):
         if not (isinstance(env, gymnasium.RewardWrapper) or type(env).__name__ in _ONLOOKERS):
             raise InputError(
-                f"The wrapper {type(env).__name__} may change what the policy sees or does, and a run "
-                "has no wrappers. Do that inside the policy, and give env.unwrapped."
+                f"The wrapper {type(env).__name__} may change what the policy sees or does, and "
+                "a run has no wrappers. Do that inside the policy, and give env.unwrapped."
             )
         env = env.env
     act = partial(_predict, policy) if hasattr(policy, "predict") else policy

@@ -157,10 +157,8 @@ def calibration(result: Result) -> Iterator[str]:
         f"\nSmall-swing period: {periods['arm_free']:.3f} s with the arm free, "
         f"{periods['arm_stuck']:.3f} s with it stuck"
     )
-    yield (
-        f"Residual: {100 * residual['pendulum']:.1f} % for the pendulum, "
-        f"{100 * residual['arm']:.1f} % for the arm"
-    )
+    arm = f", {100 * residual['arm']:.1f} % for the arm" if residual["arm"] else ""
+    yield f"Residual: {100 * residual['pendulum']:.1f} % for the pendulum{arm}"
     if errors := result["prediction_rms"]:
         yield (
             f"RMS error on data not fitted: arm {1e3 * errors['theta']:.1f} mrad, "

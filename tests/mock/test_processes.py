@@ -112,7 +112,7 @@ def test_the_calls_of_os_pass_the_mock_on_too():
 
 
 def test_a_worker_serves_one_mock_after_another():
-    code = "import driver, sys\nfor _ in sys.stdin: driver.switch_off(driver.drive()); print(flush=True)"
+    code = "from driver import *\nfor _ in open(0): switch_off(drive()); print(flush=True)"
     pipes, worker = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}, None
     for _ in range(2):
         with qh.mock_hil() as qube:
