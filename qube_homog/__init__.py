@@ -90,6 +90,7 @@ _HOMES = (
     "design.proving.invariance",
     "design.finding.synthesis",
     "design.finding.variations",
+    "design.finding.observers",
     "api.simulating",
     "qube.equations",
     "qube.design_file",

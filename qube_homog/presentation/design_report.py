@@ -32,6 +32,10 @@ def _additions(result: Result) -> Iterator[tuple[str, str]]:
         yield "Poles on the surface", _poles(result["remaining_poles"])
     if result["observer"]:
         yield "Observer's degree nu", f"{result['observer']['nu']:g}"
+    if observed := certificate["observer"]:
+        yield "Its decay rate", _bounds(observed["decay_rate"], upward=False)
+        yield "Bound on each error", _bounds(observed["error_bounds"])
+        yield "On each state through it", _bounds(observed["state_bounds"]).replace("inf", "none")
     if result["sampling"]:
         yield "Sampling", "{method}, every {period:g} s".format(**result["sampling"])
 

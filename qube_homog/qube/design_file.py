@@ -10,7 +10,8 @@ from qube_homog._base.arrays import as_matrix
 from qube_homog._base.documents import Number, Positive, Rows, Schema, plain, read_document, to_json
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog._base.files import write_file
-from qube_homog.design.proving.additions import Observer, Sampling, Surface
+from qube_homog.design.proving.additions import Sampling, Surface
+from qube_homog.design.proving.observer import Observer
 from qube_homog.design.result import Design
 from qube_homog.qube.setup import QubeSetup
 
@@ -32,6 +33,11 @@ class _Observer(Schema):
     nu_outside: Number | None = None
     floor: Number | None = None
     ceiling: Number | None = None
+    input_offsets: bool = False
+    output_offsets: tuple[int, ...] = ()
+    noise: Number = 0.0
+    F: Rows | None = None
+    beta: Number | None = None
 
 
 class _Sampling(Schema):

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from qube_homog._base.arrays import as_matrix
 from qube_homog._base.documents import Number, Positive, Rows, Schema, read_document
 from qube_homog._base.errors import InputError
-from qube_homog.design.finding import synthesis, variations
+from qube_homog.design.finding import observers, synthesis, variations
 from qube_homog.design.proving.additions import Sampling
 from qube_homog.design.result import Design, with_parts, with_setup
 from qube_homog.qube.defaults import (
@@ -28,7 +28,7 @@ from qube_homog.qube.setup import QubeSetup
 # What the Qube gets with a gain of the user's own. It suits gains near the vendor's.
 _CAUTIOUS = {"mu": -0.7, "input_bound": 0.5, "norm_floor": 0.6, "norm_ceiling": 1.0}
 
-# The tuned default relies on its Kalman filter, so an observer gets a gentler law.
+# The tuned default relies on its Kalman filter, so an observer without offsets gets a gentler law.
 _BEHIND_AN_OBSERVER = {"mu": -0.9, "input_bound": 2.4, "norm_floor": 0.637}
 _GENTLER_GAIN = [[2.93, -37.9, 1.35, -3.08]]
 
@@ -93,12 +93,15 @@ class _Gain(Schema):
 
 class _Observer(Schema):
     C: Rows
-    nu: Number
+    nu: Number | None = None
     gain: Rows | None = None
     rho: Positive | None = None
     nu_outside: Number | None = None
     floor: Number | None = None
     ceiling: Number | None = None
+    noise: Number = 0.0
+    input_offsets: bool = False
+    output_offsets: tuple[int, ...] = ()
 
 
 class _Settle(Schema):
@@ -180,7 +183,7 @@ def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: A
         if spec.settle:
             design = variations.prescribed_time(design, **dict(spec.settle))
     if spec.observer:
-        design = variations.with_observer(design, **dict(spec.observer))
+        design = observers.with_observer(design, **dict(spec.observer))
     if spec.sampling:
         if not (spec.sample_period or spec.plant is None):
             raise InputError("sampling needs a sample_period. Add it.")
@@ -190,7 +193,7 @@ def _solve(spec: Specification, plant: tuple[Any, Any], gain: _Gain, defaults: A
 
 def _for_qube(spec: Specification, calibration: Calibration) -> Design:
     gain, defaults, rival = spec.gain, dict[str, Any](_CAUTIOUS), None
-    if gain is None and spec.observer:
+    if gain is None and spec.observer and not spec.observer.input_offsets:
         poles = np.poly((model := shipped_design()[0]).A + model.B @ _GENTLER_GAIN)
         gain = _Gain(linear=gain_for(calibration.parameters, poles).tolist())
         defaults |= _BEHIND_AN_OBSERVER

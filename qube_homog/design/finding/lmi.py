@@ -25,6 +25,7 @@ from qube_homog._base.exact import (
 from qube_homog.design.finding.lyapunov import thickening
 from qube_homog.design.finding.problem import Problem, Solution, level_gain
 from qube_homog.design.proving.invariance import closed_loop_of
+from qube_homog.design.proving.observing import Corner
 
 try:
     import cvxpy as cp
@@ -196,3 +197,20 @@ def common_lyapunov(
         if not (weight >= 0 and is_positive(surplus - step.transpose() * exact * step)):
             return None
     return found if is_positive(exact) else None
+
+
+def least_for_corners(corners: list[Corner], frame: Frame, beta: float) -> Frame | None:
+    """Return the shape of the least ellipsoid that is invariant at every corner, at one β."""
+    loops, pushes = ([to(each[k]) for each in corners] for k, to in enumerate((frame.map, frame.form)))
+    identity, size = np.eye(len(loops[0])), max(np.linalg.norm(each, 2) for each in pushes)
+    X = cp.Variable(identity.shape, symmetric=True)
+    constraints = [X >> _THINNEST * identity]
+    for loop, push in zip(loops, pushes, strict=True):
+        decay = -_both_ways(loop @ X) / beta - X - push / size - 1e-3 * identity
+        constraints.append(_evened(decay, _both_ways(loop) / beta) >> 0)
+    factor = rounded(frame.factor)
+    weights = factor.T @ factor / np.linalg.norm(factor, 2) ** 2 + 1e-4 * identity
+    if not _solved(cp.Problem(cp.Minimize(cp.trace(weights @ X)), constraints)):
+        return None
+    shape = symmetric(np.asarray(X.value))
+    return frame.then(shape) if np.linalg.eigvalsh(shape)[0] > 0 else None

@@ -1,4 +1,4 @@
-"""Designs that are made from others: sliding mode, observers, and a prescribed time."""
+"""Designs that are made from others: sliding mode, and a prescribed time."""
 
 import dataclasses
 import math
@@ -15,7 +15,7 @@ from qube_homog.design.finding.lyapunov import gramian_design
 from qube_homog.design.finding.synthesis import direct_design
 from qube_homog.design.plant.structure import stabilisable_chains
 from qube_homog.design.plant.system import Plant, System, make_system
-from qube_homog.design.proving.additions import Observer, Surface
+from qube_homog.design.proving.additions import Surface
 from qube_homog.design.result import Design, warned, with_parts
 
 
@@ -81,66 +81,6 @@ def sliding_mode_design(
     return dataclasses.replace(
         reduced, X=4 * reduced.X, integral_weight=weight, surface=Surface(A, B, entry, rows, K)
     )
-
-
-def with_observer(
-    design: Design,
-    C: ArrayLike,
-    *,
-    nu: float,
-    gain: ArrayLike | None = None,
-    rho: float | None = None,
-    nu_outside: float | None = None,
-    floor: float | None = None,
-    ceiling: float | None = None,
-) -> Design:
-    """Return the design with a homogeneous observer, for a plant of which only y = Cx is measured.
-
-    The certificate's notes say what is proved of it, which is less than of the law.
-
-    Parameters
-    ----------
-    nu, nu_outside
-        The degree while the output's error is below 1, and above. ν < 0 aims at finite time, and
-        `nu_outside` > 0 as well at fixed time.
-    gain
-        A linear observer's L to upgrade, with A + LC stable: the **negative** of the usual one.
-    rho
-        In place of `gain`, the rate of a direct design.
-    floor, ceiling
-        The clamp on the length of the output's error.
-
-    Raises
-    ------
-    InputError
-        If an argument is malformed, or (as DesignError) the plant is not observable.
-    """
-    A = design.plant[0]
-    rows = as_matrix("C", C, columns=len(A))
-    if (gain is None) == (rho is None):
-        raise InputError("Give the observer either a linear gain or a rate rho.")
-    if not math.isfinite(nu):
-        raise InputError(f"nu must be a finite number, but it is {nu}.")
-    try:
-        chains = stabilisable_chains(A.T, rows.T)[0]
-    except DesignError:
-        chains = None
-    if chains is None or chains.reached < len(A):
-        raise DesignError("(A, C) is not observable. Measure more, or leave out the unseen states.")
-    L0 = chains.K0.T
-    if gain is None:
-        dual = System(A.T, rows.T, rows.T, np.eye(len(rows)))
-        degree = min(max(-nu, -1), 1 / (chains.levels.max() + 1))  # the observer refuses others
-        L = gramian_design(dual, chains, degree, as_positive("rho", rho or 0.0))[1].T
-    else:
-        L = as_matrix("The observer's gain", gain, *rows.T.shape) - L0
-        if (slowest := np.linalg.eigvals(A + (L0 + L) @ rows).real.max()) >= 0:
-            raise DesignError(
-                f"The observer's gain is unstable: A + LC has a pole with real part "
-                f"{slowest:+.3g}. If it is for A - LC, negate it."
-            )
-    observer = Observer(rows, L, L0, -chains.G0.T, nu, nu_outside, floor, ceiling)
-    return with_parts(design, observer=observer)
 
 
 def prescribed_time(design: Design, time: float, x0: ArrayLike | None = None) -> Design:

@@ -1,4 +1,4 @@
-"""What a design can carry beside its static law: integrator, surface, observer, sampling."""
+"""What a design can carry beside its static law: integrator, surface, sampling."""
 
 import math
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ def slowest_decay(polynomial: Rational) -> float:
     return -max(parts) * (1 - 1e-15) if parts else math.inf
 
 
-def _residual(name: str, difference: Array, *terms: Array) -> Check:
+def residual(name: str, difference: Array, *terms: Array) -> Check:
     size = sum(float(np.linalg.norm(each)) for each in terms) or 1.0
     return Check(name, float(np.linalg.norm(difference)) / size, False).required()
 
@@ -83,9 +83,9 @@ class Surface:
             raise DesignError("The surface does not fit the design's own A, B and D. Design again.")
         drift = C @ A + C @ B @ self.K
         found = [
-            _residual("sigma moves by itself", drift - reduced.A @ C, C @ A, C @ B @ self.K, C),
-            _residual("sigma's input", C @ B - reduced.B, np.abs(C) @ np.abs(B)),
-            _residual("sigma's disturbance", C @ self.D - reduced.D, np.abs(C) @ np.abs(self.D)),
+            residual("sigma moves by itself", drift - reduced.A @ C, C @ A, C @ B @ self.K, C),
+            residual("sigma's input", C @ B - reduced.B, np.abs(C) @ np.abs(B)),
+            residual("sigma's disturbance", C @ self.D - reduced.D, np.abs(C) @ np.abs(self.D)),
         ]
         # The projection onto σ = 0 leaves len(C) poles at exactly 0, which are divided out.
         rows = rational(C)
@@ -98,73 +98,6 @@ class Surface:
                 "so the state would not settle. Choose a C whose zeros are stable."
             )
         return [*found, Check("decay on the surface", min(decay, 1e300), True)]
-
-
-@dataclass(frozen=True, eq=False)
-class Observer:
-    """x̂′ = Ax̂ + Bu + S(ε)e with e = Cx̂ − y and S(ε) = L0 + ε^ν exp(ν ln ε G0) L.
-
-    ε is the length of e, clamped between `floor` and `ceiling`. Above 1, ν is `nu_outside`.
-    """
-
-    C: Array
-    L: Array
-    L0: Array
-    G0: Array
-    nu: float
-    nu_outside: float | None = None
-    floor: float | None = None
-    ceiling: float | None = None
-
-    def __post_init__(self) -> None:
-        G0 = as_square("The observer's G0", self.G0)
-        C = as_matrix("The observer's C", self.C, columns=len(G0))
-        gains = {
-            n: as_matrix(f"The observer's {n}", vars(self)[n], *C.T.shape) for n in ("L", "L0")
-        }
-        require_clamps(self.floor, self.ceiling)
-        count = int(levels_of(-G0)[-1]) + 1
-        for name, value in (("nu", self.nu), ("nu_outside", self.nu_outside)):
-            if value is not None and not -1 / count <= value <= 1:
-                raise DesignError(f"{name} is {value}. Choose it in [{-1 / count:.4g}, 1].")
-        if self.nu_outside is not None and self.ceiling == 1:
-            raise InputError("nu_outside cannot act under a ceiling of 1. Raise the ceiling.")
-        # Each eigenspace of G0 takes its own power of ε.
-        parts = [gains["L"]] * count
-        for level, other in np.argwhere(~np.eye(count, dtype=bool)):
-            parts[level] = (G0 @ parts[level] - other * parts[level]) / (level - other)
-        vars(self).update(C=C, G0=G0, **gains, _parts=np.array(parts))
-
-    def gain(self, error: float) -> Array:
-        """Return S where the output's error has this length."""
-        size = min(max(error, self.floor or 1e-20), self.ceiling or math.inf)
-        nu = self.nu if size <= 1 or self.nu_outside is None else self.nu_outside
-        parts = vars(self)["_parts"]
-        return np.asarray(
-            self.L0 + np.tensordot(size ** (nu * np.arange(1, len(parts) + 1)), parts, 1)
-        )
-
-    def usual_degrees(self, A: Array) -> tuple[float, float]:
-        """Return the range of ν that duality with the controller suggests. It proves nothing."""
-        P = symmetric(solve_continuous_lyapunov(A + self.gain(1) @ self.C, -2 * np.eye(len(A))))
-        rates = 2 * growth_rates(self.G0, np.linalg.cholesky(P))
-        count = len(vars(self)["_parts"])
-        return -1 / max(rates[-1], count), 1 / max(-rates[0], 1.0)
-
-    def checks(self, A: Array) -> list[Check]:
-        C, G0 = self.C, self.G0
-        if G0.shape != A.shape:
-            raise DesignError("The observer is for a plant of another size. Design it again.")
-        A0 = A + self.L0 @ C
-        loop = rational(A) + (rational(self.L0) + rational(self.L)) * rational(C)
-        size = (1 + np.linalg.norm(G0)) * (np.abs(A) + np.abs(self.L0) @ np.abs(C))
-        return [
-            _residual("observer: A0 G0 - G0 A0 = A0", A0 @ G0 - G0 @ A0 - A0, size),
-            _residual("observer: C G0 = 0", C @ G0, np.abs(C) * (1 + np.linalg.norm(G0))),
-            Check(
-                "observer: decay at a frozen gain", slowest_decay(loop.charpoly()), True
-            ).required(),
-        ]
 
 
 class Sampling(NamedTuple):

@@ -49,6 +49,26 @@ class CheckError(DesignError):
 
 
 @dataclass(frozen=True, eq=False)
+class ObserverBounds:
+    """What is proved of an observer, and of the loop through it.
+
+    Attributes
+    ----------
+    decay_rate
+        Without noise and disturbance, the error falls at least as exp(−decay_rate·t), from anywhere.
+    error_bounds
+        The most that each entry of the error can be, once it is inside its ellipsoid.
+    state_bounds
+        The same for each true state, if the estimate also starts inside its own invariant set, as
+        it does at 0. They are infinite where no such set is proved.
+    """
+
+    decay_rate: float
+    error_bounds: Array
+    state_bounds: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Certificate:
     """What a design guarantees for its continuous-time linear plant with the exact state.
 
@@ -82,6 +102,9 @@ class Certificate:
     excess
         Where the least ellipsoid was sought: its trace over a lower bound of the least, computed in
         floating point. Above 1.1 a note says why. It is None otherwise, and after loading a file.
+    observer
+        `decay_rate`, `error_bounds` and `state_bounds` for measured outputs, where an observer's
+        convergence is proved. The other attributes are for the exact state.
     notes
         What is not guaranteed, and why.
     """
@@ -101,6 +124,7 @@ class Certificate:
     decay_rate_outside: float | None = None
     fixed_time: float = math.inf
     excess: float | None = None
+    observer: ObserverBounds | None = None
 
     def __post_init__(self) -> None:
         for value in vars(self).values():

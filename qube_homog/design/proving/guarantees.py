@@ -9,9 +9,12 @@ import numpy as np
 from qube_homog._base.arrays import Array, as_positive_definite
 from qube_homog._base.errors import DesignError
 from qube_homog._base.exact import is_positive, rational
-from qube_homog.design.proving.additions import Integrator, Observer, Sampling, Surface
+from qube_homog.design.proving.additions import Integrator, Sampling, Surface
 from qube_homog.design.proving.certificate import Certificate, Check
 from qube_homog.design.proving.claim import Claim, Exact, require_degrees
+from qube_homog.design.plant.system import System
+from qube_homog.design.proving.observer import Observer
+from qube_homog.design.proving.observing import prove
 from qube_homog.design.proving.proof import Proof
 from qube_homog.design.proving.settling import Rates
 from qube_homog.homogeneity.law import Controller
@@ -129,19 +132,33 @@ def _with_integrator(certificate: Certificate, weight: Array, on_surface: bool) 
     )
 
 
-def _observer_notes(observer: Observer, A: Array) -> list[str]:
-    notes = [
-        "Of the observer it is proved that its error is homogeneous, and decays at each frozen "
-        "gain. Its convergence while the gain moves is not proved, nor is the loop through it: "
-        "the other guarantees are for the exact state, and no settling time is claimed."
-    ]
-    low, high = observer.usual_degrees(A)
-    if not low <= observer.nu <= high or not low <= (observer.nu_outside or 0) <= high:
-        notes.append(
-            f"The observer's degree is outside [{low:.4g}, {high:.4g}], the range that duality "
-            "suggests. Simulate it before you rely on it."
+def _with_observer(
+    whole: WholeClaim, observer: Observer, controller: Controller, certificate: Certificate
+) -> tuple[Certificate, list[Check], str]:
+    checks = observer.checks(*whole.plant[:2])
+    certificate = dataclasses.replace(certificate, fixed_time=math.inf)
+    if observer.F is None:
+        note = (
+            "Of the observer it is proved that its error is homogeneous, and decays at each frozen "
+            "gain. Its convergence while the gain moves is not proved, nor is the loop through it: "
+            "the other guarantees are for the exact state, and no settling time is claimed. Leave "
+            "out nu to get an observer that is proved."
         )
-    return notes
+        return certificate, checks, note
+    law = None if whole.integrator or whole.surface else controller
+    bounds, more = prove(observer, System(*whole.plant, whole.Q), law)
+    loop = (
+        "The state's bounds through it hold from a start inside both invariant sets, while u does "
+        "not saturate."
+        if np.isfinite(bounds.state_bounds).all()
+        else "No bound is proved for the loop through it."
+    )
+    note = (
+        f"The observer provably converges, and its error's bounds allow for noise up to a length of "
+        f"{observer.noise:g}. {loop} The other guarantees are for the exact state, and no settling "
+        "time is claimed."
+    )
+    return dataclasses.replace(certificate, observer=bounds), checks + more, note
 
 
 def certify(whole: WholeClaim) -> tuple[Controller, Certificate, list[Side]]:
@@ -161,9 +178,8 @@ def certify(whole: WholeClaim) -> tuple[Controller, Certificate, list[Side]]:
             "and it has no stated bound."
         )
     if whole.observer:
-        checks += whole.observer.checks(whole.plant[0])
-        certificate, sides = dataclasses.replace(certificate, fixed_time=math.inf), []
-        notes += _observer_notes(whole.observer, whole.plant[0])
+        certificate, more, note = _with_observer(whole, whole.observer, controller, certificate)
+        checks, notes, sides = checks + more, [*notes, note], []
     if whole.sampling:
         notes.append(
             f"The guarantees are for the continuous loop, not for {whole.sampling.method} sampling."

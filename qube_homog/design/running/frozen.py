@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog.design.proving.additions import Observer
+from qube_homog.design.proving.observer import Observer
 from qube_homog.design.proving.guarantees import WholeClaim
 from qube_homog.design.sampling import Regulator
 from qube_homog.homogeneity.law import Controller
@@ -51,15 +51,17 @@ def _regulator(
     (n, m), gain = B.shape, law.frozen_gain(norm)
     if not is_explicit:
         gain = gain @ np.linalg.inv(np.eye(n) - h * (A + B @ gain))
-    sizes = [n * (S is not None), m * bool(design.integrator)]
+    sizes = [0 if S is None else len(S), m * bool(design.integrator)]
     kept = sum(sizes)
     estimate, integral, true = np.split(np.eye(kept + n), np.cumsum(sizes))
-    x = true if S is None else estimate
+    x = true if S is None else estimate[:n]
     u, steps = gain @ x + (integral if len(integral) else 0), [np.zeros((0, kept + n))]
     if S is not None and design.observer:
-        C = design.observer.C
-        step = h * (A @ x + B @ u + S @ C @ (x - true))
-        steps += [x + (step if is_explicit else np.linalg.solve(np.eye(n) - h * (A + S @ C), step))]
+        A, B, C = design.observer.model(A, B)
+        u = u - (estimate[n : n + m] if design.observer.input_offsets else 0)
+        step = h * (A @ estimate + B @ u + S @ (C @ estimate - design.observer.C @ true))
+        implicit = np.eye(len(A)) - h * (A + S @ C)
+        steps += [estimate + (step if is_explicit else np.linalg.solve(implicit, step))]
     if design.integrator:
         steps += [integral + h * design.integrator.from_gradient @ law.frozen_energy(norm) @ x]
     step = np.vstack(steps)

@@ -26,16 +26,30 @@ class Dynamics:
         self.law, self.observer, self.integrator = law, design.observer, design.integrator
         self.A, self.B, _ = design.plant
         self.limit = math.inf if saturation is None else as_positive("saturation", saturation)
-        self.estimated = len(self.A) if self.observer else 0
+        self.model = self.observer and self.observer.model(self.A, self.B)
+        self.estimated = len(self.model.A) if self.model else 0
         self.integrated = self.B.shape[1] if self.integrator else 0
         self.measured = self.observer.C if self.observer else np.eye(len(self.A))
 
     def state(self, w: Array, y: Array) -> Array:
-        return w[: self.estimated] if self.estimated else y
+        return w[: len(self.A)] if self.estimated else y
+
+    def added(self, w: Array) -> Array:
+        """Return what is added to the law: the integrator's v, less the inputs' offsets."""
+        n, m = self.B.shape
+        offsets = w[n : n + m] if self.observer and self.observer.input_offsets else np.zeros(m)
+        return (w[self.estimated :] if self.integrator else 0.0) - offsets
+
+    def observed(self, estimate: Array, y: Array, u: Array) -> tuple[Array, Array]:
+        """Return the estimate's rate of change, and the matrix of its error's dynamics."""
+        if not (self.model and self.observer):
+            return np.zeros(0), np.zeros((0, 0))
+        A, B, C = self.model
+        gain = self.observer.gain(math.hypot(*(error := C @ estimate - y)))
+        return A @ estimate + B @ u + gain @ error, A + gain @ C
 
     def output(self, w: Array, y: Array) -> Array:
-        integral = w[self.estimated :] if self.integrator else 0.0
-        return (self.law(self.state(w, y)) + integral).clip(-self.limit, self.limit)
+        return (self.law(self.state(w, y)) + self.added(w)).clip(-self.limit, self.limit)
 
     def integrand(self, x: Array, u: Array) -> Array:
         if not self.integrator:
@@ -45,11 +59,9 @@ class Dynamics:
         return np.where((np.abs(u) >= self.limit) & (rate * u > 0), 0.0, rate)
 
     def derivative(self, w: Array, y: Array) -> Array:
-        x, u, change = self.state(w, y), self.output(w, y), np.zeros(0)
-        if self.observer:
-            error = self.observer.C @ x - y
-            change = self.A @ x + self.B @ u + self.observer.gain(math.hypot(*error)) @ error
-        return np.concatenate([change, self.integrand(x, u)])
+        u = self.output(w, y)
+        change = self.observed(w[: self.estimated], y, u)[0]
+        return np.concatenate([change, self.integrand(self.state(w, y), u)])
 
 
 class _Consistent:
@@ -104,7 +116,7 @@ class SampledController:
     Attributes
     ----------
     estimate, integral
-        The observer's x̂ and the integrator's v, each empty if the design has none.
+        The observer's x̂, with any offsets after it, and the integrator's v, each empty if the design has none.
     """
 
     def __init__(
@@ -138,14 +150,13 @@ class SampledController:
     def __call__(self, y: ArrayLike) -> Array:
         own, h = self._dynamics, self.period
         measured = as_states(y, len(own.measured)).reshape(len(own.measured))
-        x = self.estimate if own.observer else measured
-        u = (self._static(x) + (self.integral if own.integrated else 0)).clip(-own.limit, own.limit)
+        w = np.concatenate([self.estimate, self.integral])
+        x = own.state(w, measured)
+        u = (self._static(x) + own.added(w)).clip(-own.limit, own.limit)
         self.integral = self.integral + h * own.integrand(x, u)
         if own.observer:
-            error = own.observer.C @ x - measured
-            gain = own.observer.gain(math.hypot(*error))
-            step = h * (own.A @ x + own.B @ u + gain @ error)
+            change, loop = own.observed(self.estimate, measured, u)
             if self.method == "semi-implicit":
-                step = np.linalg.solve(np.eye(len(x)) - h * (own.A + gain @ own.observer.C), step)
-            self.estimate = x + step
+                change = np.linalg.solve(np.eye(len(loop)) - h * loop, change)
+            self.estimate = self.estimate + h * change
         return np.asarray(u)
