@@ -23,6 +23,7 @@ if _typing.TYPE_CHECKING:
     from qube_homog.api.running import Run, load_run, run
     from qube_homog.api.simulating import simulate
     from qube_homog.api.tuning import tune
+    from qube_homog.design.finding.observers import with_observer
     from qube_homog.design.finding.synthesis import (
         bounded_design,
         direct_design,
@@ -32,7 +33,6 @@ if _typing.TYPE_CHECKING:
     from qube_homog.design.finding.variations import (
         prescribed_time,
         sliding_mode_design,
-        with_observer,
     )
     from qube_homog.design.plant.structure import homogenize
     from qube_homog.design.proving.invariance import is_invariant

@@ -14,7 +14,7 @@ SPECIFICATIONS = sorted(
 
 
 def measures(design: qh.Design, seed: int) -> list[float]:
-    run = qh.run(design, duration=12, reference=f"step:{STEP}", spread=0.1, seed=seed)
+    run = qh.run(design, duration=12, reference=f"step:{STEP}", plant="real_qubes", seed=seed)
     if not run.balanced:
         return [np.inf] * 4
     late, after = run.time > run.time[-1] - 3, run.time > STEP_START
@@ -33,6 +33,8 @@ print(
 print("| --- " * 6 + "|")
 for path in (None, *SPECIFICATIONS):
     made = design_from_file(path, None)[0]
-    rows = np.array([measures(made, seed) for seed in range(10)])
-    cells = " | ".join(f"{each:.2g}" for each in np.median(rows, axis=0))
+    rows = np.array([measures(made, seed) for seed in range(100, 200)])
+    worst = np.where(np.isfinite(rows), rows, 0).max(axis=0)
+    pairs = zip(np.median(rows, axis=0), worst, strict=True)
+    cells = " | ".join(f"{median:.2g} ({most:.2g})" for median, most in pairs)
     print(f"| {path.stem if path else 'default'} | {cells} | {np.isinf(rows[:, 0]).sum()} |")

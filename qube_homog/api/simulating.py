@@ -22,16 +22,17 @@ class Simulation:
     ----------
     x, u, norm
         The state, the input as commanded, and the state's homogeneous norm.
-    estimate, integral
-        The observer's x̂ and the integrator's v, or None.
+    estimate, offsets, integral
+        The observer's x̂ and its offsets, and the integrator's v, or None.
     """
 
     def __init__(self, design: Design, path: simulation.Path, method: str) -> None:
         self.design, self.method = design, method
         self.time, self.x, self.u = path.time, path.x, path.u
         self.norm = np.asarray(design.controller.norm(path.x))
-        split = path.x.shape[1] if design.observer else 0
-        self.estimate = path.own[:, :split] if split else None
+        split, n = len(design.observer.L) if design.observer else 0, path.x.shape[1]
+        self.estimate = path.own[:, :n] if split else None
+        self.offsets = path.own[:, n:split] if split > n else None
         self.integral = path.own[:, split:] if design.integrator else None
 
     def plot(self, path: "PathLike | None" = None) -> "Sheet":

@@ -9,6 +9,7 @@ from qube_homog.control.following import follow_path
 from qube_homog.control.modes import BackOff, Mode, Waveform
 from qube_homog.control.moving import follow_moves, forget_moves
 from qube_homog.control.state import enter, task_time
+from qube_homog.control.stepping import resume, stepped_volts
 from qube_homog.homogeneity.law import evaluate
 from qube_homog.qube.dynamics import clip
 from qube_homog.qube.feedback import Feedback
@@ -78,8 +79,12 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     else:  # under a controller's own swing-up
         forget_moves(memory)
     is_predicted = uses_kalman(constants, settings, memory)
+    is_stepped = constants.stepped.is_used and feedback == Feedback.FUNCTION
+    is_observed = is_stepped and constants.stepped.has_observer
+    if is_stepped:
+        resume(constants, memory, dt)
     if settings.waveform == Waveform.PATH:
-        follow_path(constants, memory, is_predicted)
+        follow_path(constants, memory, is_predicted or is_observed)
     planned, path = memory.move.planned, memory.path.planned
     jump = reference - memory.reference
     memory.target_lag += jump - clip(jump, settings.largest_jump)
@@ -101,6 +106,13 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
         memory.friction_offset = constants.friction_voltage * clip(x[2] / SLIDING_SPEED, 1.0)
         volts += memory.friction_offset - memory.estimate[4]
         planned_speeds = planned[2], planned[3]
+    elif is_observed:
+        for i in range(4):
+            x[i] = memory.stepped.estimate[i]
+        if constants.stepped.cancels_offset:
+            memory.friction_offset = constants.friction_voltage * clip(x[2] / SLIDING_SPEED, 1.0)
+            volts += memory.friction_offset - memory.stepped.estimate[4]
+        planned_speeds = planned[2], planned[3]
     else:
         x[0], x[1] = memory.theta, memory.alpha
         x[2], x[3] = memory.plain_speed[0], memory.plain_speed[1]
@@ -120,6 +132,8 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
         for i in range(4):
             volts += x[i] * constants.fallback_gain[i]
         return float(volts)
+    if is_stepped:
+        return stepped_volts(constants, settings, memory, volts, dt)
     calls, is_sampled = memory.calls, is_due(constants, memory, dt)
     if feedback == Feedback.FUNCTION:
         if is_sampled:

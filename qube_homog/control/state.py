@@ -10,6 +10,7 @@ from qube_homog.qube.dynamics import MODEL
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.moves import DURATIONS, TERMS
 from qube_homog.qube.parameters import INPUT_HISTORY
+from qube_homog.qube.stepped import MOST_ESTIMATES, STEPPED
 
 TRAIL = 9
 # What the tick hands to a user's function, and gets back. It lies apart from the three records.
@@ -65,6 +66,7 @@ CONSTANTS = record_type(
     friction_voltage="f8",
     moves=_MOVES,
     path=record_type(address="i8", rows="i8", step="f8"),  # of a planned path's table
+    stepped=STEPPED,
     own_period="f8",  # of the law, or 0 if it gets every sample
 )
 
@@ -231,6 +233,14 @@ MEMORY = record_type(
     path=record_type(reference="f8", planned=("f8", 5)),
     calls=_CALLS,
     response=_RESPONSE,
+    stepped=record_type(
+        estimate=("f8", MOST_ESTIMATES),
+        integral="f8",
+        last_time="f8",
+        angles=("f8", 2),  # of the last sample
+        error=("f8", 2),
+        rows=("f8", (MOST_ESTIMATES, MOST_ESTIMATES + 1)),
+    ),
 )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.documents import validate
+from qube_homog._base.errors import InputError
 from qube_homog.identification.checks import doubts, trial_runs
 from qube_homog.identification.fit import Fit, fit_logs
 from qube_homog.identification.prediction import Prediction, predict_held_out
@@ -13,6 +14,7 @@ from qube_homog.logs.log import Log
 from qube_homog.qube.parameters import LONGEST_DELAY, Board, Calibration, Parameters
 
 _COARSEST_STEP_FOR_DELAY = 2.6e-3
+_LEAST_LEAD = 5e-4  # s; a delay that is more negative is no rounding
 
 
 def small_swing_periods(parameters: Parameters) -> dict[str, float]:
@@ -34,12 +36,13 @@ def _calibration(fit: Fit, prior: Parameters, source: str, board: Board | None) 
     uncertainty = {
         name: float(f"{size:.2g}") for name, size in fit.uncertainty.items() if name in values
     }
-    values["delay"] = max(values["delay"], 0.0)
+    is_early = values["delay"] < -_LEAST_LEAD
+    values["delay"] = values["delay"] if is_early else max(values["delay"], 0.0)
     coarse = any(
         r.equations.is_driven and not r.log.board and r.equations.step > _COARSEST_STEP_FOR_DELAY
         for r in fit.records
     )
-    if "delay" in uncertainty and (coarse or values["delay"] > LONGEST_DELAY):
+    if "delay" in uncertainty and (coarse or is_early or values["delay"] > LONGEST_DELAY):
         fit.notes.append(
             f"The delay of {1e3 * values['delay']:.1f} ms is "
             "that of the program that made the log, "
@@ -48,17 +51,27 @@ def _calibration(fit: Fit, prior: Parameters, source: str, board: Board | None) 
         values["delay"] = prior.delay
         del uncertainty["delay"]
     table = {"source": source, "board": board, "parameters": values, "uncertainty": uncertainty}
-    return validate(Calibration, table, "The fit gives values that no Qube can have; check the log")
+    try:
+        return validate(Calibration, table, "")
+    except InputError:
+        raise InputError(
+            "The fit gives values that no Qube can have, such as an arm's inertia of "
+            f"{values['arm_inertia']:.2g} and a motor of {values['torque_per_volt']:.2g} N m/V. "
+            "Check the columns and the units, and that the logged voltage reached the motor."
+        ) from None
 
 
 def calibrate(
     logs: list[Log], prior: Parameters, board: Board | None
 ) -> tuple[Calibration, dict[str, Any], list[Prediction]]:
     """Return the calibration, a report, and its predictions of the data that were held out."""
-    fit = fit_logs(logs, prior)
     source = f"qube-homog calibrate, from {', '.join(log.name for log in logs)}"
-    calibration = _calibration(fit, prior, source, board or logs[0].board)
     warnings = [f"{log.name}: {each}" for log in logs for each in log.warnings]
+    try:
+        fit = fit_logs(logs, prior)
+        calibration = _calibration(fit, prior, source, board or logs[0].board)
+    except InputError as error:  # then a warning is the likelier reason
+        raise InputError("\n".join([*warnings, str(error)])) from None
     warnings += doubts(fit, prior) + trial_runs(calibration)
     predictions, errors = predict_held_out(fit.records, calibration.parameters), None
     if predictions:

@@ -46,10 +46,13 @@ def doubts(fit: Fit, prior: Parameters) -> list[str]:
         is_usual = (
             min(low[name], given or low[name]) / below <= value <= max(high[name], given) * above
         )
+        # A loss that is known well needs less room. A feedback that was not logged looks like this.
+        if name in ("arm_damping", "cable_stiffness"):
+            is_usual &= value - 4 * fit.uncertainty.get(name, 0.0) < 1.1 * max(high[name], given)
         if name in fit.uncertainty and value and not is_usual:
             found.append(
                 f"{name} is {value:.3g}, far outside the range of real Qubes ({low[name]:.3g} to "
-                f"{high[name]:.3g}). Unless this Qube is special, check the log's rate and units."
+                f"{high[name]:.3g}). Unless this Qube is special, check the log's rate, units and voltage."
             )
     return found
 

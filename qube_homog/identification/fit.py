@@ -94,6 +94,8 @@ def _records(
                 "motor's input, name it with --columns voltage=NAME_OR_NUMBER."
             )
             each.leave_out_the_arm()
+        elif each.log.voltage is None:
+            notes.append(f"{each.log.name}: it has no voltage, so the motor is taken as off.")
         elif each.equations.is_driven and not each.log.is_in_volts:
             notes.append(
                 f"{each.log.name}: its input is not in volts, so only its shape is used. It tells "

@@ -48,7 +48,9 @@ _FILLER_WORDS = (
 )
 _FILLERS = frozenset(_FILLER_WORDS.split())
 _DERIVED = re.compile(r"['′]|dot|vel|speed|omega|accel")
-_NO_MEASUREMENT = re.compile(r"ref|target|setpoint|desired|err|current|reward")
+_NO_MEASUREMENT = re.compile(
+    r"ref|target|setpoint|desired|(theta|angle|pos)\W?_?(cmd|command)|err|current|reward"
+)
 
 
 def _with_unit(text: str) -> list[tuple[str, str | None]]:

@@ -1,4 +1,4 @@
-"""A design as one C file: its law, and for the Qube the whole balancing regulator."""
+"""A design as one C file: its law with any observer and integrator, and for the Qube the whole balancing regulator."""
 
 import math
 from pathlib import Path
@@ -15,6 +15,7 @@ from qube_homog.homogeneity import law
 from qube_homog.qube import estimator
 from qube_homog.qube.controllers import make_controller
 from qube_homog.qube.parameters import INPUT_HISTORY, LARGEST_REFERENCE, VOLTAGE_LIMIT
+from qube_homog.qube.stepped import stepping_constants
 from qube_homog.runtime import plan
 
 VERSION = 2
@@ -34,21 +35,12 @@ def _filled(name: str, reals: dict[str, Any], **plain: Any) -> str:
     return template.substitute({key: _literal(value) for key, value in reals.items()}, **plain)
 
 
-def _require_static(design: Design) -> None:
-    for has, what in (
-        (design.integrator, "integral action"),
-        (design.observer, "an observer"),
-        (design.sampling and design.sampling.method == "consistent", "consistent sampling"),
-    ):
-        if has:
-            raise InputError(
-                f"The C export covers static laws, and this design has {what}, which keeps a "
-                "state. Leave that out of the specification, or export it with --format mat."
-            )
-
-
 def c_law(design: Design) -> str:
-    _require_static(design)
+    if design.sampling and design.sampling.method == "consistent":
+        raise InputError(
+            "The C export does not cover consistent sampling. Leave that out of the "
+            "specification, or export the design with --format mat."
+        )
     A, B, _ = design.plant
     period = (
         design.sampling.period if design.sampling and design.sampling.method != "explicit" else 0.0
@@ -68,15 +60,38 @@ def c_law(design: Design) -> str:
     )
 
 
+def _flags(design: Design) -> dict[str, int]:
+    found = stepping_constants(design)
+    names = ("has_observer", "has_integrator", "cancels_offset", "is_implicit")
+    return {name: int(found.get(name, False)) for name in names}
+
+
+def _stepping(design: Design) -> str:
+    found, (n, m) = stepping_constants(design), design.plant[1].shape
+    names = ("A", "B", "C", "gain", "nu", "nu_outside", "floor", "ceiling", "integral_entry")
+    parts = found.get("parts", np.zeros((1, 1, 1)))
+    return _filled(
+        "stepping.c.in",
+        {name: found.get(name, 0.0) for name in names} | {"parts": np.concatenate(parts)},
+        estimates=len(found["A"]),
+        inputs=m,
+        outputs=len(design.observer.C) if design.observer else n,
+        count=len(parts),
+        **_flags(design),
+    )
+
+
 def _regulator(design: Design) -> str:
     controller = make_controller(design)
     period = 1 / controller.loop_rate
+    controller = controller.at_period(period)
     constants = plan.tick_constants(controller, period)
     reals = {
         **{name: constants.kalman[name] for name in estimator.Kalman._fields},
         "shock_gains": constants.sampling.shock_gains,
         "plain_keep": constants.sampling.plain_keep,
         "step": period,
+        "measured": constants.stepped["measured"],
         "zero_learns_within": estimator.ZERO_LEARNS_WITHIN,
         "usual_surprise": constants.knock_threshold,
         "largest_disturbance": estimator.LARGEST_DISTURBANCE,
@@ -94,13 +109,14 @@ def _regulator(design: Design) -> str:
         reals,
         period=f"{period:g}",
         history=INPUT_HISTORY,
+        **_flags(design),
         uses_kalman=int(constants.has_kalman),
         zero_waits=math.floor(estimator.ZERO_LEARNS_AFTER / period) + 1,
     )
 
 
 def c_file(design: Design) -> str:
-    text = c_law(design)
+    text = c_law(design) + (_stepping(design) if design.observer or design.integrator else "")
     if design.qube and design.qube.remembers_its_delay:
         text += _regulator(design)
     elif design.qube:

@@ -42,7 +42,7 @@ from qube_homog.qube.parameters import (
 )
 from qube_homog.qube.policy import Policy
 from qube_homog.qube.setup import QubeSetup
-from qube_homog.qube.stepped import Stepped, needs_stepping
+from qube_homog.qube.stepped import needs_stepping, require_runnable
 
 SLOWEST_CONTROLLER = 20.0  # Hz
 ControllerLike = str | os.PathLike[str] | Design | ArrayLike | Callable[..., Any]
@@ -61,7 +61,7 @@ class QubeController:
     design: Design | None = None  # where the law is from; tuning tries laws without one
     gain: tuple[float, ...] | None = None
     function: Callable[..., Any] | None = None
-    is_stepped: bool = False  # its design has more than a static law, and runs as a function
+    is_stepped: bool = False  # its design has more than a static law
     is_users: bool = False  # a gain or a function, which runs as it is given
     loop_rate: float = FASTEST_LOOP  # for which it was designed
     standby: EstimatorSettings | None = None  # the design's, if that runs only for the scope
@@ -90,7 +90,8 @@ class QubeController:
     def at_period(self, period: float) -> "QubeController":
         """Return the controller as it runs in a loop of this period."""
         if self.is_stepped and self.design:
-            return dataclasses.replace(self, function=Stepped(self.design, period))
+            require_runnable(self.design)
+            return self
         if self.rate and self.rate * period > 1 + 1e-9:
             raise InputError(
                 f"The controller's rate is {self.rate:g} Hz, and the loop's only {1 / period:g} "
@@ -149,7 +150,8 @@ def _of_design(design: DesignLike, calibration: CalibrationLike) -> QubeControll
     }
     kind = "linear" if design.is_linear else "homogeneous"
     name = "-".join([kind, *(word for word, has in parts.items() if has)])
-    estimator = FILTER if design.observer else setup.estimator
+    # An observer keeps only the share of the friction that is fed forward.
+    estimator = setup.estimator.as_kind("filter") if design.observer else setup.estimator
     own = QubeController(
         name,
         Feedback.FUNCTION,

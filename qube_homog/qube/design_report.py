@@ -54,6 +54,7 @@ def describe_design(design: Design, sample_period: float | None = None) -> dict[
         "output_trace": _output_trace(design),
         "certificate": {
             **vars(certificate),
+            "observer": certificate.observer and vars(certificate.observer),
             "checks": [check._asdict() for check in certificate.checks],
             "poles": [[pole.real, pole.imag] for pole in certificate.poles],
             "degrees": certificate.degrees._asdict(),

@@ -1,13 +1,34 @@
-"""A design with states or a sampling of its own, as a function that the Qube's loop can call."""
+"""A design with an observer, an integrator or semi-implicit sampling, as the tick's constants."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from qube_homog._base.arrays import Array
 from qube_homog._base.errors import DesignError
+from qube_homog._base.jit import record_type
+from qube_homog.design.proving.observer import SMALLEST_ERROR
 from qube_homog.design.result import Design
-from qube_homog.qube.parameters import VOLTAGE_LIMIT
+
+MOST_ESTIMATES = _N = 6  # the state and two offsets; a smaller observer is padded with zeros
+STEPPED = record_type(
+    is_used="?",
+    is_implicit="?",
+    has_observer="?",
+    cancels_offset="?",
+    has_integrator="?",
+    A=("f8", (_N, _N)),
+    B=("f8", _N),
+    C=("f8", (2, _N)),
+    measured=("f8", (2, 2)),
+    gain=("f8", (_N, 2)),
+    parts=("f8", (_N, _N, 2)),
+    nu="f8",
+    nu_outside="f8",
+    floor="f8",
+    ceiling="f8",
+    integral_entry=("f8", 4),
+)
 
 
 def needs_stepping(design: Design) -> bool:
@@ -15,28 +36,44 @@ def needs_stepping(design: Design) -> bool:
     return bool(method != "explicit" or design.integrator or design.observer)
 
 
-class Stepped:
-    """It starts afresh at each catch, with any observer at the speed filter's estimate."""
+def require_runnable(design: Design) -> None:
+    if design.sampling and design.sampling.method == "consistent":
+        raise DesignError(
+            "Consistent sampling needs the exact state: one count of an encoder would command "
+            "thousands of volts. Use semi-implicit sampling on the Qube."
+        )
+    if (own := design.observer) and (own.C[:, 2:].any() or len(own.C) > 2 or len(own.L) > _N):
+        raise DesignError("The Qube measures only its two angles. Give the observer a C of those.")
 
-    def __init__(self, design: Design, period: float) -> None:
-        if design.sampling and design.sampling.method == "consistent":
-            raise DesignError(
-                "Consistent sampling needs the exact state: one count of an encoder would command "
-                "thousands of volts. Use semi-implicit sampling on the Qube."
-            )
-        self._measured = design.observer.C if design.observer else np.eye(4)
-        if design.observer and self._measured[:, 2:].any():
-            raise DesignError("The Qube measures only its angles. Give the observer a C of those.")
-        self._controller = design.sampled(period, saturation=VOLTAGE_LIMIT)
-        self.reset()
 
-    def reset(self) -> None:
-        self._last = -math.inf
+def stepping_constants(design: Design) -> dict[str, Any]:
+    """Return what a compiled step needs beside the static law, for a plant of any size."""
+    A, B, _ = design.plant
+    found: dict[str, Any] = {"A": A, "B": B, "has_integrator": bool(design.integrator)}
+    found["is_implicit"] = bool(design.sampling and design.sampling.method == "semi-implicit")
+    if design.integrator:  # Γ Bᵀ, in the law's modal coordinates
+        found["integral_entry"] = design.controller.law.to_modal @ design.integrator.from_gradient.T
+    if observer := design.observer:
+        found |= observer.model(A, B)._asdict() | {
+            "has_observer": True,
+            "cancels_offset": observer.input_offsets,
+            "gain": observer.L0 + observer.L,
+            "parts": observer.parts,
+            "nu": observer.nu,
+            "nu_outside": observer.nu if observer.nu_outside is None else observer.nu_outside,
+            "floor": observer.floor or SMALLEST_ERROR,
+            "ceiling": observer.ceiling or math.inf,
+        }
+    return found
 
-    def __call__(self, x: Array, time: float) -> float:
-        controller = self._controller
-        if not 0 < time - self._last < 0.1:
-            controller.reset()
-            controller.estimate = x[: len(controller.estimate)]
-        self._last = time
-        return float(controller(self._measured @ x)[0])
+
+def fill(record: Any, design: Design) -> None:
+    values = stepping_constants(design) | {"is_used": True}
+    if design.observer:
+        values["measured"] = design.observer.C[:, :2]
+    for name, value in values.items():
+        if np.ndim(value):
+            value = value[:, 0] if name in ("B", "integral_entry") else value
+            record[name][tuple(map(slice, value.shape))] = value
+        else:
+            record[name] = value

@@ -13,6 +13,7 @@ from qube_homog._base.jit import Record, new_record
 from qube_homog.control.estimation import sampling_record
 from qube_homog.control.modes import Activity, Waveform
 from qube_homog.control.state import CONSTANTS, SETTINGS
+from qube_homog.qube import stepped
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.dynamics import model_record
 from qube_homog.qube.estimator import FILTER, kalman_filter, loop_delay_margin
@@ -182,6 +183,8 @@ def tick_constants(controller: QubeController, period: float = PERIOD) -> Record
     for each in (*controller.alternatives(), controller):
         constants.gains[each.feedback] = each.gain or controller.law.law.linear_gain[0]
         constants.uses_kalman[each.feedback] = each.estimator.kind == "kalman"
+    if controller.is_stepped and controller.design:
+        stepped.fill(constants["stepped"], controller.design)
     if constants.has_kalman:
         constants.knock_threshold = knock_threshold(controller.model, estimator, period)
         for name, value in kalman_filter(parameters, period, estimator)._asdict().items():

@@ -174,3 +174,32 @@ def test_the_warnings_reach_the_report():
     report = str(qh.calibrate(saved(rows)))
     for text_of_one in ("swings at 6.", "far outside", "In simulation"):
         assert any(n.startswith("Warning") and text_of_one in n for n in report.splitlines())
+
+
+def test_a_feedback_that_was_not_logged_shows_in_losses_that_are_known_well(parameters):
+    values = dict(parameters) | {"arm_damping": 4.9e-4}
+    for deviation, count in ((0.05e-4, 1), (1.2e-4, 0)):
+        fit = Fit([], values, {"arm_damping": deviation}, {"arm": 0.02}, [])
+        assert len(doubts(fit, parameters)) == count
+
+
+def test_a_voltage_that_is_logged_late_does_not_give_a_delay_of_zero(parameters):
+    rows = rows_of(CHIRP)[1]
+    rows[:, 3] = np.roll(rows[:, 3], 5)
+    assert qh.calibrate(saved(rows)).parameters.delay == parameters.delay
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"alpha_zero": "upright"}, "--alpha-zero"), ({"units": "deg"}, "--units")],
+)
+def test_a_refusal_names_the_option_that_caused_it(options, cause):
+    with pytest.raises(qh.InputError, match=cause):
+        qh.calibrate(saved(rows_of(CHIRP)[1]), **options)
+
+
+@pytest.mark.parametrize("seed", [1, 8, 20])
+def test_swapped_names_are_noticed_in_small_motions(seed):
+    rows = rows_of(seed)[1]
+    log = read_log(saved(rows, "time,alpha,theta,u"))
+    assert np.abs(log.theta) == pytest.approx(np.abs(rows[:, 1]), abs=1e-6)

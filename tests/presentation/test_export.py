@@ -15,7 +15,7 @@ from qube_homog.control.modes import Mode
 from qube_homog.logs.log import wrapped
 from qube_homog.mock.device import MockDevice
 from qube_homog.qube.parameters import COUNT, INPUT_HISTORY
-from tests.support import STRICT_C, chain, compile_library, random_plant
+from tests.support import ROOT, STRICT_C, chain, compile_library, random_plant
 
 
 def exported(cli, tmp_path, design, *more):
@@ -73,11 +73,33 @@ def test_every_static_law_is_exported(cli, tmp_path, make):
         assert control(x.ctypes) == pytest.approx(ours(x)[0], rel=1e-8, abs=1e-12)
 
 
-def test_a_law_with_a_state_is_refused_by_name(cli):
-    qh.save_design(qh.direct_design(chain(2), mu=-0.3, rho=1, integral_rate=1), "pi.json")
-    cli("export", "pi.json", "--format", "c", "--out", "law.c").assert_refused("integral action")
-    assert cli("export", "pi.json", "--format", "mat", "--out", "pi.mat").code == 0
-    assert "integral_weight" in scipy.io.loadmat("pi.mat")
+@pytest.mark.parametrize("method", ["explicit", "semi-implicit"])
+@pytest.mark.parametrize("parts", ["integrator", "observer", "integrator observer offsets"])
+def test_a_controller_with_states_matches_python(cli, tmp_path, method, parts):
+    A, B, random = next(plant for plant in map(random_plant, range(99)) if plant[1].shape[1] == 2)
+    rate = 1 if "integrator" in parts else None
+    design = qh.direct_design((A, B), mu=-0.3, rho=1, integral_rate=rate, norm_floor=0.3)
+    C = np.eye(len(A))
+    if "observer" in parts:
+        C = random.normal(size=(3, len(A)))[: len(A)]
+        design = qh.with_observer(design, C, rho=4, input_offsets="offsets" in parts)
+    design = dataclasses.replace(design, sampling=(method, 0.005))
+    library, ours = exported(cli, tmp_path, design), design.sampled(saturation=3)
+    state, u, x = np.ones(64), np.empty(2), random.normal(size=len(A))
+    library.qube_homog_start(state.ctypes)
+    for _ in range(1000):
+        y, limits = C @ x, map(ctypes.c_double, (0.005, 3))
+        library.qube_homog_update(state.ctypes, y.ctypes, *limits, u.ctypes)
+        np.testing.assert_allclose(u, ours(y), rtol=1e-6, atol=1e-7)
+        x = x + 0.005 * (A @ x + B @ (u + 0.2))
+    assert cli("export", "design.json", "--format", "mat", "--out", "out.mat").code == 0
+    assert ("observer" in scipy.io.loadmat("out.mat")) == ("observer" in parts)
+
+
+def test_consistent_sampling_is_refused_by_name(cli):
+    design = qh.direct_design(chain(2), mu=-0.3, rho=1)
+    qh.save_design(dataclasses.replace(design, sampling=("consistent", 0.01)), "design.json")
+    cli("export", "design.json", "--format", "c", "--out", "law.c").assert_refused("consistent")
 
 
 class Regulator:
@@ -94,7 +116,33 @@ class Regulator:
         return self.library.qube_homog_step(self.state.ctypes, theta, alpha, reference)
 
 
-@pytest.mark.parametrize("spec", ["", "sample_period = 0.002", "[estimator]\nkind = 'filter'"])
+OBSERVER, INTEGRAL = (
+    (ROOT / f"examples/toolbox/{name}.toml").read_text() for name in ("observer", "integral")
+)
+IMPLICIT = "sampling = 'semi-implicit'\n"
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        "",
+        "sample_period = 0.002",
+        "[estimator]\nkind = 'filter'",
+        OBSERVER,
+        INTEGRAL,
+        IMPLICIT + OBSERVER,
+        IMPLICIT + INTEGRAL,
+    ],
+    ids=[
+        "default",
+        "500 Hz",
+        "filter",
+        "observer",
+        "integral",
+        "implicit observer",
+        "implicit integral",
+    ],
+)
 def test_the_regulator_matches_the_tick_to_a_nanovolt(cli, tmp_path, spec):
     Path("spec.toml").write_text(spec + "\n")
     cli("design", "spec.toml", "--out", "qube.json")
@@ -106,7 +154,7 @@ def test_the_regulator_matches_the_tick_to_a_nanovolt(cli, tmp_path, spec):
     first = np.argmax(run.mode == Mode.BALANCE)
     regulator.start(run.theta[first], run.alpha[first])
     # The tick knows the speeds and the last inputs from its swing-up.
-    if design.qube.estimator.kind == "kalman":
+    if design.qube.estimator.kind == "kalman" or design.observer:
         keep = np.exp(-150 / design.qube.loop_rate)
         angles = np.c_[run.theta, np.unwrap(run.alpha)][first // 2 : first + 1]
         steps = np.diff(angles, axis=0) * design.qube.loop_rate

@@ -201,7 +201,9 @@ def common_lyapunov(
 
 def least_for_corners(corners: list[Corner], frame: Frame, beta: float) -> Frame | None:
     """Return the shape of the least ellipsoid that is invariant at every corner, at one β."""
-    loops, pushes = ([to(each[k]) for each in corners] for k, to in enumerate((frame.map, frame.form)))
+    loops, pushes = (
+        [to(each[k]) for each in corners] for k, to in enumerate((frame.map, frame.form))
+    )
     identity, size = np.eye(len(loops[0])), max(np.linalg.norm(each, 2) for each in pushes)
     X = cp.Variable(identity.shape, symmetric=True)
     constraints = [X >> _THINNEST * identity]

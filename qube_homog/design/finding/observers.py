@@ -88,7 +88,9 @@ def _gains(model: Model, nu: float, gain: ArrayLike | None, rho: float | None) -
     L0 = chains.K0.T
     if gain is None:
         dual = System(A.T, C.T, C.T, np.eye(len(C)))
-        degree = float(min(max(-nu, -1), 1 / (chains.levels.max() + 1)))  # the rest is refused later
+        degree = float(
+            min(max(-nu, -1), 1 / (chains.levels.max() + 1))
+        )  # the rest is refused later
         L = gramian_design(dual, chains, degree, as_positive("rho", rho or 0.0))[1].T
     else:
         L = as_matrix("The observer's gain", gain, *C.T.shape) - L0
@@ -121,8 +123,8 @@ def with_observer(
     Parameters
     ----------
     nu, nu_outside
-        The degree while the output's error is below 1, and above. Without `nu`, one below 0 is
-        chosen that can be proved. With it, the proof is tried if both clamps are given.
+        The degree while the output's error is below 1, and above. Without `nu`, one is chosen
+        that can be proved: below 0, or on a very stiff plant 0. With it, the proof is tried if both clamps are given.
     gain
         A linear observer's L to upgrade, with A + LC stable: the **negative** of the usual one.
     rho
@@ -150,7 +152,10 @@ def with_observer(
     if not math.isfinite(nu or 0.0):
         raise InputError(f"nu must be a finite number, but it is {nu}.")
     if nu is None:
-        floor, ceiling = _USUAL_FLOOR if floor is None else floor, 1.0 if ceiling is None else ceiling
+        floor, ceiling = (
+            _USUAL_FLOOR if floor is None else floor,
+            1.0 if ceiling is None else ceiling,
+        )
     offsets = bool(input_offsets), tuple(np.ravel(output_offsets).tolist())
     model = with_offsets(plant.A, plant.B, rows, *offsets)
     try:

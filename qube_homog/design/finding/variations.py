@@ -11,12 +11,10 @@ from qube_homog._base.arrays import as_matrix, as_positive, as_vector, rounded_t
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog._base.exact import Frame
 from qube_homog.design.finding import storing
-from qube_homog.design.finding.lyapunov import gramian_design
 from qube_homog.design.finding.synthesis import direct_design
-from qube_homog.design.plant.structure import stabilisable_chains
-from qube_homog.design.plant.system import Plant, System, make_system
+from qube_homog.design.plant.system import Plant, make_system
 from qube_homog.design.proving.additions import Surface
-from qube_homog.design.result import Design, warned, with_parts
+from qube_homog.design.result import Design, warned
 
 
 def sliding_mode_design(

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space, solve_continuous_lyapunov
+from scipy.linalg import null_space
 
-from qube_homog._base.arrays import Array, as_matrix, as_positive, as_square, symmetric
+from qube_homog._base.arrays import Array, as_matrix, as_positive, as_square
 from qube_homog._base.errors import DesignError, InputError, suggest
 from qube_homog._base.exact import Rational, precise, rational
 from qube_homog.design.proving.certificate import Check
-from qube_homog.design.proving.claim import Claim, require_clamps
-from qube_homog.homogeneity.dilation import growth_rates
-from qube_homog.homogeneity.modes import levels_of
+from qube_homog.design.proving.claim import Claim
 
 SAMPLING_METHODS = ("explicit", "semi-implicit", "consistent")
 

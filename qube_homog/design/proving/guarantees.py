@@ -9,10 +9,10 @@ import numpy as np
 from qube_homog._base.arrays import Array, as_positive_definite
 from qube_homog._base.errors import DesignError
 from qube_homog._base.exact import is_positive, rational
+from qube_homog.design.plant.system import System
 from qube_homog.design.proving.additions import Integrator, Sampling, Surface
 from qube_homog.design.proving.certificate import Certificate, Check
 from qube_homog.design.proving.claim import Claim, Exact, require_degrees
-from qube_homog.design.plant.system import System
 from qube_homog.design.proving.observer import Observer
 from qube_homog.design.proving.observing import prove
 from qube_homog.design.proving.proof import Proof

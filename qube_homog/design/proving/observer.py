@@ -31,7 +31,9 @@ class Model(NamedTuple):
 def with_offsets(A: Array, B: Array, C: Array, of_inputs: bool, of_outputs: Sequence[int]) -> Model:
     (n, m), rows = B.shape, list(of_outputs)
     if len(set(rows)) < len(rows) or not all(k in range(len(C)) for k in rows):
-        raise InputError(f"output_offsets is {rows}. List rows of C, each once, from 0 to {len(C) - 1}.")
+        raise InputError(
+            f"output_offsets is {rows}. List rows of C, each once, from 0 to {len(C) - 1}."
+        )
     pushed = m * of_inputs
     whole = block_diag(A, np.zeros((pushed + len(rows),) * 2))
     whole[:n, n : n + pushed] = B[:, :pushed]
@@ -65,7 +67,9 @@ class Observer:
     def __post_init__(self) -> None:
         G0 = as_square("The observer's G0", self.G0)
         C = as_matrix("The observer's C", self.C)
-        L, L0 = (as_matrix(f"The observer's {n}", vars(self)[n], len(G0), len(C)) for n in ("L", "L0"))
+        L, L0 = (
+            as_matrix(f"The observer's {n}", vars(self)[n], len(G0), len(C)) for n in ("L", "L0")
+        )
         require_clamps(self.floor, self.ceiling)
         count = int(levels_of(-G0)[-1]) + 1
         for name, value in (("nu", self.nu), ("nu_outside", self.nu_outside)):

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog.design.proving.observer import Observer
 from qube_homog.design.proving.guarantees import WholeClaim
+from qube_homog.design.proving.observer import Observer
 from qube_homog.design.sampling import Regulator
 from qube_homog.homogeneity.law import Controller
 

@@ -53,6 +53,11 @@ class Evidence(NamedTuple):
         return self.is_a_pendulum and self.residual < _CLEAR / 2
 
     @property
+    def distance(self) -> float:
+        """How far the coupling and the frequency are from a Qube's, as a sum of shares."""
+        return abs(abs(self.ratio) / _COUPLING - 1) + abs(abs(self.gravity) / QUBE_FREQUENCY**2 - 1)
+
+    @property
     def is_detuned(self) -> bool:
         """Whether it swings at another rate than a Qube's, by more than the fit may err."""
         is_off = self.is_sure and abs(self.frequency / QUBE_FREQUENCY - 1) > 0.04

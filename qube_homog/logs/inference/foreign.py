@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from qube_homog._base.errors import InputError
-from qube_homog.logs.inference.angles import COUNT_IN
+from qube_homog.logs.inference.angles import unit_from_grid
 from qube_homog.logs.inference.conventions import QUBE_FREQUENCY, Evidence, normalise, weigh
 from qube_homog.logs.inference.questions import COLUMN, RATE, ZERO, Questions
 from qube_homog.logs.inference.roles import choose_angles, choose_voltage, option_for
@@ -101,7 +101,7 @@ def _zero(source: Source, evidence: Evidence, given: str | None, log: Log, asks:
     return given or by_motion or "upright"
 
 
-def _warn_of_misfits(source: Source, columns: Columns, log: Log, evidence: Evidence) -> None:
+def _warn_of_misfits(columns: Columns, units: dict[str, str], log: Log, evidence: Evidence) -> None:
     """What is stated or clocked stands. Say where it does not suit a Qube."""
     if evidence.is_detuned:
         log.warnings.append(
@@ -109,13 +109,12 @@ def _warn_of_misfits(source: Source, columns: Columns, log: Log, evidence: Evide
             f"{evidence.frequency:.3g} rad/s, and a Qube's at {QUBE_FREQUENCY:g}. If this is a "
             "Qube without added mass, check the rate and the angles' unit."
         )
-    elif not evidence.is_a_pendulum and "the angles' units: as stated" in log.inferred:
-        for unit in COUNT_IN:
-            units = {"time": "s", "theta": unit, "alpha": unit}
-            sample = source.sample(columns | {"time": log.time}, units)
-            if weigh(source.log(sample, units, [])).is_clear:
-                log.warnings.append(f"The motion suits angles in {unit}, not in the stated unit.")
-                return
+    # Whole numbers say little, since any unit can be rounded so.
+    if (unit := unit_from_grid(columns["alpha"])) in ("rad", "deg") and unit != units["alpha"]:
+        log.warnings.append(
+            f"alpha is taken in {units['alpha']}, but it moves in a Qube's steps in {unit}. Check "
+            "--units and the header."
+        )
 
 
 def _lead(source: Source, roles: Roles, columns: Columns) -> int:
@@ -147,8 +146,7 @@ def _infer(source: Source, options: ReadOptions, questions: Questions) -> tuple[
     is_counter = is_guessed and (np.diff(columns["time"]) == 1).all()
     if is_counter and (evidence.is_detuned or not evidence.is_a_qube):
         raise NoClockError("its time only counts the rows")
-    if len(log.time) == len(columns["time"]):
-        _warn_of_misfits(source, columns, log, evidence)
+    _warn_of_misfits(columns, units, log, evidence)
     zero = _zero(source, evidence, options.alpha_zero, log, questions)
     if log.voltage is None:
         unused = [k for k in source.unclaimed if k not in roles.values()]

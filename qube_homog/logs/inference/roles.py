@@ -159,8 +159,11 @@ def choose_angles(source: Source, questions: Questions, notes: list[str]) -> Rol
         if len(wanted) == 2 and not source.given.keys() & set(_ANGLES):
             swapped = {"theta": roles["alpha"], "alpha": roles["theta"]}
             named = _evidence(source, roles)
-            other = NO_EVIDENCE if named.is_clear else _evidence(source, swapped)
-            if other.is_clear and (not named.is_a_qube or other.residual < named.residual / 3):
+            is_plain = named.is_clear and named.residual < 0.05
+            other = NO_EVIDENCE if is_plain else _evidence(source, swapped)
+            # In small motions either order fits some pendulum, but only one fits a Qube's.
+            is_nearer = other.residual < 0.8 * named.residual and other.distance < named.distance
+            if other.is_clear and (not named.is_a_qube or is_nearer):
                 notes.append("by the motion, the columns named for arm and pendulum are swapped")
                 return swapped
         return roles
