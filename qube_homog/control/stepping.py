@@ -122,4 +122,4 @@ def stepped_volts(
         rate = _integrand(constants, memory, log_level, mu)
         if not (abs(volts) >= settings.voltage_limit and rate * volts > 0):
             state.integral += dt * rate
-    return volts
+    return float(volts)

@@ -52,7 +52,8 @@ def doubts(fit: Fit, prior: Parameters) -> list[str]:
         if name in fit.uncertainty and value and not is_usual:
             found.append(
                 f"{name} is {value:.3g}, far outside the range of real Qubes ({low[name]:.3g} to "
-                f"{high[name]:.3g}). Unless this Qube is special, check the log's rate, units and voltage."
+                f"{high[name]:.3g}). Unless this Qube is special, check the log's rate, units "
+                "and voltage."
             )
     return found
 

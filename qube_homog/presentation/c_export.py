@@ -1,4 +1,4 @@
-"""A design as one C file: its law with any observer and integrator, and for the Qube the whole balancing regulator."""
+"""A design as one C file: its controller, and for the Qube the whole balancing regulator."""
 
 import math
 from pathlib import Path

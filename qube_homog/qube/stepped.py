@@ -68,7 +68,7 @@ def stepping_constants(design: Design) -> dict[str, Any]:
 
 
 def fill(record: Any, design: Design) -> None:
-    values = stepping_constants(design) | {"is_used": True}
+    values: dict[str, Any] = stepping_constants(design) | {"is_used": True}
     if design.observer:
         values["measured"] = design.observer.C[:, :2]
     for name, value in values.items():

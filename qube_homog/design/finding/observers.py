@@ -124,7 +124,8 @@ def with_observer(
     ----------
     nu, nu_outside
         The degree while the output's error is below 1, and above. Without `nu`, one is chosen
-        that can be proved: below 0, or on a very stiff plant 0. With it, the proof is tried if both clamps are given.
+        that can be proved: below 0, or on a very stiff plant 0. With it, the proof is tried if
+        both clamps are given.
     gain
         A linear observer's L to upgrade, with A + LC stable: the **negative** of the usual one.
     rho

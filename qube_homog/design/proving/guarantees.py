@@ -154,7 +154,7 @@ def _with_observer(
         else "No bound is proved for the loop through it."
     )
     note = (
-        f"The observer provably converges, and its error's bounds allow for noise up to a length of "
+        "The observer provably converges, and its bounds allow for noise up to a length of "
         f"{observer.noise:g}. {loop} The other guarantees are for the exact state, and no settling "
         "time is claimed."
     )

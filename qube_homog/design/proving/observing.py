@@ -72,7 +72,7 @@ def needed_scale(corners: list[Corner], frame: Frame, betas: Array) -> tuple[flo
         moved, pushed = frame.map(loop), frame.form(pushes)
         values, axes = np.linalg.eigh(-moved - moved.T)
         for k, beta in enumerate(betas):
-            if not values[0] > _ROOM * beta:
+            if not values[0] > _ROOM * beta > 0:
                 needs[k] = math.inf
                 continue
             weights = axes / np.sqrt(values - beta)
@@ -84,7 +84,7 @@ def needed_scale(corners: list[Corner], frame: Frame, betas: Array) -> tuple[flo
 def useful_betas(corners: list[Corner], frame: Frame) -> Array:
     moved = (frame.map(each.loop) for each in corners)
     fastest = min(np.linalg.eigvalsh(-each - each.T)[0] for each in moved)
-    return np.asarray(max(fastest, 1e-300) * np.array([0.3, 0.5, 0.7, 0.85, 0.95]))
+    return np.asarray(max(fastest, 0.0) * np.array([0.3, 0.5, 0.7, 0.85, 0.95]))
 
 
 def _check(name: str, corners: list[Corner], X: Rational, beta: float) -> Check:

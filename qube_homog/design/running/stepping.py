@@ -116,7 +116,7 @@ class SampledController:
     Attributes
     ----------
     estimate, integral
-        The observer's x̂, with any offsets after it, and the integrator's v, each empty if the design has none.
+        The observer's x̂ with any offsets after it, and the integrator's v. Either may be empty.
     """
 
     def __init__(
