@@ -65,6 +65,8 @@ def resume(constants: Record, memory: Record, dt: float) -> None:
     elif own.has_observer:
         for step in range(round(dt / period)):
             _advance(own, state, memory.inputs[0], period, step == 0)
+    if own.zero_place:  # where the log and the figures look for it
+        memory.estimate[5] = state.estimate[own.zero_place]
     state.last_time, state.angles[0], state.angles[1] = memory.time, memory.theta, memory.alpha
 
 

@@ -16,6 +16,7 @@ STEPPED = record_type(
     is_implicit="?",
     has_observer="?",
     cancels_offset="?",
+    zero_place="i8",  # of the pendulum's zero error in the estimate, or 0
     has_integrator="?",
     A=("f8", (_N, _N)),
     B=("f8", _N),
@@ -71,6 +72,9 @@ def fill(record: Any, design: Design) -> None:
     values: dict[str, Any] = stepping_constants(design) | {"is_used": True}
     if design.observer:
         values["measured"] = design.observer.C[:, :2]
+        for row in values["C"]:
+            if row[:2].tolist() == [0, 1] and row[4:].any():
+                values["zero_place"] = 4 + int(row[4:].argmax())
     for name, value in values.items():
         if np.ndim(value):
             value = value[:, 0] if name in ("B", "integral_entry") else value

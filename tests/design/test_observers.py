@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 
 import qube_homog as qh
 from qube_homog._base.exact import rounded
+from qube_homog.qube.parameters import COUNT
 from qube_homog.qube.spec import design_from_file
 from tests.support import ROOT, chain, random_plant
 
@@ -134,6 +135,9 @@ def test_offsets_are_found_and_cancelled():
         qh.with_observer(law, [1, 0], rho=5, output_offsets=[0])
     with pytest.raises(qh.InputError, match="List rows of C"):
         qh.with_observer(law, [1, 0], rho=5, output_offsets=[1])
+    for listed in ({"noise": [0.1]}, {"input_offsets": [0]}):
+        with pytest.raises(qh.InputError, match="Give no list"):
+            qh.with_observer(law, [1, 0], rho=5, **listed)
 
 
 def test_ordinary_requests_end_in_no_traceback():
@@ -151,6 +155,8 @@ def test_the_examples_on_the_range_of_real_qubes(name):
         run = qh.run(design, plant="real_qubes", seed=seed, reference="step:0.55", duration=12)
         assert run.balanced
         assert not any("plain Python" in each for each in run.notices)
+        true_zero = COUNT * run.record["plant"]["zero_error_counts"]
+        assert run.events["estimated_zero_error"] == pytest.approx(true_zero, abs=COUNT)
         assert run.response["peak_voltage"] < 3
         rests.append(np.sqrt(np.mean((run.theta - run.reference)[-3000:-1] ** 2)))
     assert np.median(rests) < 5e-3

@@ -157,6 +157,11 @@ def with_observer(
             _USUAL_FLOOR if floor is None else floor,
             1.0 if ceiling is None else ceiling,
         )
+    if np.ndim(noise) or np.ndim(input_offsets):
+        raise InputError(
+            "noise is one number, the length of the whole error, and input_offsets is True or "
+            "False, for all inputs. Give no list."
+        )
     offsets = bool(input_offsets), tuple(np.ravel(output_offsets).tolist())
     model = with_offsets(plant.A, plant.B, rows, *offsets)
     try:

@@ -55,7 +55,8 @@ class ObserverBounds:
     Attributes
     ----------
     decay_rate
-        Without noise and disturbance, any error falls at least as exp(−decay_rate·t).
+        Without noise and disturbance, the error's norm ‖F⁻¹e‖, with the observer's F, falls at
+        least as exp(−decay_rate·t).
     error_bounds
         The most that each entry of the error can be, once it is inside its ellipsoid.
     state_bounds
