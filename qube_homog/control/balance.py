@@ -9,7 +9,7 @@ from qube_homog.control.following import follow_path
 from qube_homog.control.modes import BackOff, Mode, Waveform
 from qube_homog.control.moving import follow_moves, forget_moves
 from qube_homog.control.state import enter, task_time
-from qube_homog.control.stepping import resume, stepped_volts
+from qube_homog.control.stepping import take_step
 from qube_homog.homogeneity.law import evaluate
 from qube_homog.qube.dynamics import clip
 from qube_homog.qube.feedback import Feedback
@@ -79,10 +79,11 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     else:  # under a controller's own swing-up
         forget_moves(memory)
     is_predicted = uses_kalman(constants, settings, memory)
-    is_stepped = constants.stepped.is_used and feedback == Feedback.FUNCTION
+    is_stepped = constants.stepped.resume != 0 and feedback == Feedback.FUNCTION
     is_observed = is_stepped and constants.stepped.has_observer
     if is_stepped:
-        resume(constants, memory, dt)
+        memory.stepped.dt = dt
+        take_step(constants.stepped.resume, constants, memory)
     if settings.waveform == Waveform.PATH:
         follow_path(constants, memory, is_predicted or is_observed)
     planned, path = memory.move.planned, memory.path.planned
@@ -133,7 +134,9 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
             volts += x[i] * constants.fallback_gain[i]
         return float(volts)
     if is_stepped:
-        return stepped_volts(constants, settings, memory, volts, dt)
+        memory.stepped.volts, memory.stepped.limit = volts, settings.voltage_limit
+        take_step(constants.stepped.answer, constants, memory)
+        return float(memory.stepped.volts)
     calls, is_sampled = memory.calls, is_due(constants, memory, dt)
     if feedback == Feedback.FUNCTION:
         if is_sampled:

@@ -1,12 +1,19 @@
-"""A design's observer, integrator and semi-implicit law, as `SampledController` steps them."""
+"""A design's observer, integrator and semi-implicit law, as `SampledController` steps them.
+
+The tick reaches them through addresses, so a run without them need not wait for their compilation.
+"""
 
 import math
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.jit import Record, inlined
+from qube_homog._base.jit import Record, c_function, inlined
+from qube_homog._base.native import call, record_at
+from qube_homog.control.state import CONSTANTS, MEMORY
 from qube_homog.qube.stepped import MOST_ESTIMATES as _N
 
 _LONGEST_GAP = 0.1  # s out of charge, after which it starts afresh
+# A call can pass only arrays, so each record is found from one of its own.
+_GAINS, _COUNTS = CONSTANTS.fields["gains"][1], MEMORY.fields["counts"][1]  # type: ignore[index]
 
 
 @inlined
@@ -53,9 +60,9 @@ def _advance(own: Record, state: Record, volts: float, period: float, is_measure
         z[i] += period * rows[i, _N]
 
 
-@inlined
-def resume(constants: Record, memory: Record, dt: float) -> None:
+def _resume(gains: int, counts: int) -> int:
     """Bring the observer up to this sample. After a catch it starts at the filter's speeds."""
+    constants, memory = record_at(gains - _GAINS, CONSTANTS), record_at(counts - _COUNTS, MEMORY)
     own, state, period = constants.stepped, memory.stepped, constants.sampling.period
     if not 0 < memory.time - state.last_time < _LONGEST_GAP:
         for i in range(_N):
@@ -63,11 +70,12 @@ def resume(constants: Record, memory: Record, dt: float) -> None:
         state.estimate[0], state.estimate[1], state.integral = memory.theta, memory.alpha, 0.0
         state.estimate[2], state.estimate[3] = memory.quick_speed[0], memory.quick_speed[1]
     elif own.has_observer:
-        for step in range(round(dt / period)):
+        for step in range(round(state.dt / period)):
             _advance(own, state, memory.inputs[0], period, step == 0)
     if own.zero_place:  # where the log and the figures look for it
         memory.estimate[5] = state.estimate[own.zero_place]
     state.last_time, state.angles[0], state.angles[1] = memory.time, memory.theta, memory.alpha
+    return 1
 
 
 @inlined
@@ -108,20 +116,27 @@ def _integrand(constants: Record, memory: Record, log_level: float, mu: float) -
     )
 
 
-@inlined
-def stepped_volts(
-    constants: Record, settings: Record, memory: Record, added: float, dt: float
-) -> float:
-    """Return the whole voltage, of which `added` is the feedforward, and step any integrator."""
+def _answer(gains: int, counts: int) -> int:
+    """Add the law's voltage to the feedforward, and step any integrator."""
+    constants, memory = record_at(gains - _GAINS, CONSTANTS), record_at(counts - _COUNTS, MEMORY)
     law, own, state = constants.law, constants.stepped, memory.stepped
     log_level = min(max(memory.log_norm, law.log_floor), law.log_ceiling)
     mu, volts = law.mu_outside if log_level > 0 else law.mu, float(memory.control[0])
     if own.is_implicit:
         fastest = -math.log(1e-6 * constants.sampling.period)
         volts = _ahead(constants, memory, min(mu * max(log_level, -690.0), fastest))
-    volts += added + state.integral
+    state.volts += volts + state.integral
     if own.has_integrator and memory.log_norm > -100:
         rate = _integrand(constants, memory, log_level, mu)
-        if not (abs(volts) >= settings.voltage_limit and rate * volts > 0):
-            state.integral += dt * rate
-    return float(volts)
+        if not (abs(state.volts) >= state.limit and rate * state.volts > 0):
+            state.integral += state.dt * rate
+    return 1
+
+
+def compile_steps(stepped: Record) -> None:
+    stepped["resume"], stepped["answer"] = c_function(_resume).address, c_function(_answer).address
+
+
+@inlined
+def take_step(function: int, constants: Record, memory: Record) -> None:
+    call(function, (constants.gains, memory.counts))

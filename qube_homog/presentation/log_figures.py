@@ -62,6 +62,7 @@ def draw_predictions(predictions: list[Prediction]) -> figures.Sheet:
             if len({one.name for one in predictions}) > 1:
                 axes[0].set_title(each.name[-20:], fontsize=8)
             axes[1].set_xlabel("time (s)")
+            axes[1].locator_params(axis="x", nbins=2)
         grid[0, 0].set_ylabel("arm θ (rad)")
         grid[1, 0].set_ylabel("pendulum α (rad)")
     return sheet

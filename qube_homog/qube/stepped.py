@@ -12,7 +12,8 @@ from qube_homog.design.result import Design
 
 MOST_ESTIMATES = _N = 6  # the state and two offsets; a smaller observer is padded with zeros
 STEPPED = record_type(
-    is_used="?",
+    resume="i8",  # the addresses of the two compiled steps, or 0
+    answer="i8",
     is_implicit="?",
     has_observer="?",
     cancels_offset="?",
@@ -69,7 +70,7 @@ def stepping_constants(design: Design) -> dict[str, Any]:
 
 
 def fill(record: Any, design: Design) -> None:
-    values: dict[str, Any] = stepping_constants(design) | {"is_used": True}
+    values: dict[str, Any] = stepping_constants(design)
     if design.observer:
         values["measured"] = design.observer.C[:, :2]
         for row in values["C"]:

@@ -9,7 +9,7 @@ from qube_homog.control.following import FADE_IN
 from qube_homog.control.modes import Activity, BackOff, Mode
 from qube_homog.control.response import SETTLING_BAND
 from qube_homog.qube.design_file import design_document
-from qube_homog.qube.feedback import VENDOR_GAIN
+from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
 from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.diagnosis import diagnose
 from qube_homog.runtime.endings import Ending, ending
@@ -96,7 +96,9 @@ def _notices(session: Session, lost: int) -> list[str]:
         notices.append("The pendulum swung at the start; it was zeroed once it had calmed.")
     if abs(zero_error := memory.estimate[5] / COUNT) > 2 and not memory.chatter.step:
         effect = "the estimator allowed for it"
-        if not session.constants.uses_kalman[session.settings.feedback]:  # it only stood by
+        feedback = session.settings.feedback
+        is_observed = session.constants.stepped["zero_place"] and feedback == Feedback.FUNCTION
+        if not (is_observed or session.constants.uses_kalman[feedback]):  # it only stood by
             effect = "the speed filter does not correct that, so the arm rests off its target"
         notices.append(f"The pendulum's zero was off by {zero_error:+.0f} counts; {effect}.")
     if memory.chatter.was_endured:

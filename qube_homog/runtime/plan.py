@@ -13,6 +13,7 @@ from qube_homog._base.jit import Record, new_record
 from qube_homog.control.estimation import sampling_record
 from qube_homog.control.modes import Activity, Waveform
 from qube_homog.control.state import CONSTANTS, SETTINGS
+from qube_homog.control.stepping import compile_steps
 from qube_homog.qube import stepped
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.dynamics import model_record
@@ -185,6 +186,7 @@ def tick_constants(controller: QubeController, period: float = PERIOD) -> Record
         constants.uses_kalman[each.feedback] = each.estimator.kind == "kalman"
     if controller.is_stepped and controller.design:
         stepped.fill(constants["stepped"], controller.design)
+        compile_steps(constants["stepped"])
     if constants.has_kalman:
         constants.knock_threshold = knock_threshold(controller.model, estimator, period)
         for name, value in kalman_filter(parameters, period, estimator)._asdict().items():

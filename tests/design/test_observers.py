@@ -154,7 +154,7 @@ def test_the_examples_on_the_range_of_real_qubes(name):
     for seed in range(6):
         run = qh.run(design, plant="real_qubes", seed=seed, reference="step:0.55", duration=12)
         assert run.balanced
-        assert not any("plain Python" in each for each in run.notices)
+        assert not any("plain Python" in each or "not correct" in each for each in run.notices)
         true_zero = COUNT * run.record["plant"]["zero_error_counts"]
         assert run.events["estimated_zero_error"] == pytest.approx(true_zero, abs=COUNT)
         assert run.response["peak_voltage"] < 3
