@@ -71,15 +71,15 @@ def test_both_layouts_install_and_a_failure_is_tried_again(tmp_path, monkeypatch
 
 def test_uv_gets_pips_settings_or_is_not_used(tmp_path):
     listing = f"""\
-:env:.index-url='https://me:secret@mirror.invalid/simple'
+:env:.index-url='me:secret@chosen'
 :env:.default-timeout='9'
-download.index-url='https://unused.invalid'
+download.index-url='unused'
 global.extra-index-url='\\n{tmp_path.as_uri()}\\n{(tmp_path / "absent").as_uri()}'
-global.index-url='https://overruled.invalid'
+global.index-url='overruled'
 install.find-links='one two'
 """
     variables = installers.uv_environment(listing)
-    assert variables["UV_DEFAULT_INDEX"] == "https://me:secret@mirror.invalid/simple"
+    assert variables["UV_DEFAULT_INDEX"] == "me:secret@chosen"
     assert variables["UV_EXTRA_INDEX_URL"] == tmp_path.as_uri()
     assert variables["UV_FIND_LINKS"] == "one,two"
     for setting in ("no-index", "require-hashes", "no-binary"):
