@@ -108,7 +108,8 @@ if not _typing.TYPE_CHECKING:
         for home in _HOMES if name in __all__ else ():
             module = _importlib.import_module(f"{__name__}.{home}")
             if hasattr(module, name):
-                globals()[name] = getattr(module, name)
+                errors = _importlib.import_module(f"{__name__}._base.errors")
+                globals()[name] = errors.explaining_text(getattr(module, name))
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

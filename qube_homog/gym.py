@@ -9,7 +9,12 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array, as_matrix, as_positive
-from qube_homog._base.errors import InputError, MissingDependencyError, install_command
+from qube_homog._base.errors import (
+    InputError,
+    MissingDependencyError,
+    explaining_text,
+    install_command,
+)
 from qube_homog.qube.dynamics import wrap
 from qube_homog.qube.parameters import (
     ARM_LIMIT,
@@ -40,6 +45,7 @@ except ImportError:
 __all__ = ["QubeEnv", "as_controller"]
 
 _FALLEN = 0.35  # rad
+_MOST_DRAWS = 20
 _PICTURE = (400, 400)
 _ONLOOKERS = (
     "PassiveEnvChecker",
@@ -87,6 +93,7 @@ class QubeEnv(gymnasium.Env[Array, Array]):
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 250}  # noqa: RUF012
 
+    @explaining_text
     def __init__(
         self,
         balance: bool = False,
@@ -122,15 +129,23 @@ class QubeEnv(gymnasium.Env[Array, Array]):
         fall = "fall" if self._balance and abs(x[1]) > _FALLEN else ""
         return x, {"true_state": truth, "stopped_by": fall or episode.stopped_by or ""}
 
+    def _started(self, seed: int | None, draws: int = _MOST_DRAWS) -> Episode:
+        """A seed gives the Qube that it gives in `run`, unless a random one fails its start-up."""
+        seed = int(self.np_random.integers(2**31)) if seed is None else seed
+        device: Any = dataclasses.replace(self._rig, seed=seed).device(self._model, [])
+        try:
+            return Episode(device.state, self._rig.loop_rate)
+        except InputError:
+            if not (self._rig.spread and draws):
+                raise
+        return self._started(None, draws - 1)
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         state = _chosen_state(options)
         super().reset(seed=seed)
-        # A seed gives the Qube that it gives in `run`.
-        seed = int(self.np_random.integers(2**31)) if seed is None else seed
-        device: Any = dataclasses.replace(self._rig, seed=seed).device(self._model, [])
-        self._episode, self._steps = Episode(device.state, self._rig.loop_rate), 0
+        self._episode, self._steps = self._started(seed), 0
         if state is None and self._balance:
             state = np.array([0, self.np_random.uniform(-0.05, 0.05), 0, 0])
         if state is not None:

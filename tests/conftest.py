@@ -57,7 +57,7 @@ def pytest_collection_finish():
 
 
 @pytest.fixture
-def cli(monkeypatch, capsys):
+def cli(monkeypatch, capfd):
     """Run the command line in this process."""
 
     def run(*arguments):
@@ -69,7 +69,7 @@ def cli(monkeypatch, capsys):
         finally:
             for number, handler in handlers.items():
                 signal.signal(number, handler)
-        return Result(finish.value.code, *capsys.readouterr())
+        return Result(finish.value.code, *capfd.readouterr())
 
     return run
 
@@ -171,7 +171,7 @@ class Card:
 
     def assert_left_safe(self):
         assert self.values("call")[-1] == "hil_close"
-        assert (self.number("volts"), self.number("amplifier")) == (0, 0)
+        assert [self.number(each) for each in ("volts", "amplifier", "locked")] == [0, 0, 0]
 
 
 @pytest.fixture

@@ -13,6 +13,21 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+import qube_homog as qh
+from qube_homog._base.causes import Cause
+from qube_homog._base.jit import kernel, new_record
+from qube_homog.control.estimation import measure
+from qube_homog.control.guards import _frozen_encoder
+from qube_homog.control.modes import Activity, Mode
+from qube_homog.control.state import MEMORY
+from qube_homog.control.tick import tick
+from qube_homog.mock.device import MockDevice
+from qube_homog.mock.physics import run_until
+from qube_homog.qube.making import make_controller
+from qube_homog.qube.modules import as_module
+from qube_homog.qube.parameters import COUNT
+from qube_homog.runtime.plan import Task, tick_constants
+
 ROOT = Path(__file__).resolve().parent.parent
 SAMPLES = ROOT / "tests" / "samples"
 COMMAND = [sys.executable, "-m", "qube_homog"]
@@ -27,6 +42,8 @@ STOPS = {
     "read-blocks": "read_blocked",
     "unplugged": "read_failed",
     "frozen-counts": "frozen_counts",
+    "frozen-arm": "arm_blocked",
+    "frozen-pendulum": "frozen_pendulum",
     "amplifier-fault": "amplifier_fault",
     "stall": "stall",
     "held": "saturation",
@@ -137,3 +154,47 @@ def between(run, start, end):
         run.columns["time"], run.memory.task_start + np.array([start, end])
     )
     return {name: column[first:last] for name, column in run.columns.items()}
+
+
+def coasted(**options):
+    """Return a run, and how hard the arm hit a stop in it or in the 3 s after it."""
+    devices, start = [], MockDevice.start
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(MockDevice, "start", lambda self: (devices.append(self), start(self)))
+        run = qh.run(**options)
+    state = devices[0].state
+    run_until(state, state.time + 3)
+    return run, state.hardest_hit
+
+
+def fed(theta, alpha, volts=0.0, module="pendulum"):
+    """Show the guards these angles from hanging, under a voltage. Return the cause and its time."""
+    module = as_module(module)
+    constants = tick_constants(make_controller(module=module))
+    settings = Task(1000, Activity.REST, module=module).record()
+    memory = new_record(MEMORY, mode=Mode.EXCITE, task_start=1e-9)
+    for counts in np.rint(np.column_stack([theta, alpha]) / COUNT).astype(int).tolist():
+        memory["voltage"] = volts
+        tick(constants, settings, memory, *counts, 0, 1)
+        if memory["cause"]:
+            break
+    return Cause(memory.cause).name.lower(), memory.time
+
+
+@kernel
+def _replay(constants, memory, counts, volts):
+    for k in range(len(volts)):
+        measure(constants.sampling, memory, counts[k, 0], counts[k, 1], 1)
+        memory.voltage = volts[k]
+        cause = _frozen_encoder(constants.model, memory, constants.sampling.period)
+        if cause != Cause.RUNNING:
+            return cause.value
+    return 0
+
+
+def replayed(theta, alpha, volts, period):
+    """Return what the guard against a dead encoder makes of a log."""
+    counts = np.rint(np.column_stack([theta, alpha]) / COUNT).astype(int)
+    memory = new_record(MEMORY, zero=[0, 1024 - counts[0, 1]])
+    constants = tick_constants(make_controller(), period)
+    return Cause(_replay(constants, memory, counts, np.array(volts))).name.lower()

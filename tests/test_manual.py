@@ -55,12 +55,12 @@ def test_the_docs_python_examples(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
 )
-def test_the_manuals_code_runs_and_prints_what_is_shown(cli, capsys, page):
+def test_the_manuals_code_runs_and_prints_what_is_shown(cli, capfd, page):
     scope, printed = {"__name__": "manual"}, ""
     for kind, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.S):
         if kind == "python":
             exec(code, scope)
-            printed = capsys.readouterr().out
+            printed = capfd.readouterr().out
         elif kind == "shell":
             results = [cli(*line.split()[1:]) for line in code.splitlines()]
             assert [each.code for each in results] == [0] * len(results)

@@ -52,9 +52,9 @@ def test_the_examples(cli):
     assert lqr["design"].certificate.attractive
 
 
-def test_the_lqr_example_balances(cli, capsys):
+def test_the_lqr_example_balances(cli, capfd):
     runpy.run_path(ROOT / "examples/upgrade_lqr.py")
-    capsys.readouterr()
+    capfd.readouterr()
     assert cli("run", "--design", "lqr_design.json", "--json").json["steady"]["theta_rms"] < 0.02
 
 

@@ -98,3 +98,34 @@ def test_the_priority_class_is_given_back():
     watches.own_swing_up = True
     qh.run(watches, realtime=True, duration=0.1, loop_rate=250)
     assert (during[-1], priority_class()) == (0x80, before)
+
+
+def test_an_access_violation_that_a_library_handles_is_no_crash():
+    def peeks(x):
+        assert ctypes.WinDLL("kernel32").IsBadReadPtr(ctypes.c_void_p(16), 1)
+        return -4 * x[0] - 0.2 * x[1]
+
+    assert qh.run(peeks, module="disc", duration=0.01).ended["cause"] == "completed"
+
+
+@pytest.mark.parametrize(
+    "crash",
+    [
+        "@numba.njit\ndef law(x): return record_at(16, record_type_).value",
+        "def law(x):\n"
+        "    k = ctypes.WinDLL('kernel32')\n"
+        "    k.CreateThread(None, 0, ctypes.CDLL('ucrtbase').strlen, 16, 0, None)\n"
+        "    return -4 * x[0]",
+    ],
+    ids=["compiled code", "a library"],
+)
+def test_one_that_nothing_handles_cuts_the_motor(card, crash):
+    head = (
+        "import ctypes, numba\nfrom qube_homog._base.native import record_at\n"
+        "from qube_homog._base.jit import record_type\nrecord_type_ = record_type(value='f8')\n"
+        "ctypes.WinDLL('kernel32').SetErrorMode(2)\n"
+    )
+    Path("law.py").write_text(f"{head}{crash}\nlaw.own_swing_up = True\n")
+    card.start("run", "--controller", "law.py:law", "--out", "run").communicate(timeout=180)
+    assert card.values("enable")[-1] == "0"
+    assert read_record("run")["ended"]["cause"] == "crash"

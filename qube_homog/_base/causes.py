@@ -44,3 +44,4 @@ class Cause(IntEnum):
     CRASH = auto()
     PROGRAM_ENDED = auto()
     WRONG_MODULE = auto()
+    FROZEN_PENDULUM = auto()

@@ -1,10 +1,13 @@
 """The errors that the package raises. Each message names a cause and a cure."""
 
 import difflib
+import functools
+import inspect
 import logging
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class QubeHomogError(Exception):
@@ -45,6 +48,31 @@ def optional(what: str, notices: list[str]) -> Iterator[None]:
     except Exception as error:  # noqa: BLE001
         cause = str(error).rstrip(".") or type(error).__name__
         notices.append(f"{what} failed, and nothing else is affected: {cause}.")
+
+
+def explaining_text(public: Any) -> Any:
+    """Make a public function say so, if it fails because a number was given as text."""
+    if not inspect.isfunction(public):
+        return public
+
+    @functools.wraps(public)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return public(*arguments, **keywords)
+        except TypeError:
+            parameters = inspect.signature(public).parameters
+            for name, value in (dict(zip(parameters, arguments, strict=False)) | keywords).items():
+                kind = parameters[name].annotation if name in parameters else None
+                if isinstance(value, str) and kind in (float, int, float | None, int | None):
+                    raise InputError(
+                        f"{name} must be a number, but it is the text '{value}'. Leave out the "
+                        "quotes, or convert it with float()."
+                    ) from None
+            raise
+
+    if "." not in call.__qualname__:
+        call.__module__ = "qube_homog"  # where pickle finds this very object
+    return call
 
 
 def warn_of_no_effect(what: str, why: str) -> None:

@@ -99,6 +99,25 @@ def unused(path: Path) -> Path:
     return next(option for option in itertools.chain([path], numbered) if not option.exists())
 
 
+def nearby(path: Path) -> Path:
+    """Return a full path as the user would write it: from the working folder, if it lies there."""
+    with suppress(ValueError, OSError):
+        return path.relative_to(Path.cwd())
+    return path
+
+
+def can_write_in(folder: Path) -> bool:
+    """Try it. On Windows `os.access` ignores permissions, and `tempfile` retries for hours."""
+    trial = folder / f".{os.urandom(8).hex()}.tmp"
+    try:
+        trial.touch(exist_ok=False)
+    except OSError:
+        return False
+    with suppress(OSError):
+        trial.unlink()
+    return True
+
+
 def require_writable(path: Path, *inputs: Path | None) -> None:
     """Refuse, before any long work, an output that cannot be written or would replace an input."""
     if path.is_dir():
@@ -106,7 +125,7 @@ def require_writable(path: Path, *inputs: Path | None) -> None:
     if path.exists() and any(each and each.exists() and path.samefile(each) for each in inputs):
         raise InputError(f"{path} is an input of this command. Give --out another name.")
     folder = next(parent for parent in path.resolve().parents if parent.exists())
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+    if not can_write_in(folder):
         raise InputError(f"Cannot write in {folder}. Choose another place with --out.")
 
 

@@ -5,7 +5,6 @@ import gc
 import hashlib
 import logging
 import os
-import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +15,8 @@ import numpy as np
 import platformdirs
 from numba.core import event
 from numba.extending import register_jitable
+
+from qube_homog._base.files import can_write_in
 
 Record = Any
 """One element of a NumPy structured array. Kernels see it as a C struct."""
@@ -87,10 +88,9 @@ def cache_folder() -> Path | None:
     folder = Path(root) / digest.hexdigest()[:16]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
     except OSError:
         return None
-    return folder
+    return folder if can_write_in(folder) else None
 
 
 def _decorate(decorator: Any, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

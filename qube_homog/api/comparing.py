@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from qube_homog._base.arrays import Array, as_count
 from qube_homog._base.causes import Cause
 from qube_homog._base.documents import to_json
 from qube_homog._base.errors import InputError, WriteError, optional, suggest
-from qube_homog._base.files import write_file
+from qube_homog._base.files import nearby, write_file
 from qube_homog.api.references import ReferenceLike, as_reference
 from qube_homog.api.results import Arguments, PathLike, Report, filled, raise_if_cut_short
 from qube_homog.api.running import Announce, folder_for
@@ -168,7 +169,7 @@ def compare_with(given: Arguments, announce: Announce = None) -> Comparison:
             )
         controllers = ["vendor", "paper"]
     rig = filled(Rig, given)
-    folder, notices = folder_for(given["out"], rig, "compare", RECORD), []
+    folder, notices = folder_for(given["out"], rig, "compare", Path.cwd(), RECORD), []
     # With one estimator for all, the vendor's two rows are one, which is named for what it is.
     baseline = "vendor-kalman" if given["estimator"] == "kalman" else "vendor"
     if controllers is None:
@@ -212,7 +213,7 @@ def compare_with(given: Arguments, announce: Announce = None) -> Comparison:
             series.notices[f"{error} The files may lack the last trials."] = None
             if not series.ended.exit_code:
                 series.ended = ending(Cause.DISK_FULL, error.reason)
-        result = Comparison({**summary(), "folder": folder}, series.finished)
+        result = Comparison({**summary(), "folder": folder and nearby(folder)}, series.finished)
         if announce:
             announce(result.summary())
         for name in result.scenarios if folder and series.ended.cause != "crash" else ():

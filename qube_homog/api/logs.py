@@ -194,7 +194,7 @@ def _experiment(
     # The experiment closes no loop around the upright pendulum, so no delay margin limits it.
     controller = make_controller("vendor", None, model, module=rig.module)
     session = prepare(rig, controller, task, delay_margin=0.01)
-    folder = folder_for(NEW_FOLDER if keeps_log else None, rig, "calibrate")
+    folder = folder_for(NEW_FOLDER if keeps_log else None, rig, "calibrate", Path.cwd())
     watchers = [status.status_watcher(progress)] if progress or not rig.is_mock else []
     run, signal_number = run_session(session, folder, watchers)
     raise_if_cut_short(run, signal_number, None)

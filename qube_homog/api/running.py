@@ -1,5 +1,6 @@
 """One run."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,7 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qube_homog._base.documents import plain
-from qube_homog._base.errors import InputError, optional
+from qube_homog._base.errors import InputError, optional, warn_of_no_effect
+from qube_homog._base.files import nearby
 from qube_homog.api.references import ReferenceLike, as_excitation, as_reference
 from qube_homog.api.results import Arguments, PathLike, filled, raise_if_cut_short, text_of
 from qube_homog.control.modes import Activity
@@ -66,8 +68,10 @@ class Run(RunData):
         return text_of(run_reports.run, self.summary())
 
 
-def folder_for(out: PathLike | None, rig: Rig, label: str, marker: str = "run.json") -> Path | None:
-    """Return where to write. Only the mock may go without a log."""
+def folder_for(
+    out: PathLike | None, rig: Rig, label: str, home: Path, marker: str = "run.json"
+) -> Path | None:
+    """Return where to write, as a full path. Only the mock may go without a log."""
     if out is None and rig.is_mock:
         if rig.has_fault(*OF_THE_DISK):
             raise InputError(
@@ -75,14 +79,16 @@ def folder_for(out: PathLike | None, rig: Rig, label: str, marker: str = "run.js
                 "out."
             )
         return None
-    return choose_folder(None if out is None or out is NEW_FOLDER else Path(out), label, marker)
+    with contextlib.chdir(home) if Path.cwd() != home else contextlib.nullcontext():
+        given = None if out is None or out is NEW_FOLDER else Path(out)
+        return home / choose_folder(given, label, marker)
 
 
 def _result(session: Session, folder: Path | None) -> Run:
     names, digest = session.recorder.names, session.recorder.digest
     outline, tail = ({name: each[name] for name in names} for each in (digest.outline, digest.tail))
     load = partial(read_samples, folder.resolve() / SAMPLES) if folder else lambda: outline
-    return Run(plain(session.record), folder, load, outline, tail)
+    return Run(plain(session.record), folder and nearby(folder), load, outline, tail)
 
 
 def run_session(
@@ -105,9 +111,10 @@ def _task(given: Arguments) -> Task:
     if given["voltage"] is None:
         reference = module.default_reference if reference is None else reference
         return filled(Task, given, reference=as_reference(reference, module))
-    is_default = isinstance(given["controller"], str) and given["controller"] == "homogeneous"
     for name in ("controller", "reference", "design", "estimator", "controller_rate"):
-        if not (is_default if name == "controller" else given[name] is None):
+        if name == "controller" and isinstance(given[name], str) and given[name] == "homogeneous":
+            warn_of_no_effect("--controller homogeneous", "--voltage runs in open loop")
+        elif given[name] is not None:
             raise InputError(
                 f"--voltage runs in open loop, so --{name.replace('_', '-')} would have no "
                 "effect. Leave out one of them."
@@ -118,18 +125,20 @@ def _task(given: Arguments) -> Task:
 
 def run_with(given: Arguments, announce: Announce = None) -> Run:
     """Do what `run` does with these arguments."""
+    home = Path.cwd()  # a user's code may leave it
     task = _task(given := given | {"module": as_module(given["module"])})
     scope, out, progress = given["scope"], given["out"], given["progress"]
     rate = FASTEST_LOOP if given["loop_rate"] is None else given["loop_rate"]
     rig = filled(Rig, given, realtime=given["realtime"] or scope, loop_rate=rate)
     compile_ahead()
-    chosen = filled(make_controller, given)
+    law = "homogeneous" if given["controller"] is None else given["controller"]
+    chosen = filled(make_controller, given, controller=law)
     if given["loop_rate"] is None and isinstance(chosen.function, Policy):
         rig = dataclasses.replace(rig, loop_rate=chosen.loop_rate)
     if given["design"] is not None and has_own_design(given["controller"]):
         raise InputError(f"The controller {chosen.name} has a design of its own. Leave out design.")
     label = "open-loop" if task.voltage else chosen.name
-    folder = folder_for(NEW_FOLDER if scope and out is None else out, rig, label)
+    folder = folder_for(NEW_FOLDER if scope and out is None else out, rig, label, home)
     if folder is None and task.duration > _LONGEST_IN_MEMORY:
         raise InputError(
             "A run of over an hour is not kept in memory. Name a folder for its log with the "
@@ -149,7 +158,7 @@ def run_with(given: Arguments, announce: Announce = None) -> Run:
 
 
 def run(
-    controller: ControllerLike = "homogeneous",
+    controller: ControllerLike | None = None,
     *,
     backend: str = "mock",
     module: str = "pendulum",
@@ -182,7 +191,7 @@ def run(
     ----------
     controller
         A built-in name, a `Design`, a gain, a function `f(x) -> volts`, a system of python-control,
-        or "FILE.py:NAME".
+        or "FILE.py:NAME". The default is "homogeneous".
     backend
         "mock", "quanser" or "serial".
     module

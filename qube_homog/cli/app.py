@@ -5,6 +5,7 @@ import gc
 import itertools
 import signal
 import sys
+from contextlib import nullcontext
 from types import FrameType
 from typing import Annotated, NoReturn
 
@@ -94,10 +95,12 @@ def main() -> NoReturn:
     stop_signals = [getattr(signal, name) for name in names if hasattr(signal, name)]
     for number in stop_signals:
         signal.signal(number, _exit_on_signal)
-    problem = ""
+    problem, words = "", sys.argv[1:]
+    as_json = "--json" in words and "--help" not in words and words[0] != "mock"
     try:
-        _warn_of_repeats(sys.argv[1:])
-        app(prog_name="qube-homog")
+        with output.only_json_on_standard_output() if as_json else nullcontext():
+            _warn_of_repeats(words)
+            app(prog_name="qube-homog")
         code = 0
     except SystemExit as finish:
         code = int(finish.code or 0)
@@ -109,5 +112,5 @@ def main() -> NoReturn:
         problem, code = f"{error}. Check the path and its permissions.", 2
     for number in stop_signals:  # one more Ctrl-C must not change the exit code
         signal.signal(number, signal.SIG_IGN)
-    output.report_failure(problem, code, as_json="--json" in sys.argv[1:] and sys.argv[1] != "mock")
+    output.report_failure(problem, code, as_json)
     sys.exit(code)

@@ -16,7 +16,9 @@ from qube_homog.presentation import artist
 def run(
     backend: o.BackendOption = "mock",
     module: o.Module = "pendulum",
-    controller: Annotated[str, Option(metavar="NAME", help=o.CONTROLLER_HELP)] = "homogeneous",
+    controller: Annotated[
+        str | None, Option(metavar="NAME", help=f"{o.CONTROLLER_HELP} The default is the first.")
+    ] = None,
     design: o.Design = None,
     calibration: o.Calibration = None,
     duration: Annotated[

@@ -3,11 +3,13 @@
 import io
 import json
 import logging
+import os
 import sys
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import typer
 
@@ -15,11 +17,27 @@ from qube_homog.presentation import status
 from qube_homog.presentation.text import Result
 
 _printed_json = False
+_json_stream: TextIO | None = None
 
 
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         status.warn_once([record.getMessage()])
+
+
+@contextmanager
+def only_json_on_standard_output() -> Iterator[None]:
+    """Send all that a user's code prints to standard error, from Python, C or a child process."""
+    global _json_stream
+    is_the_process = sys.stdout is sys.__stdout__ and sys.stdout and sys.stderr
+    _json_stream = sys.stdout
+    if is_the_process:  # for good, since a thread or an exit handler may print later
+        _json_stream = os.fdopen(
+            os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors
+        )
+        os.dup2(2, 1)
+    with redirect_stdout(sys.stderr):
+        yield
 
 
 def begin() -> None:
@@ -45,7 +63,7 @@ def show(result: Result, as_json: bool, render: Callable[[Result], Iterable[str]
         from qube_homog._base.documents import to_json
 
         _printed_json = True
-        status.write(sys.stdout, to_json(result))
+        status.write(_json_stream, to_json(result))
     else:
         status.tell(sys.stdout, "\n".join(render(result)))
     status.warn_once(result.get("notices", []))
@@ -91,5 +109,5 @@ def report_failure(problem: str, code: int, as_json: bool) -> None:
     if code and as_json and not _printed_json:
         fallback = "Interrupted." if code > 128 else "The command failed; see standard error."
         status.write(
-            sys.stdout, json.dumps({"error": problem or fallback, "exit_code": code}) + "\n"
+            _json_stream, json.dumps({"error": problem or fallback, "exit_code": code}) + "\n"
         )

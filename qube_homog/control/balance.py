@@ -91,6 +91,8 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
     memory.target_lag += jump - clip(jump, settings.largest_jump)
     memory.target_lag -= clip(memory.target_lag, settings.catch_up_speed * dt)
     memory.reference = reference
+    if jump and settings.waveform == Waveform.SQUARE:
+        memory.chatter.jumped_at = memory.time
     target = reference - memory.target_lag + planned[0] + path[0]
 
     # The lean, and the torque, with which the linear model follows the target exactly.
@@ -100,7 +102,7 @@ def balance(constants: Record, settings: Record, memory: Record, dt: float) -> f
         lean = -model.coupling / (model.gravity_torque + model.pendulum_inertia * rate_squared)
     torque = model.cable_stiffness * target + model.arm_damping * speed
     torque += (model.arm_inertia + model.coupling * lean * rate_squared) * acceleration
-    volts = torque / model.torque_per_volt + planned[4] + path[4]
+    memory.chatter.feedforward = volts = torque / model.torque_per_volt + planned[4] + path[4]
 
     if is_predicted:
         propagate(constants.kalman.ahead, constants.kalman.in_flight, memory, x)

@@ -7,6 +7,7 @@ from qube_homog.control.modes import BackOff
 # 0.1 V there, and the recordings that are driven by random signals 0.22 V.
 CHATTER_VOLTAGE = 0.6  # RMS
 CHATTER_TIME = 0.9  # s; a catch or a knock rings for less
+_RINGING_TIME = 0.15  # s after a jump of the reference
 _SMOOTHING = 25.0  # rad/s
 
 
@@ -14,11 +15,14 @@ _SMOOTHING = 25.0  # rad/s
 def watch_for_chatter(constants: Record, memory: Record, dt: float, may_back_off: bool) -> None:
     """Take in the last voltage, and back off one step each time that chatter has lasted."""
     state = memory.chatter
-    fast = constants.sampling.quick_keep * (memory.voltage - state.slow_voltage)
-    state.slow_voltage = memory.voltage - fast
+    feedback = memory.voltage - state.feedforward
+    fast = constants.sampling.quick_keep * (feedback - state.slow_voltage)
+    state.slow_voltage = feedback - fast
     state.power += min(_SMOOTHING * dt, 1.0) * (fast * fast - state.power)
     if state.power < CHATTER_VOLTAGE**2:
         state.quiet_at = memory.time
+    elif memory.time - state.jumped_at < _RINGING_TIME:  # the reference asked for it
+        state.quiet_at += dt
     elif memory.time - max(state.quiet_at, memory.mode_start) > CHATTER_TIME:
         if not may_back_off:
             state.was_endured = True

@@ -36,6 +36,11 @@ _DISC_URGENCY, _FRICTION_ROOM = 2.0, 1.2
 _PROBE_RATE = 3.0  # V/s
 _PROBE_PERIOD = 0.16
 _PROBE_TIME = 0.32
+_UNSEEN_ANGLE, _LIVELY_ARM = 0.04, 0.8  # rad, rad/s
+_ZERO_DOUBTS = (0.03, 0.11)  # rad, hanging and upright
+_MODEL_DOUBT = 0.3
+_SPEED_NOISE = 0.5  # rad/s; a little more than one count adds to a filtered speed
+_MOST_DITHER = 30  # counts; a balanced pendulum moves up to 25 within one count of the arm
 
 
 @inlined
@@ -144,6 +149,62 @@ def _arm_is_blocked(model: Record, memory: Record, dt: float) -> bool:
 
 
 @inlined
+def momentum(model: Record, memory: Record) -> float:
+    """Return the momentum about the motor's axis, as a speed of the arm."""
+    inertia, coupling = inertias_at(model, memory.alpha)
+    return float(memory.quick_speed[0] - coupling * memory.quick_speed[1] / inertia)
+
+
+@inlined
+def _witness(model: Record, memory: Record, dt: float) -> None:
+    """Integrate by how much the counts miss the pendulum's equation, while one of them stands.
+
+    All that friction, a wrong zero or a wrong model could explain is taken off.
+    """
+    state, speeds = memory.guards.unseen, memory.quick_speed
+    sine, cosine = math.sin(memory.alpha), math.cos(memory.alpha)
+    torque = sine * (model.gravity_torque + model.pendulum_inertia * cosine * speeds[0] ** 2)
+    impulse = torque * dt + model.coupling * cosine * (speeds[0] - state.last_speed[0])
+    missed = impulse / model.pendulum_inertia - (speeds[1] - state.last_speed[1])
+    doubt = _ZERO_DOUBTS[1 if cosine > 0 else 0] * model.gravity_torque
+    doubt += _MODEL_DOUBT * abs(torque) + 2 * model.pendulum_friction
+    for joint in range(2):
+        speed = (state.speed[joint] + missed) * state.is_tested[joint]
+        state.speed[joint] = speed = speed - clip(speed, doubt / model.pendulum_inertia * dt)
+        beyond = speed - clip(speed, _SPEED_NOISE)
+        state.angle[joint] = state.angle[joint] + beyond * dt if speed else 0.0
+        state.lasted[joint] = state.lasted[joint] + dt if speed else 0.0
+
+
+@inlined
+def _frozen_encoder(model: Record, memory: Record, dt: float) -> Cause:
+    """Name an encoder that stands, although the other one shows that its joint must move."""
+    state, speeds = memory.guards.unseen, memory.quick_speed
+    # A hand may move the pendulum past a resting arm, or hold it beside one.
+    state.is_tested[0] |= abs(memory.voltage) > _RESTING_VOLTAGE
+    state.is_tested[1] |= abs(speeds[0]) > _LIVELY_ARM
+    for joint in range(2):
+        state.time[joint] += dt
+        if memory.moved[joint]:
+            state.time[joint] = state.speed[joint] = state.angle[joint] = 0.0
+            state.lasted[joint], state.is_tested[joint] = 0.0, False
+    state.dither = 0 if memory.moved[0] else state.dither + abs(memory.moved[1])
+    if state.is_tested[0] or state.is_tested[1]:
+        _witness(model, memory, dt)
+    if state.time[1] > 1.5 * dt:
+        torque = model.torque_per_volt * memory.voltage - model.cable_stiffness * memory.theta
+        state.momentum += dt * (torque - model.arm_damping * speeds[0]) / model.arm_inertia
+    elif state.time[1]:
+        state.momentum = momentum(model, memory)
+    state.last_speed[0], state.last_speed[1] = speeds[0], speeds[1]
+    for joint in range(2):
+        is_alone = state.lasted[joint] > _STUCK_TIME and state.time[1 - joint] < _STUCK_TIME / 4
+        if is_alone and abs(state.angle[joint]) > _UNSEEN_ANGLE:
+            return Cause.FROZEN_PENDULUM if joint else Cause.ARM_BLOCKED
+    return Cause.RUNNING
+
+
+@inlined
 def watch_motor(settings: Record, memory: Record, status: int, dt: float) -> Cause:
     """Advance the guards that both modules have, and return any fault that the card reports."""
     state, drive = memory.guards, abs(memory.voltage)
@@ -153,7 +214,7 @@ def watch_motor(settings: Record, memory: Record, status: int, dt: float) -> Cau
     # Leaky, so that a voltage that flips between the limits counts too.
     leak = dt if drive >= settings.voltage_limit else -dt / 2
     state.saturated_time = max(state.saturated_time + leak, 0.0)
-    current = (memory.voltage - _BACK_EMF * memory.quick_speed[0]) / settings.nominal_voltage
+    current = (memory.voltage - _BACK_EMF * memory.quick_speed[0]) / settings.continuous_voltage
     state.heat += dt * (1 / HEATING_TIME) * (current * current - state.heat)
     if state.fault_time > _FAULT_DEBOUNCE:
         return Cause.AMPLIFIER_FAULT if status & _AMPLIFIER_FAULT else Cause.STALL
@@ -182,8 +243,16 @@ def pendulum_fault(constants: Record, settings: Record, memory: Record, steps: i
     # Start-up judges its own pushes, and homing leans on the stops.
     is_frozen = memory.task_start != 0 and counts_are_frozen(memory, dt)
     is_blocked = memory.task_start != 0 and _arm_is_blocked(constants.model, memory, dt)
+    is_tested = memory.mode > Mode.PULSE.value or memory.startup.calms_since != 0
+    frozen = _frozen_encoder(constants.model, memory, dt) if is_tested else Cause.RUNNING
     is_active = Mode.SWING_UP.value <= memory.mode <= Mode.RECOVER.value
-    at_rest = (is_active or is_driven) and memory.moved[0] == 0 and memory.moved[1] == 0
+    # Only a moving arm can keep a pendulum up, so the arm's encoder alone must then answer a probe.
+    is_doubted = balancing and state.unseen.dither > _MOST_DITHER
+    if is_doubted and abs(memory.quick_speed[1]) < _LIVELY_ARM:  # else it was knocked
+        state.probes += state.all_still_time < _PROBE_AFTER
+        state.all_still_time = max(state.all_still_time, _PROBE_AFTER)
+    is_still = memory.moved[0] == 0 and (memory.moved[1] == 0 or is_doubted)
+    at_rest = (is_active or is_driven) and is_still
     # The harder the motor pushes an arm that may be running blind, the sooner the probe comes.
     may_rest = balancing or is_driven or constants.own_swing_up
     urgency = min(max((drive / _RESTING_VOLTAGE) ** 2, _URGENCIES[0]), _URGENCIES[1])
@@ -201,9 +270,11 @@ def pendulum_fault(constants: Record, settings: Record, memory: Record, steps: i
     if impact:
         return Cause.IMPACT
     if is_frozen or state.all_still_time > (_PROBE_AFTER if may_rest else 0.0) + _PROBE_TIME:
-        return Cause.FROZEN_COUNTS
+        return Cause.ARM_BLOCKED if is_doubted else Cause.FROZEN_COUNTS
     if is_blocked:
         return Cause.ARM_BLOCKED
+    if frozen != Cause.RUNNING and state.brakes_for != frozen:
+        return frozen
     if state.unbalanced_time > LONGEST_SWING_UP:
         return Cause.SWING_UP_TIMEOUT
     return overload(settings, memory)

@@ -5,8 +5,8 @@ from qube_homog._base.jit import Record, inlined
 from qube_homog.control.balance import catch
 from qube_homog.control.excitation import excite
 from qube_homog.control.guards import (
-    inertias_at,
     is_in_open_loop,
+    momentum,
     pendulum_fault,
     probe,
     stopping_angle,
@@ -15,7 +15,7 @@ from qube_homog.control.modes import Activity, Mode
 from qube_homog.control.startup import calm, home, pulse, settle
 from qube_homog.control.state import enter, time_in_mode, time_is_up
 from qube_homog.control.swing import arm_is_back, can_catch, is_lost, return_arm, swing_up
-from qube_homog.qube.parameters import GIVE_UP_MARGIN
+from qube_homog.qube.parameters import GIVE_UP_MARGIN, LARGEST_REFERENCE
 
 # The run ends if the arm passes its limit anyway, or is predicted to pass it by this much.
 _OVERSHOOT_ALLOWED = 0.4
@@ -30,31 +30,37 @@ def _may_coast(model: Record, memory: Record) -> bool:
 
     A swinging pendulum drags it along, unless the momentum of the two together is near 0.
     """
-    inertia, coupling = inertias_at(model, memory.alpha)
-    before = memory.guards.momentum
-    now = memory.quick_speed[0] - coupling * memory.quick_speed[1] / inertia
-    memory.guards.momentum = now
+    state = memory.guards
+    is_blind = state.brakes_for == Cause.FROZEN_PENDULUM
+    before, now = state.momentum, state.unseen.momentum if is_blind else momentum(model, memory)
+    state.momentum = now
     return bool(abs(now) < _COASTING_SPEED or now * before < 0)
+
+
+@inlined
+def _brake(memory: Record, cause: Cause) -> None:
+    memory.guards.brakes_for = cause.value
+    enter(memory, Mode.BRAKE)
 
 
 @inlined
 def _choose_mode(constants: Record, settings: Record, memory: Record) -> None:
     mode = memory.mode
     if mode == Mode.BRAKE:
-        is_calm = _may_coast(constants.model, memory) and abs(memory.theta) < _NEAR_CENTRE
-        if time_in_mode(memory) > _BRAKING_TIMES[0 if is_calm else 1]:
-            has_ended = memory.guards.brakes_at_the_end
-            memory.cause = Cause.COMPLETED.value if has_ended else Cause.ARM_LIMIT.value
+        is_blind = memory.guards.brakes_for == Cause.FROZEN_PENDULUM
+        is_back = abs(memory.theta) < (LARGEST_REFERENCE if is_blind else _NEAR_CENTRE)
+        is_calm = _may_coast(constants.model, memory) and is_back
+        if (is_calm and is_blind) or time_in_mode(memory) > _BRAKING_TIMES[0 if is_calm else 1]:
+            memory.cause = memory.guards.brakes_for
         return
     room = settings.arm_limit - stopping_angle(constants.model, settings, memory)
     # Nothing else holds back a voltage in open loop, so that brakes as early as a recovery does.
     least_room = GIVE_UP_MARGIN if is_in_open_loop(settings, memory) else -_OVERSHOOT_ALLOWED
     if room < least_room or abs(memory.theta) > settings.arm_limit:
-        enter(memory, Mode.BRAKE)
+        _brake(memory, Cause.ARM_LIMIT)
     elif time_is_up(constants, settings, memory):
         if is_in_open_loop(settings, memory) and not _may_coast(constants.model, memory):
-            memory.guards.brakes_at_the_end = True
-            enter(memory, Mode.BRAKE)
+            _brake(memory, Cause.COMPLETED)
         else:
             memory.cause = Cause.COMPLETED.value
     elif mode == Mode.BALANCE:
@@ -97,7 +103,10 @@ def lead_pendulum(
 ) -> tuple[float, bool]:
     """Return the module's own voltage, and whether the task adds one."""
     fault = pendulum_fault(constants, settings, memory, steps).value
-    memory.cause = memory.cause or fault
+    if fault == Cause.FROZEN_PENDULUM and memory.task_start:  # the arm can still be stopped
+        _brake(memory, Cause.FROZEN_PENDULUM)
+    else:
+        memory.cause = memory.cause or fault
     if memory.task_start and not memory.cause:
         _choose_mode(constants, settings, memory)
     is_swinging = memory.mode == Mode.SWING_UP and constants.own_swing_up

@@ -111,6 +111,12 @@ def settle(memory: Record, dt: float) -> float:
 
 
 @inlined
+def has_one_silent_encoder(state: Record) -> bool:
+    arm, pendulum = state.widest_answer[0], state.widest_answer[1]
+    return bool(min(arm, pendulum) < 1 and max(arm, pendulum) >= LEAST_RESPONSE)
+
+
+@inlined
 def _verdict(state: Record) -> Cause:
     arm, pendulum = state.response[0], state.response[1]
     if abs(arm) >= DISC_RESPONSES[0] and state.widest_answer[1] < LEAST_RESPONSE:
@@ -134,8 +140,9 @@ def _judge_pulse(constants: Record, settings: Record, memory: Record) -> None:
     state = memory.startup
     verdict = _verdict(state).value
     state.pulses += 1
-    # An answer too weak to judge says less than the one before it.
-    telling = state.verdict if verdict == Cause.NO_MOTION and state.verdict else verdict
+    # An answer too weak to judge says less than the one before it, but a silent encoder says more.
+    is_weak = verdict == Cause.NO_MOTION and not has_one_silent_encoder(state)
+    telling = state.verdict if is_weak and state.verdict else verdict
     if not verdict and (settings.home or state.returns_arm):
         state.homing_target = memory.theta
         enter(memory, Mode.HOME)

@@ -95,7 +95,7 @@ SETTINGS = record_type(
     home="?",
     voltage_limit="f8",
     arm_limit="f8",
-    nominal_voltage="f8",  # what drives the nominal current through the motor at rest
+    continuous_voltage="f8",  # what drives the most continuous current through the motor at rest
     backs_off="?",
     waveform="i8",
     reference_amplitude="f8",
@@ -138,6 +138,18 @@ _STARTUP = record_type(
     last_motion="f8",
 )
 
+# For each encoder, the motion that the other one has witnessed since its count last changed.
+_UNSEEN = record_type(
+    time=("f8", 2),
+    speed=("f8", 2),
+    angle=("f8", 2),
+    lasted=("f8", 2),  # s, of that motion
+    is_tested=("i8", 2),
+    last_speed=("f8", 2),
+    dither="i8",  # counts of the pendulum
+    momentum="f8",  # as a speed of the arm, from the voltage
+)
+
 _GUARDS = record_type(
     trail=("f8", (2, TRAIL)),
     trail_length="i8",
@@ -149,17 +161,20 @@ _GUARDS = record_type(
     blocked_time="f8",
     blocked_drive="f8",
     reaction="f8",
-    heat="f8",  # the mean square of the current, over that of the nominal one
+    unseen=_UNSEEN,
+    heat="f8",  # the mean square of the current, over that of the continuous one
     all_still_time="f8",
     unbalanced_time="f8",
     probes="i8",
     last_probe="f8",
     momentum="f8",  # about the motor's axis, as a speed of the arm; kept only while braking
-    brakes_at_the_end="?",  # of an experiment, and not for the arm's limit
+    brakes_for="i8",  # the Cause with which the braking ends
 )
 
 _CHATTER = record_type(
     slow_voltage="f8",
+    feedforward="f8",
+    jumped_at="f8",
     was_endured="?",
     power="f8",
     quiet_at="f8",

@@ -59,7 +59,10 @@ def tick(
     elif is_the_tasks:
         command += balance(constants, settings, memory, dt)
 
-    hidden = disturbance(settings, memory) if memory.mode == Mode.BALANCE else 0.0
+    # A product, so that the mock's NaN gets through in every mode.
+    hidden = (
+        disturbance(settings, memory) * (memory.mode == Mode.BALANCE) if memory.task_start else 0.0
+    )
     total = command + hidden + memory.quick_speed[0] + memory.quick_speed[1]
     if not (math.isfinite(total) or memory.cause == Cause.CONTROLLER_FAILED):
         memory.cause = Cause.NOT_A_NUMBER.value

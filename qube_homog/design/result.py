@@ -227,5 +227,5 @@ def with_parts(design: Design, **parts: Any) -> Design:
 def warned(design: Design, *notes: str) -> Design:
     """Return the design with notes that are too grave to be only notes."""
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        warnings.warn(note, stacklevel=4)
     return with_findings(design, *notes)

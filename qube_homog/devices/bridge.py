@@ -58,7 +58,9 @@ class SerialDevice(Device):
         self._link.port = port_name
         self._parser = packets.Parser()
         self._number = self._missed = self._timeouts = 0
-        self._timed_out = self._started = False
+        self._unheard = 0  # answers in a row that did not bring the motor back
+        self._started = False
+        self._waiting: list[Packet] = []
         self._shortest_period = 0.0
         self._counts = self.port.counts
         self._status = self.port.status
@@ -68,16 +70,27 @@ class SerialDevice(Device):
     def has_watchdog(self) -> bool:
         return True
 
-    def _await(self, wanted: Callable[[Packet], bool], limit: float = _TIMEOUT) -> Packet | None:
-        """Return the newest wanted packet, as soon as there is one."""
+    def _gather(self, wanted: Callable[[Packet], bool], limit: float = _TIMEOUT) -> list[Packet]:
+        """Return the wanted packets, as soon as there is one."""
         deadline = time.monotonic() + limit
         while time.monotonic() < deadline:
             data = self._link.read(self._parser.bytes_needed)
             if waiting := self._link.in_waiting:  # newer packets may have come in the same group
                 data += self._link.read(waiting)
             if found := [packet for packet in self._parser.feed(data) if wanted(packet)]:
-                return found[-1]
-        return None
+                return found
+        return []
+
+    def _await(self, wanted: Callable[[Packet], bool], limit: float = _TIMEOUT) -> Packet | None:
+        return next(reversed(self._gather(wanted, limit)), None)
+
+    def _sample_for_the_loop(self) -> Packet | None:
+        """Return the newest sample. The log first needs any at which the bridge cut the motor."""
+        samples = self._waiting or self._gather(_is_sample)
+        cuts = [k for k, each in enumerate(samples) if each.flags & packets.TIMED_OUT]
+        chosen = cuts[0] if cuts and not self._unheard else len(samples) - 1
+        self._waiting = samples[chosen + 1 :]
+        return samples[chosen] if samples else None
 
     def _next_sample(self) -> Packet:
         sample = self._await(_is_sample, _PATIENCE)
@@ -88,7 +101,7 @@ class SerialDevice(Device):
 
     def _fresh_sample(self) -> Packet:
         self._link.reset_input_buffer()
-        self._parser = packets.Parser()
+        self._parser, self._waiting, self._unheard = packets.Parser(), [], 0
         return self._next_sample()
 
     def _greet(self, number: int) -> Packet | None:
@@ -224,8 +237,7 @@ class SerialDevice(Device):
         self._started = not self._halted
 
     def _read(self) -> int:
-        sample = self._await(_is_sample)
-        if sample is None:
+        if (sample := self._sample_for_the_loop()) is None:
             return 0
         if not sample.flags & packets.GREETED:
             raise DeviceError("the bridge was reset")
@@ -234,13 +246,16 @@ class SerialDevice(Device):
         self._missed += (sample.number - self._number - 1) & 0xFFFF
         self._number = sample.number
         timed_out = bool(sample.flags & packets.TIMED_OUT)
-        self._timeouts += timed_out and not self._timed_out
-        self._timed_out = timed_out
+        self._timeouts += timed_out and not self._unheard
+        self._unheard = self._unheard + 1 if timed_out else 0
+        self.port.motor_is_cut = timed_out
         self._counts[:] = [sample.counts[channel & 1] for channel in self.profile.channels.encoders]
         self._status[:] = [sample.status >> bit & 1 for bit in range(3)]
         return 1
 
     def _write(self) -> int:
+        if self._unheard * self.period > _TIMEOUT:
+            raise DeviceError("the voltages do not reach the Qube")
         self._command(float(self._volts[0]), self._started)
         return 0
 
@@ -254,13 +269,14 @@ class SerialDevice(Device):
     def stop(self) -> None:
         self._started, self._halted = False, True
         if self._link.is_open:
-            self._shutdown_step("switch the motor off", self._switch_off)
+            self._shutdown_step("switch the motor off", self._switch_off, is_urgent=True)
 
     def close(self) -> None:
         if self._parser.discarded_bytes > packets.SIZE:  # the first packet may be joined midway
             self.notices.append(f"Damaged bytes on the link: {self._parser.discarded_bytes}.")
         if self._timeouts:
             self.notices.append(
-                f"Times the bridge cut the motor after 20 ms of silence: {self._timeouts}."
+                f"Times the bridge cut the motor after 20 ms of silence: {self._timeouts}. The log "
+                "has 0 V there."
             )
         self._shutdown_step("close the port", self._link.close)

@@ -3,6 +3,7 @@
 import time
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _QUEUE_LENGTH = 1000
 _TIMED_ROUNDS = 150
 _LOOP_CALLS = ("task_read", "task_get_buffer_overflows", "write_analog", "watchdog_reload")
 _GREEN, _RED, _BLUE = (0.0, 1.0, 0.0), (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
+_Call = tuple[str, Array, int, Array]  # a method of the card, and its arguments
 
 _NOT_FOUND = (
     "The board was not found. Check the Qube's power and USB cable, "
@@ -43,6 +45,24 @@ _OPEN_ERRORS = {
 # The vendor's wrapper reinterprets the bytes of any buffer, so each dtype has to be exact.
 def _channels(*numbers: int) -> tuple[Array, int]:
     return np.array(numbers, np.uint32), len(numbers)
+
+
+def _supported(card: Any, method: str, *arguments: Any) -> bool:
+    """Make a call that a card may lack."""
+    try:
+        getattr(card, method)(*arguments)
+    except Exception as error:
+        if not isinstance(error, AttributeError) and not hasattr(error, "error_code"):
+            raise
+        return False
+    return True
+
+
+def _has_expired(card: Any) -> bool:
+    try:
+        return bool(card.watchdog_is_expired())
+    except Exception:  # noqa: BLE001 (a card that cannot tell is left to its watchdog)
+        return False
 
 
 class _TimedCard:
@@ -70,7 +90,7 @@ class HilDevice(Device):
         super().__init__(profile)
         self._card: Any = None
         self._task: Any = None
-        self._sampling = self._watching = self._was_started = False
+        self._sampling = self._watching = False
         self.lockstep = profile.overflow_mode == "synchronized"
         self.real_time = not self.lockstep
 
@@ -96,24 +116,21 @@ class HilDevice(Device):
         return super().describe(error) if code is None else self.explain(code)
 
     def _supported(self, method: str, *arguments: Any) -> bool:
-        """Make a call that a card may lack."""
-        try:
-            getattr(self._card, method)(*arguments)
-        except Exception as error:
-            if not isinstance(error, AttributeError) and not hasattr(error, "error_code"):
-                raise
-            return False
-        return True
+        return _supported(self._card, method, *arguments)
 
-    def _write_zero(self) -> None:
-        self._card.write_analog(*_channels(self.profile.channels.motor), np.zeros(1))
+    @property
+    def _zero(self) -> _Call:
+        return "write_analog", *_channels(self.profile.channels.motor), np.zeros(1)
 
-    def _set_amplifier(self, enabled: bool) -> None:
+    def _amplifier(self, enabled: bool) -> _Call:
         channel = _channels(self.profile.channels.amplifier_enable)
-        self._card.write_digital(*channel, np.array([enabled], np.int8))
+        return "write_digital", *channel, np.array([enabled], np.int8)
 
-    def _set_led(self, colour: tuple[float, ...]) -> None:
-        self._supported("write_other", *_channels(*self.profile.channels.led), np.array(colour))
+    def _led(self, colour: tuple[float, ...]) -> _Call:
+        return "write_other", *_channels(*self.profile.channels.led), np.array(colour)
+
+    def _call(self, method: str, *arguments: Any) -> None:
+        getattr(self._card, method)(*arguments)
 
     def _create_task(self, samples: int) -> None:
         channels = self.profile.channels
@@ -146,10 +163,10 @@ class HilDevice(Device):
         # A killed run leaves the outputs locked, and a watchdog still running would do so again.
         self._supported("watchdog_stop")
         self._supported("watchdog_clear")
-        self._write_zero()
+        self._call(*self._zero)
         enable = _channels(channels.amplifier_enable)
         card.set_digital_directions(None, 0, *enable)
-        self._set_amplifier(False)
+        self._call(*self._amplifier(False))
         if self.profile.options:
             self._set_options(self.profile.options)
 
@@ -225,8 +242,8 @@ class HilDevice(Device):
     def time_calls(self) -> float:
         card, self._card = self._card, _TimedCard(self._card, self.call_times)
         try:
-            self._set_led(_RED)
-            self._set_amplifier(False)
+            self._supported(*self._led(_RED))
+            self._call(*self._amplifier(False))
             self._start_sampling()
             self.call_times["first task_read"] = self.call_times.pop("task_read")
             self._arm_watchdog()
@@ -235,7 +252,7 @@ class HilDevice(Device):
                 time.sleep(self.period)
                 self._read()
                 self._supported("task_get_buffer_overflows", self._task)
-                self._write_zero()
+                self._call(*self._zero)
                 if self._watching:
                     self._card.watchdog_reload()
         except Exception as error:
@@ -247,10 +264,7 @@ class HilDevice(Device):
         return sum(float(np.percentile(self.call_times.get(n, [0]), 90)) for n in _LOOP_CALLS)
 
     def start(self) -> None:
-        self._set_led(_GREEN)
-        if self._was_started:  # it may have expired between the last tick and its stop
-            self._supported("watchdog_clear")
-        self._was_started = True
+        self._supported(*self._led(_GREEN))
         # Starting can take longer than the watchdog's time-out, so that waits for a sample.
         self._start_sampling()
         flowing_since = time.perf_counter()
@@ -267,29 +281,50 @@ class HilDevice(Device):
             )
         if self._halted:  # the supervisor gave up on a start that hung, and has shut down
             return
-        self._set_amplifier(True)
+        self._call(*self._amplifier(True))
         if self.port.queues_samples and self.real_time:  # these predate the amplifier
             for _ in range(int((time.perf_counter() - flowing_since) / self.period)):
                 self._read()
 
+    def _release_watchdog(self, card: Any, refusals: list[str]) -> None:
+        """Leave the card unlocked, unless the watchdog is all that can still cut the motor."""
+        if len(refusals) == 2 and not _has_expired(card):
+            return
+        card.watchdog_stop()
+        if not _supported(card, "watchdog_clear"):
+            return
+        # Clearing brings back the outputs from before the watchdog expired.
+        cuts = [_supported(card, *call) for call in (self._zero, self._amplifier(False))]
+        if not any(cuts):
+            card.watchdog_start(WATCHDOG_TIMEOUT)
+        if all(cuts):  # a locked card may have refused the first attempts
+            self.shutdown_problems[:] = [p for p in self.shutdown_problems if p not in refusals]
+        elif not refusals:
+            raise DeviceError("the card refused 0 V or the amplifier's switch afterwards")
+
     def stop(self) -> None:
         self._halted = True
-        if self._card is None:
+        if (card := self._card) is None:
             return
-        zeroed = self._shutdown_step("set 0 V", self._write_zero)
-        disabled = self._shutdown_step("disable the amplifier", lambda: self._set_amplifier(False))
-        if self._sampling:
-            self._shutdown_step("stop sampling", lambda: self._card.task_stop(self._task))
-        # If nothing else cut the motor, the watchdog is left to do it.
-        if self._watching and (zeroed or disabled):
-            self._shutdown_step("stop the watchdog", self._card.watchdog_stop)
+        known = len(self.shutdown_problems)
+        cuts = {"set 0 V": self._zero, "disable the amplifier": self._amplifier(False)}
+        for name, (method, *arguments) in cuts.items():
+            self._shutdown_step(name, partial(getattr(card, method), *arguments), is_urgent=True)
+        refusals = self.shutdown_problems[known:]
+        if self._sampling:  # only this ends a read that waits
+            self._shutdown_step(
+                "stop sampling", partial(card.task_stop, self._task), is_urgent=True
+            )
+        if self._watching:
+            self._shutdown_step(
+                "stop the watchdog", partial(self._release_watchdog, card, refusals)
+            )
         self._sampling = self._watching = False
-        self._shutdown_step("set the LED", lambda: self._set_led(_RED))
+        self._shutdown_step("set the LED", partial(_supported, card, *self._led(_RED)))
 
     def close(self) -> None:
-        if self._card is None:
-            return
-        if self._task is not None:
-            self._shutdown_step("delete the task", lambda: self._card.task_delete(self._task))
-        self._shutdown_step("close the card", self._card.close)
-        self._card = self._task = None
+        card, task, self._card, self._task = self._card, self._task, None, None
+        if task is not None:
+            self._shutdown_step("delete the task", partial(card.task_delete, task))
+        if card is not None:
+            self._shutdown_step("close the card", card.close)

@@ -22,6 +22,7 @@ PORT = record_type(
     card="i8",
     task="i8",
     queues_samples="?",  # a late read gets the oldest sample, not the newest
+    motor_is_cut="?",  # at this sample, by a link that has not heard from the PC
     arm_sign="i8",
     pendulum_sign="i8",
     motor_sign="i8",
@@ -58,7 +59,7 @@ def write_voltage(port: Record, volts: float) -> int:
 
 @inlined
 def cut_motor(port: Record) -> None:
-    """Set 0 V and disable the amplifier, from a thread other than the loop's."""
+    """Set 0 V and disable the amplifier, where that needs no GIL."""
     if port.write_digital:
         call(port.write, (port.card, port.motor_channel, 1, port.zeros))
         call(port.write_digital, (port.card, port.amplifier_channel, 1, port.zeros))
@@ -93,6 +94,7 @@ class Device(ABC):
         self.call_times: dict[str, list[float]] = {}  # in seconds, as `time_calls` found them
         self.calls_python = False
         self._halted = False
+        self._callers: list[threading.Thread] = []
         self._callbacks: list[object] = []
         self._callback_error: BaseException | None = None
 
@@ -149,12 +151,26 @@ class Device(ABC):
         self._callbacks.append(ctypes.CFUNCTYPE(ctypes.c_int32)(guarded))
         return function_address(self._callbacks[-1])
 
-    def _shutdown_step(self, name: str, step: Callable[[], object]) -> bool:
-        """Run one step so that neither an error nor a hang keeps the next from running."""
+    def wait_for(self, caller: threading.Thread) -> None:
+        """Let the shutdown's steps wait for a thread that may be inside a call to the device."""
+        self._callers.append(caller)
+
+    def _shutdown_step(
+        self, name: str, step: Callable[[], object], is_urgent: bool = False
+    ) -> None:
+        """Run one step so that neither an error nor a hang keeps the motor on.
+
+        The vendor does not promise that calls may overlap. So a step waits until all earlier calls
+        have returned, however long that takes, unless it `is_urgent`.
+        """
         outcome: list[str | None] = []
+        self._callers = [each for each in self._callers if each.is_alive()]
+        earlier = [] if is_urgent else list(self._callers)
 
         def attempt() -> None:
             try:
+                for each in earlier:
+                    each.join()
                 step()
                 outcome.append(None)
             except Exception as error:  # noqa: BLE001
@@ -163,10 +179,12 @@ class Device(ABC):
         thread = threading.Thread(target=attempt, name=name, daemon=True)
         try:
             thread.start()
+            self._callers.append(thread)
             thread.join(_TWIN_STEP_TIME_LIMIT if self.lockstep else _STEP_TIME_LIMIT)
         except RuntimeError:  # the system has no thread to spare
+            earlier.clear()
             attempt()
-        problem = outcome[0] if outcome else "no answer"
-        if problem:
+        is_held_up = any(each.is_alive() for each in earlier)
+        silence = "an earlier call has not returned" if is_held_up else "no answer"
+        if problem := outcome[0] if outcome else silence:
             self.shutdown_problems.append(f"could not {name}: {problem}")
-        return not problem

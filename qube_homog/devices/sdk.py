@@ -8,8 +8,12 @@ import sys
 from pathlib import Path
 
 _ON_WINDOWS = sys.platform == "win32"
-INSTALLER = (
-    "install_quanser_sdk.exe" if _ON_WINDOWS else "the package quanser-sdk of Quanser's apt source"
+INSTALLER = {"win32": "install_quanser_sdk.exe", "darwin": "Quanser's installer"}.get(
+    sys.platform, "the package quanser-sdk of Quanser's apt source"
+)
+_ON_A_MAC = (
+    "If Quanser has given you an SDK for macOS, set QSDK_DIR to its folder. Otherwise use a PC "
+    "with Windows or Linux, or --backend serial."
 )
 
 
@@ -48,6 +52,8 @@ def pip_options(wheels: list[Path]) -> list[str]:
 def installation_advice() -> str:
     """Return a cure whose commands read the same in cmd, PowerShell and a POSIX shell."""
     wheels = find_wheels()
+    if not wheels and sys.platform == "darwin":
+        return _ON_A_MAC
     if not wheels:
         return (
             f"Install the SDK with {INSTALLER}, open a new terminal, and run this again. "

@@ -20,7 +20,6 @@ from qube_homog.runtime.folder import SAMPLES
 _RADIANS_IN = {unit: COUNT_IN["rad"] / size for unit, size in COUNT_IN.items()}
 _TARGET = re.compile(r"ref|target|set.?point|desired|command|cmd|goal|soll|^(r|sp)\b", re.I)
 _OTHER_UNITS = re.compile(r"mrad|mdeg|rev(olution)?s?|turns?|min(utes?)?|cm|mm|pwm|duty|percent")
-_LONGEST_GAP = 0.25  # s of empty cells that are bridged without a word
 
 
 def _choose(path: Path, table: Table, what: str) -> tuple[int, int]:
@@ -67,6 +66,27 @@ def _in_si(path: Path, table: Table, index: int, values: Array, known: dict[str,
     return values * known.get(unit or "", 1.0)
 
 
+def _whole_rows(
+    path: Path, time: Array, values: Array, kind: str, notes: list[str]
+) -> tuple[Array, Array]:
+    """Return the rows with a time and a value. Only a path may have gaps, and not at its ends."""
+    unit = "V" if kind == "voltage" else "rad"
+    if (lost := values[np.isnan(time) & ~np.isnan(values)]).size:
+        raise InputError(f"{path} has a row with {lost[0]:g} {unit} and no time. Add its time.")
+    empty = time[~np.isnan(time) & np.isnan(values)]
+    known = time[~np.isnan(values)]
+    is_inside = known.size and (known[0] < empty).all() and (empty < known[-1]).all()
+    if empty.size and (kind == "voltage" or not is_inside):
+        raise InputError(f"{path} has no {kind} at {empty[0]:g} s. Add it, or delete that row.")
+    if empty.size:
+        notes.append(
+            f"{path.name} has no {kind} in {empty.size} of its rows, the first at {empty[0]:g} s. "
+            "A curve joins the others."
+        )
+    rows = ~np.isnan(values)
+    return time[rows], values[rows]
+
+
 def read_path(path: Path, what: str = "reference") -> tuple[Array, Array, list[str]]:
     """Return seconds, radians or volts, and notes. A column without a unit is in those."""
     path = path / SAMPLES if (path / SAMPLES).exists() else path
@@ -86,20 +106,11 @@ def read_path(path: Path, what: str = "reference") -> tuple[Array, Array, list[s
     angles = _in_si(path, table, angle, angles, VOLTS_IN if what == "voltage" else _RADIANS_IN)
     is_plain = len(table.numeric) == 2 or parse_name(table.names[angle])[0] == what
     notes = [] if is_plain else [f"The {what} is the column {table.label(angle)} of {path.name}."]
-    if table.doubts and what == "voltage":  # without its last row, the motor would stay on
+    if table.doubts:  # without a row, the motor may stay on, or the arm go elsewhere
         raise InputError(
             f"{path}: {table.doubts[0]}. Correct or delete that line, and end it with a line break."
         )
-    notes += [f"Of {path.name}, the reference leaves out {each}." for each in table.doubts[:1]]
     if len(time) == len(angles):
-        if what == "voltage" and (lost := angles[np.isnan(time) & ~np.isnan(angles)]).size:
-            raise InputError(f"{path} has a row with {lost[0]:g} V and no time. Add its time.")
-        whole = np.flatnonzero(~(np.isnan(time) | np.isnan(angles)))
-        time, angles = time[whole], angles[whole]
-        gaps = np.diff(time) * (np.diff(whole) > 1)
-        if gaps.max(initial=0) > _LONGEST_GAP:
-            start, end = time[gaps.argmax() :][:2]
-            gap = "voltage" if what == "voltage" else "angle"
-            filling = "The last one is held" if what == "voltage" else "A curve joins them"
-            notes.append(f"{path.name} has no {gap} from {start:g} to {end:g} s. {filling}.")
+        kind = "voltage" if what == "voltage" else "angle"
+        time, angles = _whole_rows(path, time, angles, kind, notes)
     return time, angles, notes

@@ -33,7 +33,7 @@ OUTPUTS = (
 _FORMATS = {"d": ("d",), "i": ("i", "I", "l", "L"), "I": ("i", "I", "l", "L")}
 
 
-def _view(buffer: Any, code: str, count: int, remark: Remark) -> memoryview:
+def _view(buffer: Any, code: str, count: int, remark: Remark, is_filled: bool) -> memoryview:
     if buffer is None:
         raise HILError(-ErrorCode.INVALID_ARGUMENT, "A buffer is None.")
     view = memoryview(buffer)  # a list fails here with a TypeError, as it does at the vendor's
@@ -48,19 +48,28 @@ def _view(buffer: Any, code: str, count: int, remark: Remark) -> memoryview:
     is_typed = view.itemsize == 1 or (
         view.itemsize == size and view.format[-1] in _FORMATS.get(code, "")
     )
-    if not is_typed and (count > 1 or "d" in (code, view.format[-1])):
+    # One small integer that the card only reads is the same at any width.
+    if not is_typed and (
+        count > 1 or (is_filled and code == "i") or "d" in (code, view.format[-1])
+    ):
         wanted = {"d": "float64", "b": "int8"}.get(code, "32-bit integers")
-        remark(f"A buffer of type '{view.format}' was read as {wanted}, which gives wrong numbers.")
+        is_long = code == "i" and view.format[-1] in "lL"
+        remark(
+            f"A buffer of type '{view.format}' was read as {wanted}, which gives wrong numbers."
+            + " A C long has 32 bits only on Windows, so use 'i' or numpy.int32." * is_long
+        )
     return view
 
 
 def unpack(buffer: Any, code: str, count: int, remark: Remark) -> tuple[Any, ...]:
-    return struct.unpack_from(f"{count}{code}", _view(buffer, code, count, remark)) if count else ()
+    if not count:
+        return ()
+    return struct.unpack_from(f"{count}{code}", _view(buffer, code, count, remark, False))
 
 
 def pack(buffer: Any, code: str, values: Sequence[float], remark: Remark) -> None:
     if values:
-        view = _view(buffer, code, len(values), remark)
+        view = _view(buffer, code, len(values), remark, True)
         struct.pack_into(
             f"{len(values)}{code}", view, 0, *(values if code == "d" else map(int, values))
         )

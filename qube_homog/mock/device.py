@@ -14,7 +14,13 @@ from qube_homog.devices.profile import Profile
 from qube_homog.mock import library
 from qube_homog.mock.faults import Fault, FaultKind
 from qube_homog.mock.sdk_names import HILError
-from qube_homog.mock.state import NO_OVERFLOW_MODE, NO_WATCHDOG, OPEN_ERRORS, at_rest
+from qube_homog.mock.state import (
+    NO_OVERFLOW_MODE,
+    NO_WATCHDOG,
+    OPEN_ERRORS,
+    at_rest,
+    clear_watchdog,
+)
 from qube_homog.qube.models import Plant
 
 _ERROR_TEXTS = {
@@ -49,7 +55,8 @@ class MockCard:
     def write_analog(self, _channels: Array, _count: int, volts: Array) -> None:
         self._require_link()
         self._fail_if(FaultKind.WRITE_FAILS, library.DRIVER_TIMED_OUT)
-        self.state.written = volts[0]
+        if not self.state.watchdog_expired:
+            self.state.written = volts[0]
 
     def write_digital(self, _channels: Array, _count: int, levels: Array) -> None:
         self._require_link()
@@ -94,7 +101,10 @@ class MockCard:
         self.state.watchdog_timeout = 0.0
 
     def watchdog_clear(self) -> None:
-        self.state.watchdog_expired = False
+        clear_watchdog(self.state)
+
+    def watchdog_is_expired(self) -> bool:
+        return bool(self.state.watchdog_expired)
 
     def _accept(self, *_: Any) -> None:
         """Take a call that changes nothing here: the wiring is fixed, and there is no LED."""

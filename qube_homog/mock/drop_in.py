@@ -116,7 +116,8 @@ def mock_hil(
         undo.callback(setattr, Card, "bench", Card.bench)
         Card.bench = bench
         undo.enter_context(simulated_imports())
-        qube = MockQube(bench, undo.enter_context(simulated_children(folder)))
+        undo.enter_context(simulated_children(folder))
+        qube = MockQube(bench)
         run_exit_handlers = undo.enter_context(exit_handlers())
         try:
             yield qube

@@ -48,6 +48,8 @@ class FaultKind(IntEnum):
     BOARD_IN_USE = auto()
     BOARD_LEFT_OPEN = auto()
     WRONG_MODULE = auto()
+    FROZEN_ARM = auto()
+    FROZEN_PENDULUM = auto()
 
 
 FAULT_NAMES = {kind.name.lower().replace("_", "-"): kind for kind in FaultKind if kind}
@@ -71,7 +73,7 @@ _LASTING = (
 _FROM_THE_START = {FAULT_NAMES[name] for name in _LASTING.split()}
 _NEED_A_PENDULUM = (
     "swinging-start off-centre zero-error never-still runaway arm-shove obstacle rubbing-pendulum "
-    "encoder-reversed"
+    "encoder-reversed frozen-pendulum"
 )
 OF_THE_PENDULUM = {FAULT_NAMES[name] for name in _NEED_A_PENDULUM.split()}
 MOST_FAULTS = 16

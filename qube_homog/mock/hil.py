@@ -10,7 +10,7 @@ from qube_homog.mock.card import ANALOG, DIGITAL, ENCODER, PWM, SUPPLY_VOLTAGE, 
 from qube_homog.mock.faults import FaultKind
 from qube_homog.mock.sdk_names import TABLE, ErrorCode, HILError, Version
 from qube_homog.mock.sdk_signatures import conform, unsimulated
-from qube_homog.mock.state import NO_OVERFLOW_MODE, NO_WATCHDOG
+from qube_homog.mock.state import NO_OVERFLOW_MODE, NO_WATCHDOG, clear_watchdog
 from qube_homog.mock.tasks import ERROR_ON_OVERFLOW, SYNCHRONIZED, Reader, Task, Writer
 
 _FASTEST_TASK = 100_000.0
@@ -194,7 +194,8 @@ class HIL(Card):
 
     @card_call
     def watchdog_clear(self) -> None:
-        self._card.watchdog_expired, self._card.watchdog_reloaded = False, self._bench.time
+        clear_watchdog(self._card)
+        self._bench.read_at(0.0)  # for the history
 
     @card_call
     def watchdog_stop(self) -> None:

@@ -1,7 +1,6 @@
 """Putting the mock where this process, and each that it starts, looks for the vendor's package."""
 
 import os
-import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -48,15 +47,14 @@ def simulated_imports() -> Iterator[None]:
 
 
 @contextmanager
-def simulated_children(folder: Path) -> Iterator[list[subprocess.Popen[Any]]]:
-    """Give every new process the Qube in this folder, and yield those that `subprocess` starts."""
-    started: list[subprocess.Popen[Any]] = []
+def simulated_children(folder: Path) -> Iterator[None]:
+    """Give every new process the Qube in this folder."""
     earlier = os.environ.get("PYTHONPATH")
     sys.path[:0] = ours = [str(folder), HERE]  # multiprocessing passes the path on by itself
     os.environ["PYTHONPATH"] = search_path(os.environ)
-    stop_watching = watch_children(started)
+    stop_watching = watch_children()
     try:
-        yield started
+        yield
     finally:
         stop_watching()
         for each in ours:

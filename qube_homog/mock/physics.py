@@ -47,6 +47,10 @@ CARD = record_type(
     watchdog_expired="?",
     expiry_voltage="f8",
     expiry_amplifier="?",
+    # The outputs from before the watchdog expired, which come back when it is cleared.
+    is_locked="?",
+    locked_voltage="f8",
+    locked_amplifier="?",
     real_time="?",
     clock=CLOCK,
     started="f8",
@@ -87,6 +91,9 @@ def _send(card: Record) -> float:
     if card.watchdog_timeout and card.time - card.watchdog_reloaded >= card.watchdog_timeout:
         card.watchdog_expired = True
     if card.watchdog_expired:
+        if not card.is_locked:
+            card.is_locked = True
+            card.locked_voltage, card.locked_amplifier = card.written, card.amplifier_on
         card.written, card.amplifier_on = card.expiry_voltage, card.expiry_amplifier
     wanted = card.written + math.copysign(card.compensation, card.written) if card.written else 0.0
     volts = -clip(wanted, AMPLIFIER_LIMIT) if card.amplifier_on else 0.0
@@ -200,8 +207,11 @@ def run_until(card: Record, time: float) -> None:
         arm = x[0]
         _move(card, next_look(card, time))
         _interfere(card, arm)
-    if not suffers(card, FaultKind.FROZEN_COUNTS):
+    if suffers(card, FaultKind.FROZEN_COUNTS):
+        return
+    if not suffers(card, FaultKind.FROZEN_ARM):
         card.counts[0] = math.floor(card.count_zero[0] - x[0] / COUNT + 0.5)
+    if not suffers(card, FaultKind.FROZEN_PENDULUM):
         card.counts[1] = math.floor(card.count_zero[1] + (x[1] - math.pi) / COUNT + 0.5)
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import subprocess
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -56,8 +55,8 @@ class _State(np.ndarray[Any, np.dtype[np.float64]]):
 class MockQube:
     """The Qube behind `mock_hil`."""
 
-    def __init__(self, bench: Bench, children: list[subprocess.Popen[Any]]) -> None:
-        self._bench, self._card, self._children = bench, bench.card, children
+    def __init__(self, bench: Bench) -> None:
+        self._bench, self._card = bench, bench.card
 
     @property
     def was_opened(self) -> bool:
@@ -170,8 +169,7 @@ class MockQube:
             self._bench.turns.run(lambda: self._bench.move_to(self._bench.time + seconds))
 
     def _has_children(self) -> bool:
-        has_card = self._bench.turns.run(self._bench.ownership.is_held_elsewhere)
-        return has_card or any(child.poll() is None for child in self._children)
+        return self._bench.turns.run(self._bench.ownership.is_held_elsewhere)
 
     def __repr__(self) -> str:
         return f"MockQube(time={self.time:.3f}, state={self.state.round(3).tolist()})"

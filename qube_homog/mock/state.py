@@ -113,3 +113,10 @@ def at_rest(plant: Plant, seed: int, faults: Sequence[Fault] = ()) -> Record:
     )
     schedule(state, faults)
     return state
+
+
+def clear_watchdog(state: Record) -> None:
+    if state.is_locked:
+        state.written, state.amplifier_on = state.locked_voltage, state.locked_amplifier
+    state.watchdog_expired = state.is_locked = False
+    state.watchdog_reloaded = state.time

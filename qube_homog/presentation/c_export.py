@@ -28,7 +28,7 @@ def _literal(value: Any) -> str:
         return "{\n    " + ",\n    ".join(map(_literal, value)) + "\n}"
     if np.ndim(value) == 1:
         return "{" + ", ".join(map(_literal, value.tolist())) + "}"
-    text = f"{'-' if value < 0 else ''}HUGE_VAL" if math.isinf(value) else repr(float(value))
+    text = f"{'-' if value < 0 else ''}INFINITY" if math.isinf(value) else repr(float(value))
     return f"R({text})"
 
 

@@ -64,6 +64,10 @@ def _bounds_rows(bounds: Result) -> Iterator[tuple[str, str]]:
     else:
         verdict = "stayed inside" if bounds["inside"] else "LEFT"
         yield "This run", f"{verdict} the model's bounds, which apply from {bounds['since']:.1f} s"
+        peaks = _sizes_text(bounds["peaks"])
+        yield "", f"its largest errors since then: {peaks}"
+        if abs(zero := bounds["zero"]) > COUNT:
+            yield "", f"if the pendulum is upright where its encoder reads {1e3 * zero:+.0f} mrad"
 
 
 def _response_text(response: Result) -> str:

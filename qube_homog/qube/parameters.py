@@ -41,10 +41,10 @@ class Motor(NamedTuple):
 
     resistance: float
     constant: float
-    nominal_current: float
+    continuous_current: float
 
 
-SERVO_2_MOTOR = Motor(8.4, 0.042, 0.54)
+SERVO_2_MOTOR = Motor(8.4, 0.042, 0.5)
 MOTORS = {"qube_servo2_usb": SERVO_2_MOTOR, "qube_servo3_usb": Motor(7.5, 0.0422, 0.5)}
 
 # The ranges are far wider than Qubes differ. They catch a wrong unit or a lost exponent.

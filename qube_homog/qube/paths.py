@@ -12,7 +12,7 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
-from qube_homog.qube.modules import PENDULUM, Limits
+from qube_homog.qube.modules import PENDULUM, Module
 from qube_homog.qube.parameters import FILTER_BANDWIDTH, Parameters
 
 LONGEST_PATH = 3600.0  # s
@@ -90,17 +90,20 @@ def plan_path(
     model: Parameters,
     duration: float,
     period: float,
-    limits: Limits = PENDULUM.limits,
+    module: Module = PENDULUM,
 ) -> PlannedPath:
     """Plan a whole run, or refuse a path that the Qube cannot follow."""
     if duration > LONGEST_PATH:
         raise InputError("A run along a path of your own may last an hour. Shorten --duration.")
-    step = period * math.ceil(duration / period / _MOST_ROWS)
+    limits, step = module.limits, period * math.ceil(duration / period / _MOST_ROWS)
     time = np.arange(max(math.floor(duration / step + 1e-6), 1) + 1) * step
     given = path.at(time.clip(max=duration))
     beyond = "it is {:.3g} rad from the centre, and the limit is {:g}"
     cure = "Scale it down. It is in rad, unless a file's header says otherwise: 'angle [deg]'."
     _require_within(path, time, given, limits.angle, beyond, cure)
+    cure = f"Let it begin within {limits.largest_jump:.3g} rad of 0, where the disc starts."
+    if not module.fade_in:
+        _require_within(path, time, given[:1], limits.largest_jump, "it begins at {:.3g} rad", cure)
     motion = _exact_motion(model, given, step, period, limits.path_bandwidth)
     theta, alpha, arm_speed, _, volts = motion.T[:5]
     cure = "Smooth it there. For a jump, use step: or move:."

@@ -10,7 +10,7 @@ import numpy as np
 from qube_homog._base.errors import DesignError
 from qube_homog.devices.interface import Device
 from qube_homog.mock.device import MockDevice
-from qube_homog.mock.faults import OF_THE_DISK, FaultKind
+from qube_homog.mock.faults import OF_THE_DISK, Fault, FaultKind
 from qube_homog.mock.host_faults import FaultyLog, plant_nan
 from qube_homog.qube.controllers import QubeController
 from qube_homog.qube.defaults import shipped_design
@@ -23,6 +23,10 @@ from qube_homog.runtime.plan import Task
 from qube_homog.runtime.session import Session
 
 _UNSTABLE = "The sampled loop is unstable at the gains that this controller can reach"
+_NEED_MOTION = {
+    FaultKind.ZERO_ERROR: "the pendulum rises above the horizontal",
+    FaultKind.OBSTACLE: "the arm passes 7 rad/s",
+}
 
 
 def _cure_for_instability(controller: QubeController) -> str:
@@ -61,6 +65,9 @@ def _warnings(
             f"Board mismatch: the calibration is from {model.board}, and this is "
             f"{device.board}. Run qube-homog calibrate on this board for the best result."
         )
+    for kind, when in _NEED_MOTION.items() if task.voltage else ():
+        if rig.has_fault(kind):
+            notices.append(f"The fault {Fault(kind).name} has no effect unless {when}.")
     has_stops = task.module != DISC
     if has_stops and not task.home and (rig.has_fault(FaultKind.OFF_CENTRE) or not rig.is_mock):
         notices.append(

@@ -27,7 +27,9 @@ _SIGINT, _SIGTERM, _SIGSEGV = int(signal.SIGINT), int(signal.SIGTERM), int(signa
 _CTRL_BREAK_EVENT = 1
 # An access violation, an illegal instruction, and a stack overflow.
 _FATAL_EXCEPTIONS = (0xC0000005, 0xC000001D, 0xC00000FD)
-_EXCEPTION_POINTERS, _EXCEPTION = record_type(exception="i8"), record_type(code="u4")
+_EXCEPTION_POINTERS = record_type(exception="i8")
+_EXCEPTION = record_type(code="u4", flags="u4", cause="i8", address="i8")
+_BY_ADDRESS = 6  # the flags of GetModuleHandleEx for that, without taking a reference
 
 ALARM = record_type(
     signal=SHARED,
@@ -42,19 +44,25 @@ ALARM = record_type(
     raise_signal="i8",
     exit="i8",
     write="i8",
+    find_module="i8",
+    module=("i8", (1,)),
+    previous_filter="i8",
 )
 
 
 def _new_alarm() -> Record:
     if sys.platform == "win32":
-        libc, sleep, poll = ctypes.CDLL("ucrtbase"), ctypes.WinDLL("kernel32").Sleep, 1e3 * POLL
+        libc, kernel32 = ctypes.CDLL("ucrtbase"), ctypes.WinDLL("kernel32")
+        sleep, poll = kernel32.Sleep, 1e3 * POLL
+        find_module = function_address(kernel32.GetModuleHandleExW)
     else:
-        libc = ctypes.CDLL(None)
+        libc, find_module = ctypes.CDLL(None), 0
         sleep, poll = libc.usleep, 1e6 * POLL
     return new_record(
         ALARM,
         sleep=function_address(sleep),
         poll=round(poll),
+        find_module=find_module,
         set_handler=function_address(ctypes.pythonapi.PyOS_setsig),
         raise_signal=function_address(libc["raise"]),
         exit=function_address(libc._exit),
@@ -110,10 +118,23 @@ def on_console_event(event: int) -> int:
 
 
 def on_exception(pointers: int) -> int:
-    """Take a crash on Windows, and then let the system deal with it."""
+    """Take a crash on Windows in code that numba made, from which no handler can be found.
+
+    One in a DLL is left to that DLL, which may well expect it.
+    """
+    shared = _alarm()
     exception = record_at(record_at(pointers, _EXCEPTION_POINTERS).exception, _EXCEPTION)
-    for code in _FATAL_EXCEPTIONS:
-        if exception.code == code:
-            store_shared(_alarm().crash, _SIGSEGV)
-            _hold_the_process()
+    if exception.code in _FATAL_EXCEPTIONS and not call(
+        shared.find_module, (_BY_ADDRESS, exception.address, shared.module)
+    ):
+        store_shared(shared.crash, _SIGSEGV)
+        _hold_the_process()
     return 0
+
+
+def on_unhandled_exception(pointers: int) -> int:
+    """Take a crash on Windows that nothing has handled, and then let the system deal with it."""
+    shared = _alarm()
+    store_shared(shared.crash, _SIGSEGV)
+    _hold_the_process()
+    return int(call(shared.previous_filter, (pointers,))) if shared.previous_filter else 0

@@ -19,6 +19,7 @@ _LONGEST_UNPACED_SILENCE = 3.0  # before the first sample, and in a simulation
 _LONGEST_TWIN_SILENCE = 30.0
 _LONGEST_DEAFNESS = 5.0  # of Python to a signal, while a user's code holds the GIL
 _LONGEST_LOOK = 0.03  # more between two looks is a pause of the whole process, and not silence
+_LONGEST_CUT = 0.05  # s; after that the supervisor tries too
 _STILL_HELD = (
     b"\nThe motor is off, but your controller has not returned, and it holds the GIL. "
     b"Ctrl-C ends the process.\n"
@@ -89,7 +90,7 @@ def watch_loop(own: Record, shared: Record, loop: Record, port: Record, memory: 
 
 
 class Cutoff:
-    """The thread of one run. Once `release` has returned, it calls the card no more."""
+    """The thread of one run. Once it is released, it begins no call to the card."""
 
     def __init__(self, device: Device, loop: Record, memory: Record) -> None:
         self.record = new_record(
@@ -101,7 +102,7 @@ class Cutoff:
         )
         self._arguments = self.record, alarm, loop, device.port, memory
         self._thread = threading.Thread(target=self._watch, name="cut-off", daemon=True)
-        self._has_card = device.real_time or device.lockstep
+        self._device = device
         precompile(watch_loop, *self._arguments)
 
     def _watch(self) -> None:
@@ -119,5 +120,8 @@ class Cutoff:
 
     def release(self) -> None:
         self.record.released[0] = 1
-        if self._has_card and self._thread.is_alive():
-            self._thread.join(1.0)
+        device = self._device
+        may_cut = (device.real_time or device.lockstep) and device.port.write_digital
+        if self._thread.is_alive() and (may_cut or self.record.cause[0]):
+            self._thread.join(_LONGEST_CUT)
+            device.wait_for(self._thread)

@@ -9,7 +9,7 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.errors import ControllerError
 from qube_homog.control.chatter import CHATTER_VOLTAGE
 from qube_homog.control.modes import Mode
-from qube_homog.control.startup import DISC_RESPONSES, LEAST_RESPONSE
+from qube_homog.control.startup import DISC_RESPONSES, LEAST_RESPONSE, has_one_silent_encoder
 from qube_homog.qube.feedback import Feedback
 from qube_homog.qube.modules import DISC
 from qube_homog.qube.parameters import VOLTAGE_LIMIT
@@ -30,12 +30,14 @@ OF_POOR_CONTROL = (
     Cause.ARM_BLOCKED,
     Cause.OVERHEATING,
 )
+_OF_A_DEAD_MOTOR = (*OF_POOR_CONTROL, Cause.NO_MOTION)
 _INTERRUPTED = -35  # the SDK's code for a call that a signal has ended
 _IN_OPEN_LOOP = {
     Cause.ARM_LIMIT: "Without feedback only the cable holds the arm back. Lower the voltage, or "
     "let it change its sign sooner.",
     Cause.OVERHEATING: "Let it cool, and lower the voltage or its frequency.",
 }
+_PLUG_IN = "Check the pendulum's cable, which plugs into the top of the Qube."
 _CHATTERS = "makes the voltage chatter"
 _GIL = "Move that work to another process, or out of the run."
 
@@ -144,6 +146,8 @@ def diagnose(session: Session, lost_rows: int) -> Diagnosis:
     if cause == Cause.READ_BLOCKED and recorder.was_waited_for:
         cause = Cause.RECORDER_BEHIND
 
+    if cause in _OF_A_DEAD_MOTOR and session.device.port.motor_is_cut:
+        return Diagnosis(Cause.WRITE_FAILED, "the voltages do not reach the Qube")
     if cause == Cause.READ_BLOCKED and cutoff.gil_was_held:
         return Diagnosis(Cause.PAUSE, "another thread held the GIL", _GIL)
     is_function = session.settings.feedback == Feedback.FUNCTION
@@ -162,6 +166,10 @@ def diagnose(session: Session, lost_rows: int) -> Diagnosis:
         if loop.error_code == _INTERRUPTED and alarm.signal[0]:
             return Diagnosis(Cause.SIGNAL)
         return Diagnosis(cause, session.device.explain(int(loop.error_code)))
+    if cause == Cause.NO_MOTION and has_one_silent_encoder(memory.startup):
+        if memory.startup.widest_answer[0] >= LEAST_RESPONSE:
+            return Diagnosis(cause, "only the arm's did", _PLUG_IN)
+        return Diagnosis(cause, "only the pendulum's did", "The arm's encoder may be faulty.")
     if cause == Cause.WRONG_MODULE:
         return Diagnosis(cause, _what_is_fitted(session))
     if cause in OF_POOR_CONTROL:

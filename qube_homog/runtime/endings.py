@@ -65,19 +65,24 @@ _WORDS = {
     ),
     Cause.IMPACT: (
         "The arm hit something, perhaps its end stop",
-        "Clear its path, and start it centred or use --home. If nothing was in its way, run "
-        "qube-homog calibrate.",
+        "Clear its path, and start it centred or use --home. If nothing was in its way, check the "
+        "arm's encoder with qube-homog check, and run qube-homog calibrate.",
     ),
     Cause.FROZEN_COUNTS: (
         "Neither encoder's count changes while the motor is driven",
         "Check the Qube's power and cables, and that the arm is off its stops (--home).",
     ),
+    Cause.FROZEN_PENDULUM: (
+        "The pendulum's encoder has stopped counting",
+        "Check the pendulum's cable, which plugs into the top of the Qube.",
+    ),
     Cause.ARM_BLOCKED: (
-        "The arm does not follow the motor",
-        "Check that nothing holds it, that it is off its stops (--home), and its encoder.",
+        "The arm does not follow the motor, or its encoder has stopped counting",
+        "Check that nothing holds it, and that it is off its stops (--home). Then run qube-homog "
+        "check.",
     ),
     Cause.OVERHEATING: (
-        f"The motor's current was above its nominal value, as an RMS over about {HEATING_TIME:g} s",
+        f"The motor's current was above its limit, as an RMS over about {HEATING_TIME:g} s",
         "Let it cool. If the voltage chattered, run qube-homog calibrate, or lower the gain.",
     ),
     Cause.SWING_UP_TIMEOUT: (

@@ -10,7 +10,7 @@ from qube_homog._base.native import SHARED, call, load_shared, record_at, store_
 from qube_homog.control.balance import logged_reference
 from qube_homog.control.modes import Mode
 from qube_homog.control.tick import tick
-from qube_homog.devices.interface import last_sample, read_sample, write_voltage
+from qube_homog.devices.interface import cut_motor, last_sample, read_sample, write_voltage
 from qube_homog.qube.dynamics import wrap
 from qube_homog.qube.feedback import Feedback
 from qube_homog.runtime.columns import COLUMNS
@@ -160,7 +160,7 @@ def _log(
 def run_loop(
     loop: Record, port: Record, constants: Record, settings: Record, memory: Record, ring: Array
 ) -> None:
-    """Run until `memory.cause` is set, and end at 0 V. An empty `ring` logs nothing.
+    """Run until `memory.cause` is set, and end with the motor off. An empty `ring` logs nothing.
 
     In real time a full ring loses rows. A simulation returns instead, to be called again.
     """
@@ -195,7 +195,11 @@ def run_loop(
             loop.missed, loop.last_missed = loop.missed + steps - 1, memory.time
         if memory.time > 1 + 2 * (arrival - loop.first_arrival):
             loop.paced = False  # a simulated card that outruns the clock
-        _log(loop, port, ring, settings, memory, volts, compute_time)
+        _log(loop, port, ring, settings, memory, 0.0 if port.motor_is_cut else volts, compute_time)
     # A call that blocked may return after the supervisor has closed the card.
-    if not load_shared(loop.abandoned):
+    if load_shared(loop.abandoned):
+        return
+    if port.write_digital:
+        cut_motor(port)
+    else:
         write_voltage(port, 0.0)

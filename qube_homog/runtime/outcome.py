@@ -133,6 +133,11 @@ def _notices(session: Session, lost: int) -> list[str]:
             for name, time in session.timed_faults
             if time > memory.time
         ]
+    if memory.cause == Cause.COMPLETED and memory.move["size"]:
+        notices.append(
+            f"The move is not over: it needs {memory.move.ends_at - memory.time:.1f} s more. "
+            "Raise --duration."
+        )
     if memory.response.is_spoilt and not session.settings.reference_offset:
         notices.append(
             f"The {session.task.reference.waveform.name.lower()} has no settling time, since the "

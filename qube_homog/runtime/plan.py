@@ -28,6 +28,7 @@ from qube_homog.qube.parameters import (
     SERVO_2_MOTOR,
     VOLTAGE_LIMIT,
     Motor,
+    Parameters,
 )
 from qube_homog.qube.paths import ArmPath
 from qube_homog.runtime.excitation import Excitation
@@ -50,6 +51,17 @@ class Reference(NamedTuple):
             return f"path:{self.path.name}"
         period = f":{self.period:g}" * (self.waveform != Waveform.MOVE)
         return f"{self.waveform.name.lower()}:{self.amplitude:g}{period}"
+
+    def require_within_reach(self, model: Parameters, module: Module) -> None:
+        """Refuse a sine for which the motor would be at its limit."""
+        s = 2j * math.pi / self.period
+        torque = (model.arm_inertia * s + model.arm_damping) * s * self.amplitude
+        volts = abs(torque) / model.torque_per_volt
+        if self.waveform == Waveform.SINE and module == DISC and volts > module.limits.path_voltage:
+            raise InputError(
+                f"The disc cannot follow {self}: it needs {volts:.1f} V, and the limit is "
+                f"{module.limits.path_voltage:g}. Make it slower or smaller."
+            )
 
 
 def is_a_shape(text: str) -> bool:
@@ -135,7 +147,7 @@ class Task:
             largest_jump=self.module.limits.largest_jump,
             catch_up_speed=self.module.limits.catch_up_speed,
             arm_limit=self.arm_limit,
-            nominal_voltage=motor.resistance * motor.nominal_current,
+            continuous_voltage=motor.resistance * motor.continuous_current,
             waveform=self.reference.waveform,
             reference_amplitude=self.reference.amplitude,
             reference_period=self.reference.period,

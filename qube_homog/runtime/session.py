@@ -64,6 +64,7 @@ class Session:
             self._adopt(controller.function)
         if task.reference.path:
             self._plan(task.reference.path)
+        task.reference.require_within_reach(controller.model.parameters, task.module)
         if task.voltage:
             self._voltages = task.voltage.fill(self.settings["open_loop"], task.duration, period)
         signals = self.user.signal_names if self.user else ()
@@ -93,7 +94,7 @@ class Session:
 
     def _plan(self, path: ArmPath) -> None:
         model = self.controller.model.parameters
-        self.path = plan_path(path, model, self.task.duration, self.period, self.task.module.limits)
+        self.path = plan_path(path, model, self.task.duration, self.period, self.task.module)
         rows, step = self.path
         self.constants.path = rows.ctypes.data, len(rows), step
         self.settings.reference_amplitude = np.abs(rows[:, 0]).max()  # for the scope's shifts

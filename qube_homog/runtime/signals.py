@@ -59,7 +59,7 @@ _on_the_main_thread = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(
 def compile_handlers() -> dict[str, int]:
     used: list[Any] = [handlers.on_signal, handlers.on_crash]
     if sys.platform == "win32":
-        used += [handlers.on_console_event, handlers.on_exception]
+        used += [handlers.on_console_event, handlers.on_exception, handlers.on_unhandled_exception]
     return {each.__name__: c_function(each).address for each in used}
 
 
@@ -93,8 +93,13 @@ class _Process:
             kernel32.SetConsoleCtrlHandler(console, True)
             self._undo.callback(kernel32.SetConsoleCtrlHandler, console, False)
             kernel32.AddVectoredExceptionHandler.restype = pointer
-            added = kernel32.AddVectoredExceptionHandler(1, pointer(compiled["on_exception"]))
+            # It goes last, since another compiler's runtime may expect faults in its own code.
+            added = kernel32.AddVectoredExceptionHandler(0, pointer(compiled["on_exception"]))
             self._undo.callback(kernel32.RemoveVectoredExceptionHandler, pointer(added))
+            set_filter = kernel32.SetUnhandledExceptionFilter
+            set_filter.restype = ctypes.c_int64
+            alarm.previous_filter = before = set_filter(pointer(compiled["on_unhandled_exception"]))
+            self._undo.callback(set_filter, pointer(before))
 
     def reclaim(self) -> None:
         """Take each signal back that the program has set a handler for, as a notebook does."""

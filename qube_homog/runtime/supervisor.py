@@ -121,10 +121,11 @@ def _control(session: Session, bench: Bench, watchers: Sequence[threading.Thread
         if driver.is_alive():
             driver.join(2 * LONGEST_SILENCE)
     finally:
-        session.device.stop()
+        # The loop or the cut-off has switched the motor off by now, so these waits delay no cut.
         session.cutoff.release()
-        if driver.is_alive() and not session.memory.is_calling:
-            driver.join(1.0)  # `stop` ends a read that waits
+        if not session.memory.is_calling:
+            session.device.wait_for(driver)
+        session.device.stop()
 
 
 def supervise(

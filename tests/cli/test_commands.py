@@ -218,9 +218,9 @@ def test_one_row_makes_a_built_in_controller(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("command", ["run", "compare --controller vendor --trials 1"])
-def test_the_result_is_printed_before_the_figures_are_drawn(cli, capsys, monkeypatch, command):
+def test_the_result_is_printed_before_the_figures_are_drawn(cli, capfd, monkeypatch, command):
     def fail(*_):
-        raise RuntimeError(f"after {capsys.readouterr().out.count('Wrote')} result")
+        raise RuntimeError(f"after {capfd.readouterr().out.count('Wrote')} result")
 
     monkeypatch.setattr(figures, "figure", fail)
     result = cli(*command.split())

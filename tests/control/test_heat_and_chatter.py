@@ -74,14 +74,12 @@ def test_a_users_law_runs_as_given_until_the_motor_is_too_warm():
         assert "chattered" in repr(run)
         current = (run.voltage - 0.042 * run.true_state[:, 2]) / 8.4
         mean_square = lfilter([1e-4], [1, 1e-4 - 1], current**2)
-        assert mean_square.max() ** 0.5 == pytest.approx(0.54, rel=0.02)
+        assert mean_square.max() ** 0.5 == pytest.approx(0.5, rel=0.02)
 
 
-@pytest.mark.parametrize(
-    ("board", "volts"), [("qube_servo2_usb", 4.536), ("qube_servo3_usb", 3.75)]
-)
+@pytest.mark.parametrize(("board", "volts"), [("qube_servo2_usb", 4.2), ("qube_servo3_usb", 3.75)])
 @pytest.mark.parametrize(("share", "cause"), [(0.98, Cause.RUNNING), (1.02, Cause.OVERHEATING)])
-def test_the_limit_is_the_boards_nominal_current(constants, board, volts, share, cause):
+def test_the_limit_is_the_manuals_continuous_current(constants, board, volts, share, cause):
     memory = new_record(MEMORY, voltage=share * volts)
     settings = Task().record(motor=MOTORS[board])
     assert warm(constants, settings, memory) == cause

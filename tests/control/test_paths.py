@@ -140,7 +140,7 @@ def test_a_column_that_is_no_angle_in_a_known_unit_is_refused(name):
 
 def test_a_gap_and_a_path_outside_the_balancing_time_are_named():
     holed = np.where(np.abs(TIMES - 6) < 1, np.nan, 0.1)
-    assert "has no angle from" in " ".join(follow("time,angle", holed).notices)
+    assert "has no angle in 99 of its rows" in " ".join(follow("time,angle", holed).notices)
     early, late = ([0, 1, 2], [0, 0.3, 0]), ([100, 102], [0, 0.3])
     assert "did not follow it" in " ".join(qh.run(reference=early, duration=6).notices)
     assert "has no effect: it starts after 100 s" in qh.run(reference=late, duration=6).notices[0]

@@ -17,7 +17,7 @@ from qube_homog.runtime.plan import Reference, Task, tick_constants
 from qube_homog.runtime.simulation import simulate
 from tests.support import STOPS, between
 
-PHYSICAL = STOPS.keys() - {"read-blocks", "nan", "obstacle"}
+PHYSICAL = STOPS.keys() - {"read-blocks", "nan", "obstacle", "frozen-arm"}
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The firmware's protocol code, compiled as it is, and the serial backend through real pyserial."""
 
+import itertools
 import json
 import struct
 import subprocess
@@ -7,12 +8,22 @@ import sys
 import time
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 
 from qube_homog.devices import packets
+from qube_homog.devices.bridge import SerialDevice
 from qube_homog.devices.packets import Packet, Parser
 from tests.standin.bridge import FRAME_US, Bridge
-from tests.support import COMMAND, ROOT, STRICT_C, compile_library, fine_timer, wait_for_rows
+from tests.support import (
+    COMMAND,
+    ROOT,
+    STRICT_C,
+    compile_library,
+    fine_timer,
+    read_samples,
+    wait_for_rows,
+)
 
 HELLO = Packet(packets.HELLO, 9, b"\x01").encode()
 
@@ -139,6 +150,8 @@ def test_swing_up_and_balance_through_a_pseudo_terminal(cli, library, fault, rat
     [
         ("reset", "was reset", True),
         ("disconnect", "failed", True),
+        ("no-more-qube", "stopped answering", True),
+        ("deaf", "do not reach the Qube", True),
         ("slow", "this run allows", False),
         ("no-qube", "no Qube", False),
     ],
@@ -149,6 +162,30 @@ def test_link_faults_stop_the_run(cli, library, fault, words, is_driven):
     assert result.code == 3
     assert words in result.err
     assert (seen["driven_ms"] > 0) == is_driven
+
+
+@pytest.mark.parametrize("volts", [1.5, 8])
+def test_a_dead_link_is_not_blamed_on_what_holds_the_arm(cli, library, volts):
+    with served(library, "deaf") as (options, _):
+        result = cli("run", *options, "--voltage", f"sine:{volts}:0.2", "--json")
+    assert result.json["ended"]["cause"] == "write_failed"
+
+
+@pytest.mark.parametrize("silent", ["the link", "the PC"])
+def test_the_log_has_0_v_while_the_bridge_has_cut_the_motor(cli, library, monkeypatch, silent):
+    gather, calls = SerialDevice._sample_for_the_loop, itertools.count()
+
+    def after_a_pause(device):
+        time.sleep(0.06 * (next(calls) == 375 and silent == "the PC"))
+        return gather(device)
+
+    monkeypatch.setattr(SerialDevice, "_sample_for_the_loop", after_a_pause)
+    with served(library, "deaf-briefly" * (silent == "the link")) as (options, _):
+        result = cli("run", *options, "--loop-rate", 250, "--duration", 0.7, "--out", "run")
+    assert "The log has 0 V there" in result.err
+    log = read_samples("run")
+    is_off = (log["voltage"] == 0) & (log["mode"] == 3)
+    assert 0.02 < np.diff(log["time"])[is_off[:-1]].sum() < 0.2
 
 
 def test_a_killed_host_leaves_the_motor_off(library):

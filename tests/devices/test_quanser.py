@@ -13,6 +13,7 @@ import pytest
 
 import qube_homog as qh
 from qube_homog.devices.profile import Profile, load_profile
+from qube_homog.devices.sdk import installation_advice
 from qube_homog.mock.device import MockDevice
 from tests.support import (
     VENDOR_GAIN,
@@ -105,19 +106,29 @@ def test_one_failing_shutdown_step_skips_no_other(card, step):
     result = card.run(*RUN, "--duration", 0.5, fails=step)
     assert result.code == 3
     assert "Switch the Qube off" in result.err
-    assert card.values("call")[-6:] == [
+    assert card.values("call")[-7:] == [
         "hil_write_digital",
         "hil_task_stop",
         "hil_watchdog_stop",
+        "hil_write_digital",
         "hil_write_other",
         "hil_task_delete",
         "hil_close",
     ]
 
 
-def test_a_read_that_blocks_is_ended(card):
-    result = card.run(*RUN, block_at=300)
+def test_a_read_that_blocks_is_ended_and_only_a_cut_overlaps_it(card):
+    result = card.run(*RUN, block_at=300, slow_shutdown=0.01, slow_return=0.2)
     assert (result.code, result.json["ended"]["cause"]) == (3, "read_blocked")
+    assert card.number("overlapping") == 2
+    card.assert_left_safe()
+
+
+@pytest.mark.parametrize("state", ["", "refusing"])
+def test_a_watchdog_that_has_expired_is_cleared_and_the_motor_stays_off(card, state):
+    result = card.run(*RUN, expire_at=1500, state=state)
+    assert result.json["ended"]["cause"] == ("write_failed" if state else "watchdog")
+    assert "Switch the Qube off" not in result.err
     card.assert_left_safe()
 
 
@@ -187,7 +198,7 @@ def test_check_recommends_a_rate_that_a_slow_card_can_keep(card):
 def test_a_slow_start_does_not_trip_the_watchdog(card):
     assert card.run(*RUN, "--duration", 5, "--loop-rate", 500, start_time=0.15).code == 0
     order = [call for call in card.values("call") if "start" in call or "digital" in call]
-    assert order[-4:-1] == ["hil_task_start", "hil_watchdog_start", "hil_write_digital"]
+    assert order[-6:-3] == ["hil_task_start", "hil_watchdog_start", "hil_write_digital"]
     assert (card.number("rate"), card.number("upright_for") > 1) == (500, True)
 
 
@@ -197,6 +208,15 @@ def test_a_start_that_outlasts_the_shutdown_never_enables_the_amplifier(paramete
     device.stop()
     device.start()
     assert not device.state.amplifier_on
+
+
+def test_a_card_that_takes_no_write_after_the_clearing_gets_its_watchdog_back(card):
+    result = card.run(*RUN, expire_at=1, fails="hil_write_analog hil_write_digital")
+    assert "Switch the Qube off" in result.err
+    assert [call for call in card.values("call") if "watchdog" in call][-2:] == [
+        "hil_watchdog_stop",
+        "hil_watchdog_start",
+    ]
 
 
 def test_a_rejected_option_is_named(card):
@@ -244,6 +264,12 @@ def test_a_missing_package_says_how_to_install_the_sdk(cli, monkeypatch):
         "missing"
         in json.loads(Path(cli("check", "--json").json["file"]).read_text())["checks"][0]["detail"]
     )
+
+
+def test_a_mac_is_not_told_to_use_apt(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "darwin")
+    assert "macOS" in installation_advice()
+    assert "apt" not in installation_advice()
 
 
 def test_the_shipped_profiles():

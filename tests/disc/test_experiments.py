@@ -74,8 +74,8 @@ def test_no_row_of_a_file_is_left_out_in_silence(text, line):
     with pytest.raises(qh.InputError, match=f"line {line}:"):
         applied("rows.csv")
     Path("rows.csv").write_text(text.replace("voltage", "angle"))
-    run = qh.run(module="disc", reference="rows.csv", duration=3)
-    assert any(f"leaves out line {line}:" in notice for notice in run.notices)
+    with pytest.raises(qh.InputError, match=f"line {line}:"):
+        qh.run(module="disc", reference="rows.csv", duration=3)
 
 
 def test_a_voltage_without_a_time_is_refused():

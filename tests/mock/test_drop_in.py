@@ -140,3 +140,32 @@ def test_a_long_history_keeps_its_end(mock_hil):
     time = mock_hil.history.time
     assert (time[0], time[-1]) == pytest.approx((100, 1100), abs=0.01)
     assert (np.diff(time) > 0).all()
+
+
+def test_clearing_the_watchdog_brings_the_outputs_back(mock_hil):
+    from quanser.hardware import HIL
+
+    card, zero = HIL("qube_servo2_usb", "0"), np.zeros(1, np.uint32)
+    card.write_digital(zero, 1, np.ones(1, np.int8))
+    card.write_analog(zero, 1, np.full(1, 0.2))
+    card.watchdog_start(0.01)
+    mock_hil.wait(0.02)
+    card.watchdog_stop()
+    assert (mock_hil.voltage, mock_hil.amplifier_on) == (0, False)
+    card.watchdog_clear()
+    assert (mock_hil.voltage, mock_hil.amplifier_on) == (0.2, True)
+    card.write_digital(zero, 1, np.zeros(1, np.int8))
+    card.close()
+
+
+def test_one_count_in_a_wide_buffer_is_named():
+    def script():
+        with qh.mock_hil():
+            from quanser.hardware import HIL
+
+            card = HIL("qube_servo2_usb", "0")
+            card.read_encoder(np.zeros(1, np.uint32), 1, np.zeros(1, np.int64))
+            card.close()
+
+    with pytest.warns(UserWarning, match="32-bit integers, which gives wrong numbers"):
+        script()

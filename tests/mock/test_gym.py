@@ -147,3 +147,14 @@ def test_the_example_swings_up_in_the_environment_and_in_our_loop():
     example = runpy.run_path(ROOT / "examples/gym_policy.py")
     assert abs(example["observation"][1]) < 0.05
     assert example["run"].balanced
+
+
+def test_a_random_plant_that_fails_its_start_up_is_drawn_again():
+    from qube_homog.gym import QubeEnv
+
+    env = QubeEnv(spread=0.5)
+    assert all(np.isfinite(env.reset(seed=seed)[0]).all() for seed in range(100, 175))
+    with pytest.raises(qh.InputError, match="start-up"):
+        QubeEnv(plant={"arm_friction": 0.02}).reset()
+    with pytest.raises(qh.InputError, match="spread must be a number"):
+        QubeEnv(spread="0.1")

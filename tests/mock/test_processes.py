@@ -187,6 +187,30 @@ def test_a_script_may_clean_up_after_its_last_line(body):
     assert "Error" not in told
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
+@pytest.mark.parametrize(
+    "start",
+    [
+        "work()",
+        "multiprocessing.get_context('fork').Process(target=work).start()",
+        "os.fork() or work(); os.wait()",
+    ],
+)
+def test_sigterm_skips_a_finally_as_it_does_with_a_real_qube(start):
+    work = """
+        import signal
+        def work():
+            card = driver.drive()
+            try: os.kill(os.getpid(), signal.SIGTERM)
+            finally: driver.switch_off(card)
+        """
+    assert LEFT_ON in verdict(work + start)
+
+
+def test_the_verdict_covers_a_script_that_ends_at_once():
+    assert LEFT_ON in verdict("driver.drive(); os._exit(0)")
+
+
 def pytest_on(files):
     for name, text in files.items():
         Path(name).parent.mkdir(exist_ok=True)

@@ -226,3 +226,24 @@ def test_no_estimator_is_exported_whose_history_is_shorter_than_the_delay(cli):
         assert cli("export", "design.json", "--format", kind, "--out", f"out.{kind}").code == 0
     assert "qube_homog_step" not in Path("out.c").read_text()
     assert "kalman_driving" not in scipy.io.loadmat("out.mat")
+
+
+@pytest.mark.parametrize("flag", ["-Ofast", "-ffast-math", "-ffinite-math-only"])
+def test_it_does_not_compile_without_its_tests_for_nan(cli, tmp_path, default, capfd, flag):
+    with pytest.raises(subprocess.CalledProcessError):
+        exported(cli, tmp_path, default[0], flag)
+    assert "Add -fno-fast-math" in capfd.readouterr().err
+    assert exported(cli, tmp_path, default[0], flag, "-fno-fast-math").qube_homog_step
+
+
+@pytest.mark.skipif(not shutil.which("avr-gcc"), reason="needs avr-gcc")
+@pytest.mark.parametrize("kind", ["pendulum", "disc", "observer", "integral", "semi-implicit"])
+def test_it_links_for_an_uno(cli, kind):
+    if kind in ("pendulum", "disc"):
+        qh.save_design(qh.default_design(module=kind), "design.json")
+    else:
+        cli("design", ROOT / f"examples/toolbox/{kind}.toml", "--out", "design.json")
+    assert cli("export", "design.json", "--format", "c", "--out", "law.c").code == 0
+    Path("main.c").write_text("int main(void) { return 0; }")
+    flags = ["-std=gnu11", "-Os", "-mmcu=atmega328p", "-Wall", "-Werror", "-Wno-overflow"]
+    subprocess.run(["avr-gcc", *flags, "law.c", "main.c", "-lm"], check=True)

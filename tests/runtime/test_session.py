@@ -162,9 +162,9 @@ def test_nothing_compiles_while_the_motor_is_enabled():
 import sys
 from numba.core import event
 from qube_homog.cli import main
-from qube_homog.devices.hil import HilDevice
-enabled, seen, switch = [False], [], HilDevice._set_amplifier
-HilDevice._set_amplifier = lambda self, on: (enabled.append(on), switch(self, on))
+from qube_homog.mock.device import MockCard
+enabled, seen, switch = [False], [], MockCard.write_digital
+MockCard.write_digital = lambda self, *call: (enabled.append(call[2][0]), switch(self, *call))
 class Listener(event.Listener):
     def on_start(self, _): seen.append(enabled[-1])
     def on_end(self, _): pass

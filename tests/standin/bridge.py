@@ -90,7 +90,7 @@ def serve(library, fault):
     bridge.module_id = 0 if fault == "no-qube" else panel.MODULE_ID
     print(os.ttyname(slave), flush=True)
     raise_priority()
-    driven = upright = 0
+    driven = upright = deaf_until = 0
     sources, deadline = [master, sys.stdin], time.monotonic()
     while True:
         ready = select.select(sources, [], [], max(deadline - time.monotonic(), 0))[0]
@@ -98,6 +98,8 @@ def serve(library, fault):
             break
         if master in ready:
             delayed.append((time.monotonic() + 0.02 * (fault == "slow"), os.read(master, 256)))
+        if time.monotonic() < deaf_until:
+            delayed.clear()
         while delayed and delayed[0][0] <= time.monotonic():
             bridge.receive(damaged(delayed.pop(0)[1]))
         if time.monotonic() >= deadline:
@@ -110,6 +112,10 @@ def serve(library, fault):
             if driven == 1500 and bridge.state.amplifier_on:
                 if fault == "reset":
                     bridge.reset()
+                elif fault == "no-more-qube":
+                    bridge.module_id = 0
+                elif fault in ("deaf", "deaf-briefly"):
+                    deaf_until = time.monotonic() + (0.07 if fault == "deaf-briefly" else 1e9)
                 elif fault == "disconnect":
                     sources.remove(master)
                     os.close(master)

@@ -26,6 +26,7 @@
 static int card, task, is_open, has_task, directed, enabled, zeroed, overwrite, expiry_set, expired;
 static int twin, left_running, steps = 50;
 static volatile int sampling;
+static _Atomic int inside, most_inside; /* calls that are under way */
 static uint32_t depth;
 static long samples, overflows, late_samples, reloads, enabled_at;
 static double period = 1e-3, started, armed, timeout, reloaded, written, current, queue[512], widest, last_far;
@@ -99,6 +100,15 @@ static void note_value(const char *name, double value)
     note(name, text);
 }
 
+/* Stays inside the library for a while, where another thread's call may overlap. */
+static void linger(double length)
+{
+    if (++inside > most_inside)
+        note_value("overlapping", most_inside = inside);
+    pause_for(length);
+    --inside;
+}
+
 static void simulate_period(void)
 {
     const double dt = period / steps, J0 = 2.8e-4 * setting("STANDIN_ARM", 1), mgl = 0.0152;
@@ -108,7 +118,7 @@ static void simulate_period(void)
     const double cable = setting("STANDIN_CABLE", 2e-3), obstacle_from = setting("STANDIN_OBSTACLE_FROM", 1e9);
     const double pivot = setting("STANDIN_PIVOT", 0);
     const long delay = lround(setting("STANDIN_DELAY", 1e-3) / dt);
-    if (timeout && (samples * period - reloaded) > timeout)
+    if ((timeout && (samples * period - reloaded) > timeout) || samples == setting("STANDIN_EXPIRE_AT", -1))
         expired = 1;
     for (long k = samples * steps; k < (samples + 1) * steps; ++k) {
         queue[k % 512] = enabled && !expired ? copysign(fmax(fabs(written) - dead_band, 0), written) : 0;
@@ -158,8 +168,9 @@ int hil_open(const char *type, const char *identifier, void **handle)
 int hil_close(void *handle)
 {
     LOGGED();
-    REQUIRE(handle == &card && is_open);
+    REQUIRE(handle == &card && is_open && !inside);
     is_open = 0;
+    note_value("locked", expired);
     note_value("volts", written);
     note_value("amplifier", enabled);
     note_value("reloads_per_second", reloads / fmax(samples * period, period));
@@ -188,8 +199,10 @@ int hil_set_digital_directions(void *handle, ANY_CHANNELS(_in), CHANNELS)
 int hil_write_analog(void *handle, CHANNELS, const double *volts)
 {
     REQUIRE(handle == &card && is_open && count == 1 && channels[0] == 0 && fabs(volts[0]) <= 10);
-    if (fails(__func__))
+    if (fails(__func__) || (expired && listed("STANDIN_STATE", "refusing")))
         return -843;
+    if (expired)
+        return 0;
     static int hiccups;
     if (samples >= setting("STANDIN_HICCUP_AT", 1e18) && !hiccups++)
         pause_for(0.012);
@@ -202,10 +215,12 @@ int hil_write_analog(void *handle, CHANNELS, const double *volts)
 int hil_write_digital(void *handle, CHANNELS, const int8_t *levels)
 {
     if (samples > 1)
-        pause_for(setting("STANDIN_SLOW_SHUTDOWN", 0));
+        linger(setting("STANDIN_SLOW_SHUTDOWN", 0));
     LOGGED();
     REQUIRE(handle == &card && is_open && directed && count == 1 && channels[0] == 0);
     REQUIRE(!levels[0] || (zeroed && written == 0 && !expired && samples));
+    if (expired)
+        return listed("STANDIN_STATE", "refusing") ? -843 : 0;
     enabled_at = samples;
     note_value("enable", enabled = levels[0]);
     return 0;
@@ -254,8 +269,13 @@ int hil_task_start(void *handle, int clock, double frequency, uint32_t total)
 int hil_task_read(void *handle, uint32_t wanted, double *analog, int32_t *counts, int8_t *levels, double *other)
 {
     REQUIRE(handle == &task && has_task && wanted == 1 && !analog && !other);
-    while (sampling && samples == setting("STANDIN_BLOCK_AT", -1))
-        pause_for(1e-3);
+    if (samples == setting("STANDIN_BLOCK_AT", -1)) {
+        ++inside;
+        while (sampling)
+            pause_for(1e-3);
+        pause_for(setting("STANDIN_SLOW_RETURN", 0));
+        --inside;
+    }
     static int stalls;
     pause_for(samples >= 1500 && !stalls++ ? setting("STANDIN_STALL_TIME", 0) : setting("STANDIN_SAMPLE_TIME", 0));
     if (!sampling)
@@ -286,7 +306,7 @@ int hil_task_get_buffer_overflows(void *handle)
 }
 
 int hil_task_stop(void *handle) { LOGGED(); REQUIRE(handle == &task); return sampling = 0; }
-int hil_task_delete(void *handle) { LOGGED(); REQUIRE(handle == &task && has_task); return has_task = 0; }
+int hil_task_delete(void *handle) { LOGGED(); REQUIRE(handle == &task && has_task && !inside); return has_task = 0; }
 
 int hil_watchdog_set_analog_expiration_state(void *handle, CHANNELS, const double *volts)
 {
@@ -308,7 +328,7 @@ int hil_watchdog_start(void *handle, double limit)
 {
     LACKING("watchdog", -595);
     LOGGED();
-    REQUIRE(handle == &card && expiry_set == 3 && !enabled);
+    REQUIRE(handle == &card && expiry_set == 3 && (!enabled || fails("hil_write_digital")));
     timeout = limit;
     armed = seconds();
     reloaded = samples * period;
@@ -325,7 +345,9 @@ int hil_watchdog_reload(void *handle)
     return !expired;
 }
 
-int hil_watchdog_stop(void *handle) { LOGGED(); return timeout = left_running = 0; }
+int hil_watchdog_is_expired(void *handle) { return expired; }
+int hil_watchdog_stop(void *handle) { LOGGED(); REQUIRE(!inside); return timeout = left_running = 0; }
+/* The outputs from before it expired come back. */
 int hil_watchdog_clear(void *handle) { LACKING("watchdog", -599); return expired = left_running, 0; }
 
 /* For a test that holds the GIL: tells whether the motor was cut meanwhile. */

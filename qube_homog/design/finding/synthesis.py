@@ -74,7 +74,7 @@ def _total_gain(system: System, gain: Any) -> Array:
         warnings.warn(
             "The gain is the whole result of lqr, whose K is for u = -Kx. It was negated, since "
             "the feedback here is u = +Kx. Pass -K to say so yourself.",
-            stacklevel=3,
+            stacklevel=4,
         )
         gain = -as_real("The linear gain", gain[0])
     total = as_matrix("The linear gain", gain, m, n)

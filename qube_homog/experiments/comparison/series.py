@@ -38,7 +38,8 @@ def _trial(session: Session, scenario: str, number: int, start: float) -> Trial:
     tail = session.recorder.tail
     time = tail["time"] - session.memory.task_start
     window = {name: column[time > start] for name, column in {**tail, "time": time}.items()}
-    stayed_up = session.record["ended"]["exit_code"] == 0 and (window["mode"] == Mode.BALANCE).all()
+    has_failed = session.record["ended"]["exit_code"] or session.record["events"]["falls"]
+    stayed_up = not has_failed and (window["mode"] == Mode.BALANCE).all()
     return Trial(
         scenario,
         session.controller.name,

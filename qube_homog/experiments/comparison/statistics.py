@@ -28,7 +28,7 @@ def measures_of(module: Module) -> list[str]:
 
 
 class Trial(NamedTuple):
-    """One finished trial. It has no measures if the pendulum was down during the window."""
+    """One finished trial. It has no measures if the pendulum fell, or was caught too late."""
 
     scenario: str
     controller: str

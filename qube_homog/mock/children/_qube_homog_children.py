@@ -5,6 +5,8 @@ A child may be any Python 3, so this needs the standard library only.
 
 from __future__ import annotations
 
+import atexit
+import contextlib
 import functools
 import importlib
 import inspect
@@ -21,7 +23,9 @@ from typing import Any
 
 HERE = str(Path(__file__).resolve().parent)
 PREFIX = "qube-homog-mock-"  # of the folder that holds a simulated Qube
+WAITING = "Waiting for a process that the script started. Ctrl-C ends the wait."
 
+_started: list[subprocess.Popen[Any]] = []
 _POPEN_PARAMETERS = list(inspect.signature(subprocess.Popen).parameters)[1:]
 _PYTHON = r"""(?<![\w.])(python[\d.]*w?|py)(\.exe)?["']?"""
 _ISOLATED = _PYTHON + r"(\s+-[XW]\s*\S+|\s+-[\w.-]+)*?\s+-[a-bd-ln-zBOP]*[IES]"
@@ -91,7 +95,7 @@ class _Adoption:
         return exec, (code, {})
 
 
-def watch_children(started: list[subprocess.Popen[Any]]) -> Callable[[], None]:
+def watch_children() -> Callable[[], None]:
     """Pass the mock on to each new process, whatever its environment. Return what undoes this."""
 
     def create(original: Any, self: Any, args: Any, *positional: Any, **options: Any) -> None:
@@ -100,7 +104,7 @@ def watch_children(started: list[subprocess.Popen[Any]]) -> Callable[[], None]:
         _refuse_an_escape(args)
         options.update(zip(_POPEN_PARAMETERS, positional))  # noqa: B905
         original(self, args, **{**options, "env": _with_the_mock(options.get("env"))})
-        started[:] = [*(each for each in started if each.returncode is None), self]
+        _started[:] = [*(each for each in _started if each.returncode is None), self]
 
     def system(original: Any, command: Any) -> Any:
         _refuse_an_escape(command)
@@ -151,4 +155,27 @@ def adopt_this_process() -> None:
             real.open = _refuse_the_real_card
     sys.meta_path.insert(0, Finder())
     os.environ["PYTHONPATH"] = search_path(os.environ)
-    watch_children([])
+    watch_children()
+
+
+def _wait_for_children() -> None:
+    if any(child.poll() is None for child in _started):
+        print(WAITING, file=sys.stderr)
+    with contextlib.suppress(KeyboardInterrupt):
+        for child in _started:
+            child.wait()
+
+
+def run_as_main(script: str) -> None:
+    """Be `python SCRIPT` under the mock, but outlast the script's children, for the verdict."""
+    adopt_this_process()
+    atexit.register(_wait_for_children)
+    main = vars(sys.modules["__main__"])
+    main["__file__"] = str(Path(script).absolute())
+    sys.path.insert(2, str(Path(script).resolve().parent))  # behind the mock's two entries
+    try:
+        exec(compile(Path(script).read_bytes(), main["__file__"], "exec"), main)
+    except (Exception, KeyboardInterrupt) as error:  # noqa: BLE001 (shown without our own frame)
+        frames = error.__traceback__ and error.__traceback__.tb_next
+        sys.excepthook(type(error), error.with_traceback(frames), frames)
+        sys.exit(130 if isinstance(error, KeyboardInterrupt) else 1)

@@ -25,6 +25,7 @@ SIGNATURES = {
     "watchdog_set_other_expiration_state": f"{CHANNELS}, double *",
     "watchdog_start": "double",
     "watchdog_reload": "",
+    "watchdog_is_expired": "",
     "watchdog_stop": "",
     "watchdog_clear": "",
 }

@@ -1,0 +1,79 @@
+"""One encoder stops counting, in each mode, while the other one lives on."""
+
+import numpy as np
+import pytest
+
+import qube_homog as qh
+from qube_homog.logs.log import ReadOptions
+from qube_homog.logs.reader import read_log
+from qube_homog.qube.parameters import COUNT
+from tests.support import coasted, replayed
+
+MODES = {
+    "swing-up": ({}, (1.5, 3.5)),
+    "balance": ({}, (6, 9)),
+    "balance at 250 Hz": ({"loop_rate": 250}, (6, 9)),
+    "vendor": ({"controller": "vendor"}, (6, 9)),
+    "sine": ({"reference": "sine:0.5:2"}, (7, 9)),
+    "open loop": ({"voltage": "sine:2:0.4"}, (4, 6)),
+    "homing": ({"home": True}, (1.5, 2.5)),
+}
+
+
+def failures(fault, mode):
+    """Yield runs, and how long each went on once the joint had left its frozen count."""
+    options, span = MODES[mode]
+    joint = fault == "frozen-pendulum"
+    for seed, time in enumerate(np.linspace(*span, 10)):
+        run, hit = coasted(fault=f"{fault}@{time}", plant="real_qubes", seed=seed, **options)
+        angle = run.true_state[run.time >= time, int(joint)]
+        has_left = np.abs(angle - angle[0]) > 2 * COUNT
+        assert hit < 1.5  # as in homing
+        yield run, (len(angle) - has_left.argmax()) * run.time[1] if has_left.any() else 0.0
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_the_pendulums_cable_is_named_and_the_arm_is_stopped(mode):
+    runs, delays = zip(*failures("frozen-pendulum", mode), strict=True)
+    assert all("pendulum's cable" in run.ended["message"] for run in runs)
+    assert {run.ended["cause"] for run in runs} == {"frozen_pendulum"}
+    assert mode == "homing" or np.median(delays) < 0.3  # homing does not use that encoder
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_dead_arm_encoder_ends_the_run_before_the_arm_is_at_its_stop(mode):
+    runs, delays = zip(*failures("frozen-arm", mode), strict=True)
+    assert all("encoder" in run.ended["message"] for run in runs)
+    assert {run.ended["cause"] for run in runs} <= {"arm_blocked", "impact"}
+    assert np.median(delays) < 1
+
+
+def test_a_fast_arm_is_braked_without_the_pendulums_count():
+    for time in np.arange(6.02, 6.2, 0.03):
+        for tap in (10, -10):
+            run, hit = coasted(fault=[f"push={tap}@6", f"frozen-pendulum@{time}"])
+            assert (run.ended["cause"], hit) == ("frozen_pendulum", 0)
+
+
+@pytest.mark.parametrize("time", [0, 0.72, 0.8])
+@pytest.mark.parametrize(("joint", "words"), [("pendulum", "cable"), ("arm", "encoder")])
+def test_one_that_dies_during_start_up_is_not_taken_for_wrong_wiring(joint, words, time):
+    ended = qh.run(fault=f"frozen-{joint}@{time}").ended
+    assert ended["cause"] in ("no_motion", "arm_blocked", "frozen_pendulum")
+    assert words in ended["message"]
+
+
+def test_the_disc_has_only_one():
+    assert qh.run(module="disc", fault="frozen-arm@2.21").ended["cause"] == "frozen_counts"
+    with pytest.raises(qh.InputError, match="needs a pendulum"):
+        qh.run(module="disc", fault="frozen-pendulum")
+
+
+@pytest.mark.parametrize(
+    "name", ["servo1_balance_prbs.csv", "servo1_balance_zero_error.csv", "servo2_swing_up.csv"]
+)
+def test_no_real_recording_is_taken_for_a_dead_encoder(recordings, name):
+    log = read_log(recordings / name, ReadOptions(rate=100 if "swing" in name else None))
+    assert replayed(log.theta, log.alpha, log.voltage, log.step) == "running"
+    frozen = log.alpha[np.arange(len(log.time)).clip(max=len(log.time) // 2)]
+    assert replayed(log.theta, frozen, log.voltage, log.step) == "frozen_pendulum"
