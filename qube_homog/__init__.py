@@ -43,10 +43,9 @@ if _typing.TYPE_CHECKING:
         homogeneous_norm_gradient,
     )
     from qube_homog.mock.drop_in import mock_hil
-    from qube_homog.qube.defaults import default_design
-    from qube_homog.qube.design_file import load_design, save_design
-    from qube_homog.qube.equations import qube_dynamics
-    from qube_homog.qube.models import qube_model
+    from qube_homog.plants.choosing import default_design, qube_model
+    from qube_homog.plants.design_file import load_design, save_design
+    from qube_homog.plants.pendulum.dynamics import qube_dynamics
 
 __all__ = [
     "Design",
@@ -85,16 +84,15 @@ __all__ = [
 _HOMES = (
     "_base.errors",
     "homogeneity.dilation",
-    "qube.models",
+    "plants.choosing",
     "design.plant.structure",
     "design.proving.invariance",
     "design.finding.synthesis",
     "design.finding.variations",
     "design.finding.observers",
     "api.simulating",
-    "qube.equations",
-    "qube.design_file",
-    "qube.defaults",
+    "plants.pendulum.dynamics",
+    "plants.design_file",
     "api.running",
     "mock.drop_in",
     "api.comparing",

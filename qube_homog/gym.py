@@ -15,23 +15,23 @@ from qube_homog._base.errors import (
     explaining_text,
     install_command,
 )
-from qube_homog.qube.dynamics import wrap
-from qube_homog.qube.parameters import (
+from qube_homog.core.bus import wrap
+from qube_homog.core.qube import VOLTAGE_LIMIT
+from qube_homog.plants.pendulum.parameters import (
     ARM_LIMIT,
     GIVE_UP_MARGIN,
-    VOLTAGE_LIMIT,
     CalibrationLike,
     as_calibration,
     load_calibration,
 )
-from qube_homog.qube.policy import (
+from qube_homog.plants.pendulum.policy import (
     LARGEST_OBSERVATION,
     BalancingPolicy,
     Policy,
     as_observation,
     as_volts,
 )
-from qube_homog.qube.real_qubes import names_the_range
+from qube_homog.plants.pendulum.real_qubes import names_the_range
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.episode import Episode
 

@@ -15,12 +15,13 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
+from qube_homog.core.qube import COUNT
 from qube_homog.identification.checks import doubts
 from qube_homog.identification.fit import fit_logs
 from qube_homog.logs.reader import read_log
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube.parameters import COUNT, Parameters, load_calibration
-from qube_homog.qube.real_qubes import drawn
+from qube_homog.plants.pendulum.parameters import Parameters, load_calibration
+from qube_homog.plants.pendulum.real_qubes import drawn
 
 JUDGED = (
     "arm_inertia",

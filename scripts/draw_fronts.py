@@ -11,19 +11,19 @@ from pathlib import Path
 import numpy as np
 
 from qube_homog._base.arrays import Array
+from qube_homog.control.controller import QubeController
+from qube_homog.core.modes import Feedback
+from qube_homog.core.qube import PERIOD
 from qube_homog.experiments.tuning import evaluation
 from qube_homog.experiments.tuning.candidates import Space
 from qube_homog.experiments.tuning.cost import Demands
-from qube_homog.experiments.tuning.ensemble import Case, Moment
+from qube_homog.experiments.tuning.ensemble import Case, Snapshot, step_for
 from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.experiments.tuning.search import searching
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.parameters import load_calibration
+from qube_homog.plants.pendulum.real_qubes import unit_with
 from qube_homog.presentation import figures
-from qube_homog.qube.controllers import QubeController
-from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.parameters import PERIOD, load_calibration
-from qube_homog.qube.real_qubes import unit_with
-from qube_homog.runtime.plan import tick_constants
 
 PLANTS = Plants(unit_with())
 CASES = PLANTS.unseen(120, 3)
@@ -36,12 +36,12 @@ DEMANDS = [
 
 def measured(controller: QubeController) -> list[float]:
     """Return the medians of the arm at rest in mrad, the peak, the largest tap and the voltage."""
-    own, constants = evaluation.measure(controller, CASES), tick_constants(controller)
+    own, ready = evaluation.measure(controller, CASES), step_for(controller)
 
     def largest_tap(case: Case) -> float:
-        moment = Moment.at_catch(case, constants)
-        moment.rest(constants, controller.feedback, evaluation.WAIT, 0.5)
-        return moment.largest_upset(constants, tap=case.sign)
+        snapshot = Snapshot.at_catch(case, ready)
+        snapshot.rest(evaluation.WAIT, 0.5)
+        return snapshot.largest_upset(tap=case.sign)
 
     with ThreadPoolExecutor() as pool:
         taps = list(pool.map(largest_tap, CASES))

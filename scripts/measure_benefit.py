@@ -5,15 +5,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from qube_homog.experiments.tuning.ensemble import STEP, Case, Moment
+from qube_homog.control.controller import QubeController
+from qube_homog.experiments.tuning.ensemble import STEP, Case, Snapshot, step_for
 from qube_homog.experiments.tuning.evaluation import WAIT
 from qube_homog.experiments.tuning.plants import Plants
-from qube_homog.qube.controllers import QubeController
-from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.loop_bounds import settled_gain
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.real_qubes import unit_with
-from qube_homog.runtime.plan import tick_constants
+from qube_homog.parts.laws.gain import Gain
+from qube_homog.parts.references.shape import Shape
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.proofs.loop_bounds import settled_gain
+from qube_homog.plants.pendulum.real_qubes import unit_with
 
 CASES = Plants(unit_with()).unseen(120, 3)
 LIMITS, TAPS = (10.0, 5.0, 3.0), (0.75, 1.0, 1.5, 2.0, 3.0, 4.0)
@@ -21,24 +21,22 @@ RAMP = 0.1, 3.0  # the target jumps by 0.1 rad at most, and goes on at 3 rad/s
 
 
 def measured(controller: QubeController, is_ramped: bool) -> dict[str, float]:
-    constants = tick_constants(controller)
+    ready = step_for(controller)
 
     def on(case: Case) -> dict[str, float]:
-        moment = Moment.at_catch(case, constants)
-        found = {"rest, mrad": 1e3 * moment.rest(constants, controller.feedback, WAIT, 4.0).theta}
+        snapshot = Snapshot.at_catch(case, ready)
+        found = {"rest, mrad": 1e3 * snapshot.rest(WAIT, 4.0).theta}
         for size in (0.3, STEP, 0.8):
-            step = moment.upset(step=case.sign * size)
+            step = snapshot.upset(step=case.sign * size)
             if is_ramped:
-                step.settings["largest_jump"], step.settings["catch_up_speed"] = RAMP
-            found[f"step of {size} rad, s"] = step.settling_time(constants, 4.0)
+                step.step[Shape].largest_jump, step.step[Shape].catch_up_speed = RAMP
+            found[f"step of {size} rad, s"] = step.settling_time(4.0)
             found[f"step of {size} rad, V"] = step.card["peak_voltage"]
         for tap in TAPS:
-            found[f"tap of {tap} rad/s, s"] = moment.upset(tap=case.sign * tap).settling_time(
-                constants, 6.0
-            )
+            found[f"tap of {tap} rad/s, s"] = snapshot.upset(tap=case.sign * tap).settling_time(6.0)
         for volts in LIMITS:
-            moment.settings["voltage_limit"] = volts
-            found[f"largest tap at {volts:g} V"] = moment.largest_upset(constants, tap=case.sign)
+            snapshot.bus.voltage_limit = volts
+            found[f"largest tap at {volts:g} V"] = snapshot.largest_upset(tap=case.sign)
         return found
 
     with ThreadPoolExecutor() as pool:
@@ -49,7 +47,7 @@ def measured(controller: QubeController, is_ramped: bool) -> dict[str, float]:
 if __name__ == "__main__":
     ours = make_controller()
     at_rest = tuple(settled_gain(ours)[0].tolist())
-    stiff = dataclasses.replace(ours, feedback=Feedback.GAIN, gain=at_rest)
+    stiff = dataclasses.replace(ours, law=Gain(at_rest))
     columns = {
         "homogeneous": measured(ours, False),
         "its gain at rest, ramped": measured(stiff, True),

@@ -9,30 +9,32 @@ import numpy as np
 
 import qube_homog as qh
 from qube_homog._base.documents import to_json
-from qube_homog.experiments.comparison.scenarios import three_waves
+from qube_homog.control.task import Task
+from qube_homog.core.step import ControlStep
 from qube_homog.experiments.tuning import evaluation
-from qube_homog.experiments.tuning.ensemble import PULSE, STEP, TAP, Case, Moment
+from qube_homog.experiments.tuning.ensemble import PULSE, STEP, TAP, Case, Snapshot, step_for
 from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
-from qube_homog.qube.loop_bounds import Settled
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.parameters import Parameters
-from qube_homog.qube.real_qubes import outside_the_range, unit_with
-from qube_homog.runtime.plan import Task, tick_constants
+from qube_homog.parts.guards.chatter import ChatterGuard
+from qube_homog.parts.laws.homogeneous import Homogeneous
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.module import three_waves
+from qube_homog.plants.pendulum.parameters import VENDOR_GAIN, Parameters
+from qube_homog.plants.pendulum.proofs.loop_bounds import Settled
+from qube_homog.plants.pendulum.real_qubes import outside_the_range, unit_with
 from qube_homog.runtime.simulation import simulate
 
 OURS, VENDOR = make_controller(), make_controller("vendor")
-CONSTANTS, NOMINAL = tick_constants(OURS), OURS.model.parameters
+READY, NOMINAL = step_for(OURS), OURS.calibration.parameters
 CASES = Plants(unit_with()).unseen(500)
 CHATTER = 0.6  # V RMS at rest
 POOL = ThreadPoolExecutor()
 
 
-def at_rest(case: Case, feedback: Feedback = Feedback.HOMOGENEOUS) -> Moment:
-    moment = Moment.at_catch(case, CONSTANTS)
-    moment.rest(CONSTANTS, feedback, evaluation.WAIT, 1.0)
-    return moment
+def at_rest(case: Case, step: ControlStep = READY) -> Snapshot:
+    snapshot = Snapshot.at_catch(case, step)
+    snapshot.rest(evaluation.WAIT, 1.0)
+    return snapshot
 
 
 def controllers() -> dict[str, Any]:
@@ -60,12 +62,12 @@ def between_the_clamps() -> dict[str, float]:
     """Return the share of ticks on which the gain moves, in the second after each upset."""
     upsets = {"rest": {}, "step": {"step": STEP}, "pulse": {"pulse": PULSE}, "tap": {"tap": TAP}}
     shares = dict.fromkeys(upsets, 0.0)
-    for moment in POOL.map(at_rest, CASES[:40]):
+    for snapshot in POOL.map(at_rest, CASES[:40]):
         for name, sizes in upsets.items():
-            upset = moment.upset(**sizes)
+            upset = snapshot.upset(**sizes)
             for _ in range(200):
-                upset.go_on(CONSTANTS, 0.0045)
-                shares[name] += (OURS.law.law.log_floor < upset.memory["log_norm"] < 0) / 8000
+                upset.go_on(0.0045)
+                shares[name] += (OURS.norm.law.log_floor < upset.bus["log_norm"] < 0) / 8000
     return shares
 
 
@@ -113,33 +115,28 @@ def robustness() -> dict[str, Any]:
     report: dict[str, Any] = {}
 
     def largest(case: Case) -> list[list[float]]:
-        moments = [at_rest(case, each.feedback) for each in (OURS, VENDOR)]
-        return [
-            [m.largest_upset(CONSTANTS, **{k: case.sign}) for m in moments]
-            for k in ("tap", "pulse")
-        ]
+        snapshots = [at_rest(case, step_for(each)) for each in (OURS, VENDOR)]
+        return [[m.largest_upset(**{k: case.sign}) for m in snapshots] for k in ("tap", "pulse")]
 
     sizes = np.array(list(POOL.map(largest, CASES[:200])))
     report["largest tap and pulse, ours and the vendor's"] = np.median(sizes, axis=0)
     report["least ratio of them"] = (sizes[..., 0] / sizes[..., 1]).min(axis=0)
     wrong = [case._replace(zero_error=6 * case.sign) for case in CASES]
-    offsets = [
-        Moment.at_catch(c, CONSTANTS).rest(CONSTANTS, OURS.feedback, 5, 5).offset for c in wrong
-    ]
+    offsets = [Snapshot.at_catch(c, READY).rest(5, 5).offset for c in wrong]
     report["arm's offset under a zero error, median and worst"] = np.percentile(offsets, [50, 100])
     return report
 
 
 def swing_ups(rate: float) -> dict[str, Any]:
-    constants, devices = tick_constants(OURS, 1 / rate), [case.device() for case in CASES]
-    runs = [simulate(each, constants, Task(duration=30), log=False) for each in devices]
-    times = [run.memory.first_catch - run.memory.task_start for run in runs]
+    devices = [case.device() for case in CASES]
+    runs = [simulate(each, OURS, Task(duration=30), 1 / rate, log=False) for each in devices]
+    times = [run.bus.first_catch - run.bus.task_start for run in runs]
     return {
         "stayed up": sum(run.stayed_up for run in runs),
         "time, median and longest": np.percentile(times, [50, 100]),
         "widest arm": max(device.state.widest_arm for device in devices),
-        "backed off": sum(bool(run.memory.chatter.step) for run in runs),
-        "probes": sum(run.memory.guards.probes for run in runs),
+        "chattered": sum(bool(run.step[ChatterGuard].was_endured) for run in runs),
+        "probes": sum(run.step.report().events["probes"] for run in runs),
     }
 
 
@@ -150,7 +147,7 @@ def within_the_bounds() -> dict[str, Any]:
     def peaks(seed: int) -> list[float]:
         friction = settled.friction * NOMINAL.torque_per_volt * seed / 199
         device = MockDevice(NOMINAL.model_copy(update={"arm_friction": friction}), seed)
-        log = simulate(device, CONSTANTS, Task(duration=66)).columns
+        log = simulate(device, OURS, Task(duration=66)).columns
         return [
             np.abs(log[name][-60000:]).max() for name in ("true_theta", "true_alpha", "voltage")
         ]
@@ -200,7 +197,9 @@ def paper_recipe() -> dict[str, Any]:
         design = qh.upgrade_gain(
             (A, B), VENDOR_GAIN, mu=-0.7, D=bound * B, norm_floor=0.8, norm_ceiling=1
         )
-        variants[f"{bound} V"] = dataclasses.replace(paper, law=design.controller)
+        variants[f"{bound} V"] = dataclasses.replace(
+            paper, law=Homogeneous(design.controller), norm=design.controller
+        )
     cases = [case._replace(zero_error=0.0) for case in CASES[:30]]
     base = evaluation.measure(VENDOR, cases)
     ratios = {n: evaluation.paired(base, evaluation.measure(c, cases)) for n, c in variants.items()}

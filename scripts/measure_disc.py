@@ -8,6 +8,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +18,17 @@ from scipy.signal import cont2discrete, lfilter
 
 import qube_homog as qh
 from qube_homog._base.arrays import Array
+from qube_homog.control.task import Task, parse_reference
+from qube_homog.core.qube import COUNT
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube import disc_defaults, real_qubes
-from qube_homog.qube.disc import DiscParameters, load_disc_calibration
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.modules import DISC
-from qube_homog.qube.parameters import COUNT
-from qube_homog.runtime.plan import Task, parse_reference, tick_constants
+from qube_homog.plants.disc.defaults import FILE, solved
+from qube_homog.plants.disc.parameters import DiscParameters, load_disc_calibration
+from qube_homog.plants.disc.plant import DISC
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum import real_qubes
 from qube_homog.runtime.simulation import simulate
 
-STEP = Task(4.0, reference=parse_reference("step:1", DISC), module=DISC)
+STEP = Task(4.0, reference=parse_reference("step:1", DISC))
 FILTER = [np.ravel(each) for each in cont2discrete(([100, 0], [1, 100]), 2e-3, "bilinear")[:2]]
 OTHERS = {
     "a sticky motor": {"friction": 0.155, "static_friction": 0.07, "dead_band": 0.1},
@@ -39,24 +41,19 @@ OTHERS = {
 
 def drawn(count: int, seed: int) -> list[DiscParameters]:
     random = np.random.default_rng(seed)
-    return [DiscParameters.on_the_motor_of(real_qubes.drawn(random).plant) for _ in range(count)]
+    return [
+        DiscParameters(**DiscParameters.values_on_the_motor_of(real_qubes.drawn(random).plant))
+        for _ in range(count)
+    ]
 
 
 def steps(given: Any, plants: list[DiscParameters], limit: float = 10.0) -> dict[str, Array]:
     """Return the figures of a step of 1 rad on each plant, with the voltage clipped at `limit`."""
     controller = make_controller(given, module=DISC)
-    constants, rows = tick_constants(controller), []
-
-    class Clipped(Task):
-        def record(self, *arguments: Any, **keywords: Any) -> Any:
-            settings = super().record(*arguments, **keywords)
-            settings.voltage_limit = limit
-            return settings
-
+    rows = []
     for seed, plant in enumerate(plants):
-        task = Clipped(**vars(STEP))
-        run = simulate(MockDevice(plant, seed), constants, task, True, controller.feedback)
-        time = run.columns["time"][:-1] - run.memory.task_start - STEP.reference.start
+        run = simulate(MockDevice(plant, seed), controller, replace(STEP, voltage_limit=limit))
+        time = run.columns["time"][:-1] - run.bus.task_start - STEP.reference.start
         error, volts = np.abs(run.columns["theta"][:-1] - 1), run.columns["voltage"][:-1]
         outside = [time[error > band].max() for band in (0.02, 2 * COUNT)]
         times = [each if each < 2 else math.inf for each in outside]
@@ -131,7 +128,7 @@ def main() -> None:
     model = load_disc_calibration()
     if "--write" in sys.argv:
         folder = Path(__file__).resolve().parent.parent / "calibration"
-        qh.save_design(disc_defaults.solved(model), folder / disc_defaults.FILE)
+        qh.save_design(solved(model), folder / FILE)
     print("The best linear gain is", best_linear_gain())
     print("On 500 plants, as the median (worst):")
     for name in ("vendor", "tuned-linear", "homogeneous"):

@@ -11,8 +11,8 @@ import numpy as np
 
 import qube_homog as qh
 from qube_homog.experiments.tuning.plants import Plants
-from qube_homog.qube.parameters import Parameters
-from qube_homog.qube.real_qubes import unit_with
+from qube_homog.plants.pendulum.parameters import Parameters
+from qube_homog.plants.pendulum.real_qubes import unit_with
 
 STANDIN = Path(__file__).resolve().parent.parent / "tests/standin"
 

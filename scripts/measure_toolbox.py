@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import qube_homog as qh
-from qube_homog.qube.spec import design_from_file
+from qube_homog.plants.spec import design_from_file
 
 STEP, STEP_START = 0.55, 6.2
 SPECIFICATIONS = sorted(

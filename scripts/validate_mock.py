@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from qube_homog._base.arrays import Array
+from qube_homog.core.qube import COUNT
 from qube_homog.identification.analysis import limit_cycle
 from qube_homog.identification.fit import fit_logs
 from qube_homog.logs.log import Log, wrapped
 from qube_homog.logs.reader import read_log
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube.parameters import COUNT, Parameters, load_calibration
+from qube_homog.plants.pendulum.parameters import Parameters, load_calibration
 from qube_homog.runtime.measures import rms
 
 Figures = dict[str, float]

@@ -13,10 +13,11 @@ import pytest
 from hypothesis import HealthCheck, settings
 from matplotlib.figure import Figure
 
-from qube_homog.cli import main
-from qube_homog.qube.defaults import shipped_design
-from qube_homog.qube.making import make_controller
-from qube_homog.runtime.plan import tick_constants
+from qube_homog._base import spelling
+from qube_homog.cli.app import main
+from qube_homog.experiments.tuning.ensemble import step_for
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.defaults import shipped_design
 from tests.support import COMMAND, ROOT, Result, compile_library
 
 settings.register_profile(
@@ -67,6 +68,7 @@ def cli(monkeypatch, capfd):
             with pytest.raises(SystemExit) as finish:
                 main()
         finally:
+            spelling.is_command_line = False
             for number, handler in handlers.items():
                 signal.signal(number, handler)
         return Result(finish.value.code, *capfd.readouterr())
@@ -90,8 +92,9 @@ def homogeneous():
 
 
 @pytest.fixture(scope="session")
-def constants(homogeneous):
-    return tick_constants(homogeneous)
+def ready(homogeneous):
+    """The default's control step, to be copied."""
+    return step_for(homogeneous)
 
 
 @pytest.fixture(scope="session")

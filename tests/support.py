@@ -15,18 +15,18 @@ import pytest
 
 import qube_homog as qh
 from qube_homog._base.causes import Cause
-from qube_homog._base.jit import kernel, new_record
-from qube_homog.control.estimation import measure
-from qube_homog.control.guards import _frozen_encoder
-from qube_homog.control.modes import Activity, Mode
-from qube_homog.control.state import MEMORY
-from qube_homog.control.tick import tick
+from qube_homog._base.jit import kernel
+from qube_homog.core.modes import Mode
+from qube_homog.core.qube import COUNT, SERVO_2_MOTOR
+from qube_homog.core.step import ControlStep, step
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.physics import run_until
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.modules import as_module
-from qube_homog.qube.parameters import COUNT
-from qube_homog.runtime.plan import Task, tick_constants
+from qube_homog.parts.encoders import Encoders
+from qube_homog.parts.guards.motor import MotorGuard
+from qube_homog.plants.choosing import as_module
+from qube_homog.plants.disc.startup import DiscGuard
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.guards import ImpactGuard, StandingCountsGuard
 
 ROOT = Path(__file__).resolve().parent.parent
 SAMPLES = ROOT / "tests" / "samples"
@@ -150,9 +150,7 @@ def chain(n):
 
 def between(run, start, end):
     """Return a simulation's columns over a span of the time since its swing-up began."""
-    first, last = np.searchsorted(
-        run.columns["time"], run.memory.task_start + np.array([start, end])
-    )
+    first, last = np.searchsorted(run.columns["time"], run.bus.task_start + np.array([start, end]))
     return {name: column[first:last] for name, column in run.columns.items()}
 
 
@@ -167,34 +165,37 @@ def coasted(**options):
     return run, state.hardest_hit
 
 
-def fed(theta, alpha, volts=0.0, module="pendulum"):
-    """Show the guards these angles from hanging, under a voltage. Return the cause and its time."""
-    module = as_module(module)
-    constants = tick_constants(make_controller(module=module))
-    settings = Task(1000, Activity.REST, module=module).record()
-    memory = new_record(MEMORY, mode=Mode.EXCITE, task_start=1e-9)
-    for counts in np.rint(np.column_stack([theta, alpha]) / COUNT).astype(int).tolist():
-        memory["voltage"] = volts
-        tick(constants, settings, memory, *counts, 0, 1)
-        if memory["cause"]:
-            break
-    return Cause(memory.cause).name.lower(), memory.time
+def midway(controller, *parts, period=1e-3, mode=Mode.BALANCE):
+    """Return a step of the encoders and just these parts, as it is long after its start-up."""
+    made = ControlStep(controller.setting(period), [[Encoders(), *parts]])
+    made.bus.mode, made.bus.task_start, made.bus.mode_start = mode, 1e-9, -1
+    made.bus.encoders_passed = True
+    return made
 
 
 @kernel
-def _replay(constants, memory, counts, volts):
+def _replay(bus, counts, volts, watched, found):
     for k in range(len(volts)):
-        measure(constants.sampling, memory, counts[k, 0], counts[k, 1], 1)
-        memory.voltage = volts[k]
-        cause = _frozen_encoder(constants.model, memory, constants.sampling.period)
-        if cause != Cause.RUNNING:
-            return cause.value
-    return 0
+        step(bus, counts[k, 0], counts[k, 1], 0, 1)
+        bus.voltage = bus.inputs[0] = volts[k]
+        for i in range(len(watched)):
+            found[k, i] = watched[i]
+        if bus.cause or bus.brake_for:
+            return
 
 
-def replayed(theta, alpha, volts, period):
-    """Return what the guard against a dead encoder makes of a log."""
+def replay(made, theta, alpha, volts, watched=np.zeros(0)):  # noqa: B008
+    """Show a step a log. Return why it would stop, and an array of its own after each sample."""
     counts = np.rint(np.column_stack([theta, alpha]) / COUNT).astype(int)
-    memory = new_record(MEMORY, zero=[0, 1024 - counts[0, 1]])
-    constants = tick_constants(make_controller(), period)
-    return Cause(_replay(constants, memory, counts, np.array(volts))).name.lower()
+    made.bus.zero[:], found = [0, 1024] - counts[0], np.zeros((len(counts), len(watched)))
+    _replay(made.bus, counts, np.array(np.broadcast_to(volts, len(counts)), float), watched, found)
+    return Cause(made.bus.cause or made.bus.brake_for).name.lower(), found
+
+
+def fed(theta, alpha, volts=0.0, module="pendulum"):
+    """Show the guards these angles from hanging, under a voltage. Return the cause and its time."""
+    own = [DiscGuard(1e3)] if module == "disc" else [ImpactGuard(False), StandingCountsGuard(())]
+    controller = make_controller(module=as_module(module))
+    made = midway(controller, MotorGuard(SERVO_2_MOTOR, False), *own, mode=Mode.EXCITE)
+    made.bus.voltage = volts
+    return replay(made, theta, alpha + np.pi, volts)[0], made.bus.time

@@ -15,8 +15,8 @@ import scipy.io
 
 import qube_homog as qh
 from qube_homog.devices.profile import load_profile
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.parameters import load_calibration
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.parameters import load_calibration
 from tests.support import ROOT, SAMPLES
 
 
@@ -103,8 +103,11 @@ def test_the_discs_files_open(cli):
 def test_an_old_design_keeps_its_estimator_and_its_knock_threshold():
     own = make_controller(SAMPLES / "design.json")
     stored = json.loads((SAMPLES / "design.json").read_text())["qube"]["estimator"]
-    assert own.estimator.model_dump() == {**stored, "least_knock": 0}
-    assert (own.model.parameters.dead_band, own.model.parameters.static_friction) == (0, 0)
+    assert own.noises.model_dump() == {**stored, "least_knock": 0}
+    assert (own.calibration.parameters.dead_band, own.calibration.parameters.static_friction) == (
+        0,
+        0,
+    )
 
 
 def test_files_that_are_only_written_keep_their_keys(cli):

@@ -6,17 +6,21 @@ import threading
 import time
 from typing import Any
 
-from qube_homog._base.jit import Record, kernel, new_record, record_type
+from qube_homog._base.jit import kernel
 from qube_homog._base.native import call
+from qube_homog._base.records import Counts, Record
 
-CLOCK = record_type(
-    read="i8",
-    sleep="i8",
-    wait="i8",  # Windows only, and 0 elsewhere
-    handle="i8",  # the POSIX clock id, or the Windows timer
-    seconds_per_count="f8",
-    scratch=("i8", 2),
-)
+
+class Clock(Record):
+    """The system's functions for reading the time and for sleeping."""
+
+    read: int
+    sleep: int
+    wait: int  # Windows only, and 0 elsewhere
+    handle: int  # the POSIX clock id, or the Windows timer
+    seconds_per_count: float
+    scratch: Counts
+
 
 _HIGH_RESOLUTION_TIMER = 0x2
 _TIMER_ALL_ACCESS = 0x1F0003
@@ -28,7 +32,7 @@ def function_address(function: Any) -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
-def windows_clock(kernel32: Any) -> Record:
+def windows_clock(kernel32: Any) -> Clock:
     """Return a clock on the performance counter. Only one thread at a time may sleep on it."""
     if not hasattr(_timers, "handle"):
         create = kernel32.CreateWaitableTimerExW
@@ -39,8 +43,7 @@ def windows_clock(kernel32: Any) -> Record:
         )
     frequency = ctypes.c_int64()
     kernel32.QueryPerformanceFrequency(ctypes.byref(frequency))
-    return new_record(
-        CLOCK,
+    return Clock.new(
         read=function_address(kernel32.QueryPerformanceCounter),
         sleep=function_address(kernel32.SetWaitableTimer),
         wait=function_address(kernel32.WaitForSingleObject),
@@ -49,12 +52,11 @@ def windows_clock(kernel32: Any) -> Record:
     )
 
 
-def system_clock() -> Record:
+def system_clock() -> Clock:
     if sys.platform == "win32":
         return windows_clock(ctypes.WinDLL("kernel32"))
     libc = ctypes.CDLL(None)
-    return new_record(
-        CLOCK,
+    return Clock.new(
         read=function_address(libc.clock_gettime),
         sleep=function_address(libc.nanosleep),
         handle=time.CLOCK_MONOTONIC,
@@ -62,7 +64,7 @@ def system_clock() -> Record:
 
 
 @kernel
-def now(clock: Record) -> float:
+def now(clock: Clock) -> float:
     """Return the time in seconds."""
     if clock.wait:
         call(clock.read, (clock.scratch,))
@@ -72,7 +74,7 @@ def now(clock: Record) -> float:
 
 
 @kernel
-def sleep_until(clock: Record, deadline: float) -> None:
+def sleep_until(clock: Clock, deadline: float) -> None:
     """Sleep, and never spin: Linux throttles a real-time thread that does."""
     remaining = deadline - now(clock)
     while remaining > 0:

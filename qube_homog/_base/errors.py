@@ -9,9 +9,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from qube_homog._base.spelling import spelled
+
 
 class QubeHomogError(Exception):
     """Base of every error that qube-homog raises on purpose."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(spelled(each) if isinstance(each, str) else each for each in arguments))
 
 
 class InputError(QubeHomogError, ValueError):
@@ -77,7 +82,7 @@ def explaining_text(public: Any) -> Any:
 
 def warn_of_no_effect(what: str, why: str) -> None:
     """Pass over an option that cannot act, but that an earlier release took."""
-    logging.getLogger(__name__).warning("%s has no effect: %s.", what, why)
+    logging.getLogger(__name__).warning("%s", spelled(f"{what} has no effect: {why}."))
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -1,14 +1,17 @@
 """What kernels need and numba lacks: raw addresses, C calls and counters shared by threads."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from qube_homog._base.arrays import Array
+from qube_homog._base.jit import inlined
+from qube_homog._base.records import AnyRecord
+
 _WORD = ir.IntType(64)
-SHARED = ("i8", (1,))  # the field of a record for `load_shared` and `store_shared`
 
 
 def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,14 +44,30 @@ def call(_: Any, function: Any, arguments: Any) -> Any:
     return types.int32(types.int64, arguments), generate
 
 
-@_intrinsic
-def record_at(_: Any, address: Any, layout: Any) -> Any:
-    """Return the memory at an address as a record of the given dtype."""
+def _record_at(_: Any, address: Any, layout: Any) -> Any:
+    """Return the memory at an address as a record of the given class."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.inttoptr(values[0], context.get_value_type(layout.dtype))
 
     return layout.dtype(types.int64, layout), generate
+
+
+class _RecordAt(Protocol):
+    def __call__(self, address: int, layout: type[AnyRecord], /) -> AnyRecord: ...
+
+
+record_at: _RecordAt = _intrinsic(_record_at)
+
+
+@_intrinsic
+def pointer_to(_: Any, record: Any) -> Any:
+    """Return the address of a record."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(values[0], _WORD)
+
+    return types.int64(record), generate
 
 
 @_intrinsic
@@ -95,3 +114,20 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.fma(*values)
 
     return types.float64(types.float64, types.float64, types.float64), generate
+
+
+@inlined
+def solve_in_place(rows: Array) -> None:
+    """Replace the last column of [M b] by M⁻¹b, by Gauss-Jordan with the largest pivot."""
+    n = len(rows)
+    for column in range(n):
+        pivot = column
+        for i in range(column + 1, n):
+            pivot = i if abs(rows[i, column]) > abs(rows[pivot, column]) else pivot
+        for j in range(n, column - 1, -1):
+            scaled = rows[pivot, j] / rows[pivot, column]
+            rows[pivot, j] = rows[column, j]
+            rows[column, j] = scaled
+        for i in range(n):
+            for j in range(n if i != column else -1, column - 1, -1):
+                rows[i, j] -= rows[i, column] * rows[column, j]

@@ -12,15 +12,23 @@ from qube_homog.runtime.data import RunData
 from qube_homog.runtime.folder import SAMPLES, choose_folder
 
 
-def check(out: Path | None, module: str, **rig: Any) -> dict[str, Any]:
+def check(
+    backend: str,
+    module: str,
+    board: str | None,
+    port: str | None,
+    loop_rate: float,
+    fault: list[str] | None,
+    out: Path | None,
+) -> dict[str, Any]:
     from qube_homog.api.running import run_session
     from qube_homog.experiments.check import check_rig
-    from qube_homog.qube.modules import as_module
+    from qube_homog.plants.choosing import as_module
     from qube_homog.rig.backends import Rig
 
     watchers = [status.status_watcher()]
     return check_rig(
-        Rig(realtime=True, module=as_module(module), **rig),
+        Rig(backend, board, port, True, fault, loop_rate, module=as_module(module)),
         out,
         lambda session, folder: run_session(session, folder, watchers)[0].summary(),
     )

@@ -1,7 +1,7 @@
 """A series of trials of several controllers."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,22 +13,22 @@ from qube_homog._base.documents import to_json
 from qube_homog._base.errors import InputError, WriteError, optional, suggest
 from qube_homog._base.files import nearby, write_file
 from qube_homog.api.references import ReferenceLike, as_reference
-from qube_homog.api.results import Arguments, PathLike, Report, filled, raise_if_cut_short
-from qube_homog.api.running import Announce, folder_for
+from qube_homog.api.results import PathLike, Report, announce, raise_if_cut_short
+from qube_homog.api.running import folder_for
+from qube_homog.control.controller import QubeController
 from qube_homog.experiments.comparison.scenarios import choose_scenarios
 from qube_homog.experiments.comparison.series import RECORD, Series
-from qube_homog.experiments.comparison.statistics import (
-    CONTROLLERS,
-    DISC_CONTROLLERS,
-    RESPONSE_MEASURES,
-    Trial,
-    measures_of,
+from qube_homog.experiments.comparison.statistics import RESPONSE_MEASURES, Trial, measures_of
+from qube_homog.plants.choosing import as_module
+from qube_homog.plants.factory import (
+    ControllerLike,
+    DesignLike,
+    has_own_design,
+    loading_users_files,
+    make_controller,
 )
+from qube_homog.plants.pendulum.parameters import CalibrationLike
 from qube_homog.presentation import comparison_tables, status
-from qube_homog.qube.controllers import QubeController
-from qube_homog.qube.making import ControllerLike, DesignLike, has_own_design, make_controller
-from qube_homog.qube.modules import DISC, as_module
-from qube_homog.qube.parameters import CalibrationLike
 from qube_homog.rig.backends import Rig
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.endings import ending
@@ -73,14 +73,16 @@ class Comparison(Report):
 
 
 def _named(
-    given: Sequence[ControllerLike] | Mapping[str, ControllerLike], options: Arguments
+    given: Sequence[ControllerLike] | Mapping[str, ControllerLike],
+    design: DesignLike,
+    make: Callable[[ControllerLike], QubeController],
 ) -> list[QubeController]:
     if isinstance(given, str) or not isinstance(given, Sequence | Mapping) or not given:
         raise InputError("controllers must be a list of controllers, or a dict of them by name.")
     items = list(given.values() if isinstance(given, Mapping) else given)
-    if options["design"] is not None and all(map(has_own_design, items)):
+    if design is not None and all(map(has_own_design, items)):
         raise InputError("Every controller has a design of its own. Leave out design.")
-    made = [filled(make_controller, options, controller=each) for each in items]
+    made = list(map(make, items))
     names = list(map(str, given)) if isinstance(given, Mapping) else [each.name for each in made]
     numbered = [
         f"{name} {names[: k + 1].count(name)}" if names.count(name) > 1 else name
@@ -141,56 +143,50 @@ def compare(
     InputError, QubeHomogError
         As in `run`. An interrupt's `result` holds the finished trials.
     """
-    return compare_with(locals())
-
-
-def compare_with(given: Arguments, announce: Announce = None) -> Comparison:
-    """Do what `compare` does with these arguments."""
-    module = as_module(given["module"])
-    given = given | {"module": module}
-    controllers, design, calibration = given["controllers"], given["design"], given["calibration"]
-    scenario, trials, paper, progress = (
-        given[n] for n in ("scenario", "trials", "paper", "progress")
-    )
+    fitted, notices = as_module(module), []
     scenarios = [scenario] if isinstance(scenario, str) else list(scenario)
     if paper:
-        fixed = (given[name] for name in ("design", "reference", "estimator", "controller_rate"))
-        if (
-            controllers
-            or any(each is not None for each in fixed)
-            or scenarios not in ([], ["rest"])
-            or module == DISC
-            or trials > 5
-        ):
+        is_fixed = all(each is None for each in (design, reference, estimator, controller_rate))
+        is_at_rest = scenarios in ([], ["rest"]) and "paper" in fitted.built_ins
+        if controllers or not (is_fixed and is_at_rest) or trials > 5:
             raise InputError(
                 "The paper's experiment fixes the module, the scenario, and the controllers with "
                 "their design, estimator and rate. It has at most 5 trials. Leave those out, or "
                 "compare the controller 'paper' yourself."
             )
         controllers = ["vendor", "paper"]
-    rig = filled(Rig, given)
-    folder, notices = folder_for(given["out"], rig, "compare", Path.cwd(), RECORD), []
-    # With one estimator for all, the vendor's two rows are one, which is named for what it is.
-    baseline = "vendor-kalman" if given["estimator"] == "kalman" else "vendor"
+
+    def make(given: ControllerLike) -> QubeController:
+        return make_controller(given, design, calibration, estimator, controller_rate, fitted)
+
+    rig = Rig(backend, board, port, realtime, None, loop_rate, plant, spread, seed, fitted)
+    folder = folder_for(out, rig, "compare", RECORD)
     if controllers is None:
-        twin = {"kalman": "vendor", "filter": "vendor-kalman"}.get(given["estimator"])
-        controllers = [name for name in CONTROLLERS if name != twin]
-        controllers = DISC_CONTROLLERS if module == DISC else controllers
-        if make_controller("homogeneous", design, calibration, module=module).name == "linear":
+        # With one estimator for all, the vendor's two rows are one, which is named for what it is.
+        twin = {"kalman": "vendor", "filter": "vendor-kalman"}.get(estimator or "")
+        has_both = "vendor-kalman" in fitted.compared
+        controllers = [name for name in fitted.compared if not (has_both and name == twin)]
+        if make_controller("homogeneous", design, calibration, module=fitted).name == "linear":
             controllers = [name for name in controllers if name != "homogeneous"]
             notices.append(
                 "This design is linear, so there is no homogeneous controller to compare."
             )
-    named = _named(controllers, given)
-    reference = None if given["reference"] is None else as_reference(given["reference"], module)
-    chosen, count = (
-        choose_scenarios(scenarios, reference, module),
-        as_count("trials", trials, 1, 1000),
-    )
-    baseline = "vendor" if any(each.name == "vendor" for each in named) else baseline
-    series = Series(rig, named, chosen, count, given["home"], baseline)
+    with loading_users_files():
+        named = _named(controllers, design, make)
+        target = None if reference is None else as_reference(reference, fitted)
+        chosen, count = (
+            choose_scenarios(scenarios, target, fitted),
+            as_count("trials", trials, 1, 1000),
+        )
+        is_renamed = estimator == "kalman" and all(each.name != "vendor" for each in named)
+        series = Series(
+            rig, named, chosen, count, home, "vendor-kalman" if is_renamed else "vendor"
+        )
     series.notices |= dict.fromkeys(notices)
+    return _carry_out(series, folder, paper, progress)
 
+
+def _carry_out(series: Series, folder: Path | None, paper: bool, progress: bool) -> Comparison:
     def summary() -> dict[str, Any]:
         return {**series.summary(), "paper": paper}
 
@@ -203,7 +199,9 @@ def compare_with(given: Arguments, announce: Announce = None) -> Comparison:
         save()
         report(len(series.finished) / len(series.schedule))
 
-    watchers = [status.status_watcher(live_line=False)] if progress or not rig.is_mock else []
+    watchers = (
+        [status.status_watcher(live_line=False)] if progress or not series.rig.is_mock else []
+    )
     with Bench() as bench:
         with status.progress_bar("Comparing", progress) as report:
             series.run(folder, bench, watchers, after_trial)
@@ -214,8 +212,7 @@ def compare_with(given: Arguments, announce: Announce = None) -> Comparison:
             if not series.ended.exit_code:
                 series.ended = ending(Cause.DISK_FULL, error.reason)
         result = Comparison({**summary(), "folder": folder and nearby(folder)}, series.finished)
-        if announce:
-            announce(result.summary())
+        announce(result.summary())
         for name in result.scenarios if folder and series.ended.cause != "crash" else ():
             with optional("A plot", result.notices):
                 result.plot(scenario=name).saved(folder and folder / f"{name}.png", also_pdf=True)

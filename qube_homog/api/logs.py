@@ -1,7 +1,8 @@
 """Parameters and measures from logs."""
 
+import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,35 +10,28 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.documents import write_document
 from qube_homog._base.errors import DeviceError, InputError, warn_of_no_effect
 from qube_homog._base.files import beside, require_writable
-from qube_homog.api.results import PathLike, Report, filled, raise_if_cut_short
+from qube_homog.api.results import PathLike, Report, raise_if_cut_short
 from qube_homog.api.running import NEW_FOLDER, Run, folder_for, run_session
-from qube_homog.control.excitation import EXPERIMENT_LENGTH
-from qube_homog.control.modes import Activity, Waveform
+from qube_homog.core.plant import Plant
+from qube_homog.core.qube import Board
 from qube_homog.devices.profile import load_profile
-from qube_homog.identification import analysis, disc_experiment
+from qube_homog.identification import analysis
 from qube_homog.identification import calibrate as fitting
 from qube_homog.identification.disc_fit import Speeds, calibrate_disc
 from qube_homog.identification.prediction import Prediction
 from qube_homog.logs.log import Log, ReadOptions, Span
 from qube_homog.logs.own import is_too_long
 from qube_homog.logs.reader import own_log, read_log, read_logs
+from qube_homog.plants.choosing import AnyCalibration, as_module
+from qube_homog.plants.disc.parameters import DiscCalibration
+from qube_homog.plants.disc.plant import DISC
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.parameters import Calibration, CalibrationLike, Parameters
+from qube_homog.plants.pendulum.plant import PENDULUM
 from qube_homog.presentation import offline_reports, run_reports, status
 from qube_homog.presentation.export import export_log
-from qube_homog.qube.disc import DiscCalibration
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.models import AnyCalibration, calibration_of
-from qube_homog.qube.modules import DISC, as_module
-from qube_homog.qube.parameters import (
-    Board,
-    Calibration,
-    CalibrationLike,
-    Parameters,
-)
-from qube_homog.qube.paths import ArmPath
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
-from qube_homog.runtime.excitation import Excitation
-from qube_homog.runtime.plan import Task
 
 if TYPE_CHECKING:
     from qube_homog.presentation.figures import Sheet
@@ -186,15 +180,9 @@ def analyze(
 def _experiment(
     rig: Rig, model: AnyCalibration, home: bool, keeps_log: bool, progress: bool
 ) -> Run:
-    task = Task(duration=EXPERIMENT_LENGTH, activity=Activity.EXCITE, home=home)
-    if rig.module == DISC:
-        steps = ArmPath("calibration experiment", disc_experiment.voltage_at)
-        voltage = Excitation(steps.name, Waveform.PATH, own=steps)
-        task = Task(disc_experiment.LENGTH, Activity.OPEN_LOOP, home, module=DISC, voltage=voltage)
-    # The experiment closes no loop around the upright pendulum, so no delay margin limits it.
     controller = make_controller("vendor", None, model, module=rig.module)
-    session = prepare(rig, controller, task, delay_margin=0.01)
-    folder = folder_for(NEW_FOLDER if keeps_log else None, rig, "calibrate", Path.cwd())
+    session = prepare(rig, controller, dataclasses.replace(rig.module.experiment, home=home))
+    folder = folder_for(NEW_FOLDER if keeps_log else None, rig, "calibrate")
     watchers = [status.status_watcher(progress)] if progress or not rig.is_mock else []
     run, signal_number = run_session(session, folder, watchers)
     raise_if_cut_short(run, signal_number, None)
@@ -203,14 +191,17 @@ def _experiment(
     return run
 
 
-def _fit(
-    logs: list[Log], prior: AnyCalibration, board: Board | None, more: dict[str, Any]
-) -> Fitted | FittedDisc:
-    if isinstance(prior, DiscCalibration):
-        disc, summary, speeds = calibrate_disc(logs, prior.parameters, board)
-        return FittedDisc(disc, summary | more, speeds)
-    pendulum, summary, predictions = fitting.calibrate(logs, prior.parameters, board)
-    return Fitted(pendulum, summary | more, predictions)
+def _fit_pendulum(logs: list[Log], prior: Any, board: Board | None, more: dict[str, Any]) -> Fitted:
+    calibration, summary, predictions = fitting.calibrate(logs, prior, board)
+    return Fitted(calibration, summary | more, predictions)
+
+
+def _fit_disc(logs: list[Log], prior: Any, board: Board | None, more: dict[str, Any]) -> FittedDisc:
+    calibration, summary, speeds = calibrate_disc(logs, prior, board)
+    return FittedDisc(calibration, summary | more, speeds)
+
+
+_FITS: dict[Plant, Callable[..., Fitted | FittedDisc]] = {PENDULUM: _fit_pendulum, DISC: _fit_disc}
 
 
 def calibrate(
@@ -263,9 +254,9 @@ def calibrate(
     QubeHomogError
         If the experiment is stopped.
     """
-    arguments = dict(locals()) | {"module": (fitted := as_module(module))}
+    fitted = as_module(module)
     given = [logs] if isinstance(logs, str | os.PathLike | Run) else list(logs)
-    options, prior = filled(ReadOptions, arguments), calibration_of(fitted, calibration)
+    options, prior = ReadOptions(columns, rate, units, alpha_zero), fitted.calibration(calibration)
     if bool(given) == bool(backend):
         raise InputError(
             "Give either logs or --backend, not both."
@@ -273,7 +264,7 @@ def calibrate(
             else "Give logs to fit, or --backend quanser (or serial, or mock) for the experiment."
         )
     for_logs = {**options._asdict(), "start": start, "end": end}
-    for_runs = {name: arguments[name] for name in ("plant", "seed", "home", "realtime", "port")}
+    for_runs = {"plant": plant, "seed": seed, "home": home, "realtime": realtime, "port": port}
     for_runs["loop_rate"] = loop_rate != 1000
     for name, value in (for_runs if given else for_logs).items():
         if value or (value is not None and name in ("start", "end")):
@@ -286,17 +277,21 @@ def calibrate(
         require_writable(Path(out), *_paths(given))
     made_on, notices, simulated = load_profile(board).board if board else None, [], None
     if backend:
-        run = _experiment(filled(Rig, arguments), prior, home, out is not None, progress)
+        rig = Rig(backend, board, port, realtime, None, loop_rate, plant, 0.0, seed, fitted)
+        run = _experiment(rig, prior, home, out is not None, progress)
         given, made_on, notices = [run], None, run.notices
         simulated = run.record["plant"] and run.record["plant"]["description"]
     read = [_log_of(each, (start, end)) for each in given if isinstance(each, Run)]
     read += read_logs(_paths(given), options, "calibrate", (start, end), fitted)
     for log in read:
-        if log.is_of_the_disc != (fitted == DISC):
-            cure = "Add" if log.is_of_the_disc else "Leave out"
-            raise InputError(f"{log.path} is not a run of the {module}. {cure} --module disc.")
+        if log.module is not fitted:
+            raise InputError(
+                f"{log.path} is not a run of the {module}. Give --module {log.module.name}."
+            )
     more = {"plant": simulated, "notices": notices, "file": out and Path(out), "plot": None}
-    result = _fit([each.between(start, end) for each in read], prior, made_on, more)
+    result = _FITS[fitted](
+        [each.between(start, end) for each in read], prior.parameters, made_on, more
+    )
     if out:
         write_document(result.calibration, Path(out))
         if isinstance(result, FittedDisc) or result.predictions:

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
-from qube_homog.control.modes import Waveform
+from qube_homog.control.task import Reference, is_a_shape, parse_reference
+from qube_homog.core.modes import Waveform
+from qube_homog.core.plant import Plant
 from qube_homog.logs.path_file import read_path
-from qube_homog.qube.making import from_file
-from qube_homog.qube.modules import PENDULUM, Module
-from qube_homog.qube.paths import LONGEST_PATH, ArmPath
-from qube_homog.runtime.excitation import Excitation, parse_excitation
-from qube_homog.runtime.plan import Reference, is_a_shape, parse_reference
+from qube_homog.parts.open_loop import Excitation, parse_excitation
+from qube_homog.parts.references.path import LONGEST_PATH, Signal
+from qube_homog.plants.factory import from_file
+from qube_homog.plants.pendulum.plant import PENDULUM
 
 ReferenceLike = (
     float | str | os.PathLike[str] | Callable[[float], float] | tuple[ArrayLike, ArrayLike]
@@ -24,7 +25,7 @@ ReferenceLike = (
 _KINDS = {"reference": "angle", "voltage": "voltage"}
 
 
-def _of_function(function: Callable[[float], Any], name: str, what: str) -> ArmPath:
+def _of_function(function: Callable[[float], Any], name: str, what: str) -> Signal:
     kind = _KINDS[what]
 
     def one(time: float) -> float:
@@ -49,7 +50,7 @@ def _of_function(function: Callable[[float], Any], name: str, what: str) -> ArmP
             known[key] = np.array([one(time) for time in times.tolist()])
         return known[key]
 
-    return ArmPath(name, at)
+    return Signal(name, at)
 
 
 def _samples(given: Any, name: str, what: str) -> tuple[Array, Array]:
@@ -81,7 +82,7 @@ def _samples(given: Any, name: str, what: str) -> tuple[Array, Array]:
     return times, angles
 
 
-def _of_samples(given: Any, name: str, what: str) -> ArmPath:
+def _of_samples(given: Any, name: str, what: str) -> Signal:
     from scipy.interpolate import PchipInterpolator
 
     times, angles = _samples(given, name, what)
@@ -89,14 +90,14 @@ def _of_samples(given: Any, name: str, what: str) -> ArmPath:
         held = np.append(0.0, angles)
         changes = times[np.diff(held) != 0]
         span = (float(changes[-1]), float(changes[0])) if len(changes) else (0.0, 0.0)
-        return ArmPath(name, lambda at: held[np.searchsorted(times, at + 1e-9)], *span)
+        return Signal(name, lambda at: held[np.searchsorted(times, at + 1e-9)], *span)
     curve = PchipInterpolator(times, angles)  # which is smooth, and does not overshoot
     end = times[np.flatnonzero(angles != angles[-1]).max(initial=-1) + 1]
     begin = times[max(int(np.argmax(angles != angles[0])) - 1, 0)] if np.ptp(angles) else 0.0
-    return ArmPath(name, lambda at: curve(at.clip(times[0], times[-1])), float(end), float(begin))
+    return Signal(name, lambda at: curve(at.clip(times[0], times[-1])), float(end), float(begin))
 
 
-def _read(given: ReferenceLike, what: str) -> ArmPath | str:
+def _read(given: ReferenceLike, what: str) -> Signal | str:
     """Return a signal of the user's own, or the text of a shape."""
     if callable(given):
         return _of_function(given, getattr(given, "__name__", "function").strip("<>"), what)
@@ -114,7 +115,7 @@ def _read(given: ReferenceLike, what: str) -> ArmPath | str:
     return _of_samples(given, f"(times, {_KINDS[what]}s)", what)
 
 
-def as_reference(given: ReferenceLike, module: Module = PENDULUM) -> Reference:
+def as_reference(given: ReferenceLike, module: Plant = PENDULUM) -> Reference:
     if isinstance(read := _read(given, "reference"), str):
         return parse_reference(read, module)
     return Reference(Waveform.PATH, start=0.0, path=read)

@@ -1,23 +1,23 @@
-"""How the public functions pass their arguments on, and what they return."""
+"""What the public functions return."""
 
-import inspect
 import os
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from qube_homog._base.errors import optional
+from qube_homog._base.spelling import spelled
 from qube_homog.presentation.text import printable
 
 PathLike = str | os.PathLike[str]
-Arguments = dict[str, Any]
-Value = TypeVar("Value")
+early_summary = ContextVar[Callable[[dict[str, Any]], None] | None]("early_summary", default=None)
+"""A front end's function, which is given a result's summary before the figures are drawn."""
 
 
-def filled(make: Callable[..., Value], arguments: Arguments, **changes: Any) -> Value:
-    """Call `make` with those of a public function's arguments that it has a parameter for."""
-    names = inspect.signature(make).parameters
-    return make(**{name: arguments[name] for name in names if name in arguments} | changes)
+def announce(summary: dict[str, Any]) -> None:
+    if show := early_summary.get():
+        show(summary)
 
 
 class Report:
@@ -55,7 +55,7 @@ def text_of(render: Callable[[dict[str, Any]], Iterable[str]], summary: dict[str
     notices = list(summary.get("notices", []))
     if (ended := summary.get("ended")) and ended.get("exit_code", 1):
         notices.append(ended["message"])
-    return printable("\n".join([*render(summary), *(f"Note: {notice}" for notice in notices)]))
+    return printable(spelled("\n".join([*render(summary), *(f"Note: {each}" for each in notices)])))
 
 
 def raise_if_cut_short(result: Any, signal_number: int, failure: BaseException | None) -> None:

@@ -1,8 +1,7 @@
 """One run."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,22 +10,29 @@ from qube_homog._base.documents import plain
 from qube_homog._base.errors import InputError, optional, warn_of_no_effect
 from qube_homog._base.files import nearby
 from qube_homog.api.references import ReferenceLike, as_excitation, as_reference
-from qube_homog.api.results import Arguments, PathLike, filled, raise_if_cut_short, text_of
-from qube_homog.control.modes import Activity
+from qube_homog.api.results import PathLike, announce, raise_if_cut_short, text_of
+from qube_homog.control.task import Task
+from qube_homog.core.modes import Activity
+from qube_homog.core.qube import FASTEST_LOOP
 from qube_homog.logs.own import read_run, read_samples
 from qube_homog.mock.faults import OF_THE_DISK
+from qube_homog.plants.choosing import as_module
+from qube_homog.plants.factory import (
+    ControllerLike,
+    DesignLike,
+    has_own_design,
+    loading_users_files,
+    make_controller,
+)
+from qube_homog.plants.pendulum.parameters import CalibrationLike
+from qube_homog.plants.pendulum.policy import Policy
 from qube_homog.presentation import artist, run_reports, status
-from qube_homog.qube.making import ControllerLike, DesignLike, has_own_design, make_controller
-from qube_homog.qube.modules import as_module
-from qube_homog.qube.parameters import FASTEST_LOOP, CalibrationLike
-from qube_homog.qube.policy import Policy
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.first_start import compile_ahead
 from qube_homog.rig.preparing import prepare
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.data import RunData
 from qube_homog.runtime.folder import PLOT, SAMPLES, choose_folder
-from qube_homog.runtime.plan import Reference, Task
 from qube_homog.runtime.session import Session, Watcher
 from qube_homog.runtime.supervisor import supervise
 
@@ -35,8 +41,6 @@ if TYPE_CHECKING:
 
 NEW_FOLDER: Any = object()
 """As `out`: a new folder in runs/, which is what the commands use."""
-Announce = Callable[[dict[str, Any]], None] | None
-"""Is given a result's summary before the figures are drawn."""
 _LONGEST_IN_MEMORY = 3600.0
 
 
@@ -68,9 +72,7 @@ class Run(RunData):
         return text_of(run_reports.run, self.summary())
 
 
-def folder_for(
-    out: PathLike | None, rig: Rig, label: str, home: Path, marker: str = "run.json"
-) -> Path | None:
+def folder_for(out: PathLike | None, rig: Rig, label: str, marker: str = "run.json") -> Path | None:
     """Return where to write, as a full path. Only the mock may go without a log."""
     if out is None and rig.is_mock:
         if rig.has_fault(*OF_THE_DISK):
@@ -79,82 +81,49 @@ def folder_for(
                 "out."
             )
         return None
-    with contextlib.chdir(home) if Path.cwd() != home else contextlib.nullcontext():
-        given = None if out is None or out is NEW_FOLDER else Path(out)
-        return home / choose_folder(given, label, marker)
+    given = None if out is None or out is NEW_FOLDER else Path(out)
+    return choose_folder(given, label, marker).absolute()  # a user's code may change the folder
 
 
 def _result(session: Session, folder: Path | None) -> Run:
-    names, digest = session.recorder.names, session.recorder.digest
-    outline, tail = ({name: each[name] for name in names} for each in (digest.outline, digest.tail))
+    outline, tail = session.recorder.digest.outline, session.recorder.digest.tail
     load = partial(read_samples, folder.resolve() / SAMPLES) if folder else lambda: outline
     return Run(plain(session.record), folder and nearby(folder), load, outline, tail)
 
 
 def run_session(
-    session: Session, folder: Path | None, watchers: Sequence[Watcher], announce: Announce = None
+    session: Session, folder: Path | None, watchers: Sequence[Watcher]
 ) -> tuple[Run, int]:
     """Run, and draw into any folder. Also return the signal that came meanwhile, or 0."""
     with Bench() as bench:
         supervise(session, bench, folder, watchers, is_judged=True)
         result = _result(session, folder)
-        if announce:
-            announce(result.summary())
+        announce(result.summary())
         if folder and result.ended["cause"] != "crash":
             with optional("The plot", result.record["notices"]):
                 artist.save_figure(result, folder / PLOT)
     return result, bench.number
 
 
-def _task(given: Arguments) -> Task:
-    module, reference = given["module"], given["reference"]
-    if given["voltage"] is None:
-        reference = module.default_reference if reference is None else reference
-        return filled(Task, given, reference=as_reference(reference, module))
-    for name in ("controller", "reference", "design", "estimator", "controller_rate"):
-        if name == "controller" and isinstance(given[name], str) and given[name] == "homogeneous":
-            warn_of_no_effect("--controller homogeneous", "--voltage runs in open loop")
-        elif given[name] is not None:
+def _require_no_feedback(controller: ControllerLike | None, **options: object) -> None:
+    if isinstance(controller, str) and controller == "homogeneous":
+        warn_of_no_effect("--controller homogeneous", "--voltage runs in open loop")
+        controller = None
+    for name, value in ({"controller": controller} | options).items():
+        if value is not None:
             raise InputError(
                 f"--voltage runs in open loop, so --{name.replace('_', '-')} would have no "
                 "effect. Leave out one of them."
             )
-    voltage = as_excitation(given["voltage"])
-    return filled(Task, given, activity=Activity.OPEN_LOOP, voltage=voltage, reference=Reference())
 
 
-def run_with(given: Arguments, announce: Announce = None) -> Run:
-    """Do what `run` does with these arguments."""
-    home = Path.cwd()  # a user's code may leave it
-    task = _task(given := given | {"module": as_module(given["module"])})
-    scope, out, progress = given["scope"], given["out"], given["progress"]
-    rate = FASTEST_LOOP if given["loop_rate"] is None else given["loop_rate"]
-    rig = filled(Rig, given, realtime=given["realtime"] or scope, loop_rate=rate)
-    compile_ahead()
-    law = "homogeneous" if given["controller"] is None else given["controller"]
-    chosen = filled(make_controller, given, controller=law)
-    if given["loop_rate"] is None and isinstance(chosen.function, Policy):
-        rig = dataclasses.replace(rig, loop_rate=chosen.loop_rate)
-    if given["design"] is not None and has_own_design(given["controller"]):
-        raise InputError(f"The controller {chosen.name} has a design of its own. Leave out design.")
-    label = "open-loop" if task.voltage else chosen.name
-    folder = folder_for(NEW_FOLDER if scope and out is None else out, rig, label, home)
-    if folder is None and task.duration > _LONGEST_IN_MEMORY:
-        raise InputError(
-            "A run of over an hour is not kept in memory. Name a folder for its log with the "
-            "argument out."
-        )
-    watchers = (
-        [status.status_watcher(progress and not scope)] if progress or not rig.is_mock else []
-    )
+def _watchers(rig: Rig, folder: Path | None, scope: bool, progress: bool) -> list[Watcher]:
+    watchers = [status.status_watcher(progress and not scope)] * (progress or not rig.is_mock)
     if scope and folder:
         from qube_homog.presentation.scope.link import scope_watcher
 
         watchers.append(scope_watcher(folder))
-    session = prepare(rig, chosen, task)
-    result, signal_number = run_session(session, folder, watchers, announce)
-    raise_if_cut_short(result, signal_number, session.failure)
-    return result
+    return watchers
 
 
 def run(
@@ -246,7 +215,42 @@ def run(
     QubeHomogError
         If the device does not open, or your function returns no voltage or does not return.
     """
-    return run_with(locals())
+    fitted = as_module(module)
+    with loading_users_files():
+        if voltage is None:
+            target = fitted.default_reference if reference is None else reference
+            task = Task(duration, home=home, reference=as_reference(target, fitted))
+        else:
+            _require_no_feedback(
+                controller,
+                reference=reference,
+                design=design,
+                estimator=estimator,
+                controller_rate=controller_rate,
+            )
+            task = Task(duration, Activity.OPEN_LOOP, home, voltage=as_excitation(voltage))
+        rate = FASTEST_LOOP if loop_rate is None else loop_rate
+        rig = Rig(backend, board, port, realtime or scope, fault, rate, plant, spread, seed, fitted)
+        compile_ahead()
+        given = "homogeneous" if controller is None else controller
+        chosen = make_controller(given, design, calibration, estimator, controller_rate, fitted)
+        if loop_rate is None and isinstance(chosen.function, Policy):
+            rig = dataclasses.replace(rig, loop_rate=chosen.loop_rate)
+        if design is not None and has_own_design(given):
+            raise InputError(
+                f"The controller {chosen.name} has a design of its own. Leave out design."
+            )
+        label = "open-loop" if task.voltage else chosen.name
+        folder = folder_for(NEW_FOLDER if scope and out is None else out, rig, label)
+        if folder is None and task.duration > _LONGEST_IN_MEMORY:
+            raise InputError(
+                "A run of over an hour is not kept in memory. Name a folder for its log with the "
+                "argument out."
+            )
+        watchers, session = _watchers(rig, folder, scope, progress), prepare(rig, chosen, task)
+    result, signal_number = run_session(session, folder, watchers)
+    raise_if_cut_short(result, signal_number, session.failure)
+    return result
 
 
 def load_run(folder: PathLike, *, start: float | None = None, end: float | None = None) -> Run:

@@ -9,16 +9,17 @@ from qube_homog._base.arrays import as_count, as_positive, as_seed
 from qube_homog._base.errors import InputError
 from qube_homog._base.files import beside, require_writable
 from qube_homog.api.results import PathLike, Report
+from qube_homog.core.qube import loop_period
 from qube_homog.design.result import Design
 from qube_homog.experiments.tuning import tune as tuning
 from qube_homog.experiments.tuning.cost import Demands
 from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.experiments.tuning.search import Found
 from qube_homog.mock.state import require_spread
+from qube_homog.plants.design_file import save_design
+from qube_homog.plants.pendulum.parameters import CalibrationLike, as_calibration
+from qube_homog.plants.pendulum.real_qubes import names_the_range, unit_with
 from qube_homog.presentation import offline_reports, status
-from qube_homog.qube.design_file import save_design
-from qube_homog.qube.parameters import CalibrationLike, as_calibration, loop_period
-from qube_homog.qube.real_qubes import names_the_range, unit_with
 
 if TYPE_CHECKING:
     from qube_homog.presentation.figures import Sheet

@@ -52,10 +52,10 @@ def run(
     if backend == "mock" and not (realtime or scope):  # a paced loop must have the cores
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin
         artist.call_ahead()
-    from qube_homog.api.running import NEW_FOLDER, run_with
+    from qube_homog.api.running import NEW_FOLDER, run
     from qube_homog.presentation import run_reports
 
-    output.show_ending(run_with, given | {"out": out or NEW_FOLDER}, as_json, run_reports.run)
+    output.show_ending(run, given | {"out": out or NEW_FOLDER}, as_json, run_reports.run)
 
 
 def check(
@@ -167,9 +167,9 @@ def compare(
 ) -> None:
     """Compare controllers in repeated trials."""
     given = o.passed_on(locals(), controllers=controllers or None, progress=True)
-    from qube_homog.api.comparing import compare_with
+    from qube_homog.api.comparing import compare
     from qube_homog.api.running import NEW_FOLDER
     from qube_homog.presentation import comparison_tables
 
     given |= {"scenario": scenario or (), "out": out or NEW_FOLDER}
-    output.show_ending(compare_with, given, as_json, comparison_tables.report)
+    output.show_ending(compare, given, as_json, comparison_tables.report)

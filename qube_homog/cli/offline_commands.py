@@ -28,10 +28,10 @@ def design(
     as_json: o.Json = False,
 ) -> None:
     """Design and certify a controller for any plant."""
-    from qube_homog.qube.design_file import save_design
-    from qube_homog.qube.design_report import describe_design
-    from qube_homog.qube.modules import as_module
-    from qube_homog.qube.spec import design_from_file
+    from qube_homog.plants.choosing import as_module
+    from qube_homog.plants.design_file import save_design
+    from qube_homog.plants.design_report import describe_design
+    from qube_homog.plants.spec import design_from_file
 
     out = out or unused(Path("design.json"))
     require_writable(out, spec, calibration)
@@ -170,8 +170,8 @@ def export(
     as_json: o.Json = False,
 ) -> None:
     """Write a design as one C file or as a MAT file."""
+    from qube_homog.plants.design_file import load_design
     from qube_homog.presentation.export import export_design
-    from qube_homog.qube.design_file import load_design
 
     require_writable(out, design_file)
     export_design(load_design(design_file), file_format, out)

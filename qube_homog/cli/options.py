@@ -9,7 +9,7 @@ Backend = Literal["mock", "quanser", "serial"]
 
 
 def passed_on(given: dict[str, Any], **changes: Any) -> dict[str, Any]:
-    """Return a command's options as the arguments of its public function, which has their names."""
+    """Return a command's options for its public function, which refuses any other name."""
     return {name: value for name, value in given.items() if name != "as_json"} | changes
 
 
@@ -78,9 +78,10 @@ VOLTAGE_HELP = (
     "times and volts, or FILE.py:NAME."
 )
 Estimator = Annotated[
-    Literal["kalman", "filter"] | None,
+    str | None,
     Option(
-        help="How the state is estimated: by the Kalman filter, or by the speed filter 50s/(s+50)."
+        metavar="kalman|filter",
+        help="How the state is estimated: by the Kalman filter, or by the speed filter 50s/(s+50).",
     ),
 ]
 ControllerRate = Annotated[

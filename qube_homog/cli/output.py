@@ -8,11 +8,14 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from contextvars import copy_context
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
 import typer
 
+from qube_homog._base import spelling
 from qube_homog.presentation import status
 from qube_homog.presentation.text import Result
 
@@ -42,7 +45,7 @@ def only_json_on_standard_output() -> Iterator[None]:
 
 def begin() -> None:
     global _printed_json
-    _printed_json = False
+    _printed_json, spelling.is_command_line = False, True
     status.told.clear()
     logger = logging.getLogger("qube_homog")
     logger.handlers, logger.propagate = [_Notices()], False
@@ -82,11 +85,16 @@ def show_ending(
     job: Callable[..., Any], given: Result, as_json: bool, render: Callable[[Result], Iterable[str]]
 ) -> None:
     """Show a run or a series however it ends, and exit with its code."""
+    from qube_homog.api.results import early_summary
+
     code = 0
     try:
         # Text need not wait for the figures. JSON does, since it would tell of their failure.
-        early = None if as_json else lambda summary: show(summary, False, render)
-        result = job(given, early).summary()
+        early = copy_context()
+        early.run(
+            early_summary.set, None if as_json else partial(show, as_json=False, render=render)
+        )
+        result = early.run(job, **given).summary()
     except BaseException as error:
         if not hasattr(error, "result"):
             raise

@@ -3,11 +3,12 @@
 So its signals, threads and exit handlers are what they would be with a real Qube.
 """
 
+import os
 import signal
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from qube_homog.cli import output
@@ -22,23 +23,31 @@ __import__("_qube_homog_children").run_as_main(__import__("sys").argv[0])
 """
 
 
+def _has_the_keyboard() -> bool:
+    if sys.platform != "win32":
+        with suppress(OSError), Path("/dev/tty").open("rb", 0) as terminal:
+            return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
+    return False
+
+
 def run_script(script: Path, arguments: list[str], qube: MockQube) -> int:
     """Return the script's exit code, as a shell gives it."""
     # It does not rest on PYTHONPATH, which some Pythons ignore: the script could drive a real Qube.
     start = _START.format(
         ours=[bench_folder(), HERE], root=str(Path(__file__).resolve().parents[2])
     )
+    # A terminal sends its keys to the script too. Without one, every signal is passed on once.
+    is_apart = sys.platform != "win32" and not _has_the_keyboard()
     with ExitStack() as undo:
         command = [sys.executable, "-P", "-c", start, str(script), *arguments]
-        child = undo.enter_context(subprocess.Popen(command))
+        child = undo.enter_context(subprocess.Popen(command, start_new_session=is_apart))
 
         def pass_on(number: int, _frame: object) -> None:
-            # The terminal sends its keys to the script too.
-            if number == signal.SIGTERM:
-                child.terminate()
+            if is_apart or signal.Signals(number).name in ("SIGTERM", "SIGHUP"):
+                child.send_signal(number)
 
-        for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
-            if number := getattr(signal, name, 0):
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+            if (number := getattr(signal, name, 0)) and signal.getsignal(number) != signal.SIG_IGN:
                 undo.callback(signal.signal, number, signal.signal(number, pass_on))
         code = child.wait()
     if qube._has_children():

@@ -1,1 +1,1 @@
-"""One pure compiled tick: encoder counts in, volts out."""
+"""Controllers and tasks, and how they become a control step."""

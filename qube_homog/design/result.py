@@ -16,14 +16,14 @@ from qube_homog.design.proving.additions import Sampling
 from qube_homog.design.proving.certificate import Certificate
 from qube_homog.design.proving.guarantees import Side, WholeClaim, certify
 from qube_homog.design.proving.settling import settling_time
-from qube_homog.design.running.frozen import frozen_gains, frozen_regulators
+from qube_homog.design.running.frozen import frozen_controllers, frozen_gains
 from qube_homog.design.running.stepping import Dynamics, SampledController
 from qube_homog.design.sampling import delay_margin
 from qube_homog.homogeneity.law import Controller
 
 if TYPE_CHECKING:
-    from qube_homog.qube.disc import DiscCalibration
-    from qube_homog.qube.setup import QubeSetup
+    from qube_homog.plants.disc.parameters import DiscCalibration
+    from qube_homog.plants.pendulum.setup import QubeSetup
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -170,7 +170,7 @@ class Design(WholeClaim):
         missing clamp is taken as 1.
         """
         period = as_positive("sample_period", sample_period)
-        regulators = frozen_regulators(self, self.controller, period, 7)
+        regulators = frozen_controllers(self, self.controller, period, 7)
         return min(
             (delay_margin(*self.plant[:2], each, period) for each in regulators), default=0.0
         )

@@ -1,7 +1,9 @@
 """Sampled linear loops, and their delay margins."""
 
+import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +15,10 @@ from qube_homog._base.arrays import Array
 _MOST_PERIODS = 64  # beyond so long a delay, a fraction of a period only turns the phase
 _SLOW_TURN = 0.3  # rad in a period
 _MOST_FRACTIONS = 128
+_MOST_SCANNED = 200  # periods
 
 
-class Regulator(NamedTuple):
+class Discrete(NamedTuple):
     """A sampled linear system w⁺ = Aw + By with the output Cw + Dy."""
 
     A: Array
@@ -24,16 +27,21 @@ class Regulator(NamedTuple):
     D: Array
 
     @classmethod
-    def of_gain(cls, gain: Array) -> "Regulator":
+    def of_gain(cls, gain: Array) -> "Discrete":
         m, n = gain.shape
         return cls(np.zeros((0, 0)), np.zeros((0, n)), np.zeros((m, 0)), gain)
 
-    def then(self, other: "Regulator") -> "Regulator":
+    @classmethod
+    def of_signals(cls, step: Array, output: Array) -> "Discrete":
+        """Take the next state and the output, each as a matrix on the state and then the input."""
+        return cls(*np.hsplit(step, [len(step)]), *np.hsplit(output, [len(step)]))
+
+    def then(self, other: "Discrete") -> "Discrete":
         """Return the system that feeds this one's output into another."""
         A = block_diag(self.A, other.A)
         A[len(self.A) :, : len(self.A)] = other.B @ self.C
         B, C = np.vstack([self.B, other.B @ self.D]), np.hstack([other.D @ self.C, other.C])
-        return Regulator(A, B, C, other.D @ self.D)
+        return Discrete(A, B, C, other.D @ self.D)
 
 
 def zero_order_hold(A: Array, B: Array, period: float) -> tuple[Array, Array]:
@@ -42,7 +50,26 @@ def zero_order_hold(A: Array, B: Array, period: float) -> tuple[Array, Array]:
     return step[:n, :n], step[:n, n:]
 
 
-def _sampled_plant(A: Array, B: Array, period: float, delay: float) -> Regulator:
+def signals_of(*sizes: int) -> list[Array]:
+    """Return the matrices that pick vectors of these sizes out of all of them, stacked."""
+    return np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+
+
+def input_response(
+    A: Array, B: Array, delay: float, period: float, horizon: float, ages: int
+) -> Array:
+    """Return what each past input adds to the state over `horizon`, with the first one due now."""
+    response = np.zeros((len(A), ages))
+    for age in range(ages):
+        arrives = delay - age * period
+        start, end = max(arrives, 0.0), min(arrives + period, horizon)
+        if end > start:
+            held = zero_order_hold(A, B, end - start)[1]
+            response[:, age] = (zero_order_hold(A, B, horizon - end)[0] @ held)[:, 0]
+    return response
+
+
+def _sampled_plant(A: Array, B: Array, period: float, delay: float) -> Discrete:
     """Return the map from the held input, which acts after a delay, to the sampled state."""
     (n, m), (whole, part) = B.shape, divmod(delay, period)
     (F, G), late = zero_order_hold(A, B, period), zero_order_hold(A, B, period - part)[1]
@@ -52,17 +79,17 @@ def _sampled_plant(A: Array, B: Array, period: float, delay: float) -> Regulator
     step[:n, :n], step[n:, n : n + waiting] = F, np.eye(waiting)
     step[:n, n + int(whole) * m :] = np.hstack([late, G - late] if part > 0 else [G])
     inputs = np.arange(n, n + m)
-    return Regulator(
+    return Discrete(
         np.delete(step, inputs, 1), step[:, inputs], np.eye(n, n + waiting), np.zeros((n, m))
     )
 
 
-def _is_stable(loop: Regulator) -> bool:
+def _is_stable(loop: Discrete) -> bool:
     closed = loop.A + loop.B @ loop.C
     return bool(np.isfinite(closed).all() and np.abs(np.linalg.eigvals(closed)).max() < 1)
 
 
-def _crossing_angles(loop: Regulator) -> Array:
+def _crossing_angles(loop: Discrete) -> Array:
     """Return angles among which is every one at which the loop has an eigenvalue of length 1.
 
     There L(z) ⊗ L(1/z) has the eigenvalue 1, so z is an eigenvalue of a pencil. No grid is needed,
@@ -83,7 +110,7 @@ def _crossing_angles(loop: Regulator) -> Array:
     return np.asarray(np.abs(np.angle(1 + shifts[np.isfinite(shifts)])))
 
 
-def _phase_margin(loop: Regulator) -> float:
+def _phase_margin(loop: Discrete) -> float:
     """Return the least delay, in periods, that turns an eigenvalue of L onto 1."""
 
     def gains(angles: Array) -> Array:
@@ -111,14 +138,14 @@ def _phase_margin(loop: Regulator) -> float:
 
 
 def delay_margin(
-    A: Array, B: Array, regulator: Regulator, period: float, delay: float = 0.0, rough: bool = False
+    A: Array, B: Array, regulator: Discrete, period: float, delay: float = 0.0, rough: bool = False
 ) -> float:
     """Return the least further delay in u that destabilises x′ = Ax + Bu, or 0 if it is unstable.
 
     The regulator gets x once a period, and its output is held. A `rough` result is from the phase.
     """
 
-    def loop(more: float) -> Regulator:
+    def loop(more: float) -> Discrete:
         return _sampled_plant(A, B, period, delay + more).then(regulator)
 
     with np.errstate(all="ignore"):  # over a very long period the plant overflows
@@ -147,3 +174,30 @@ def delay_margin(
                 low, high = (middle, high) if _is_stable(loop(middle)) else (low, middle)
             return float(low)
     return margin
+
+
+def periodic_delay_margin(
+    A: Array, B: Array, steps: Sequence[Discrete], period: float, delay: float
+) -> float:
+    """Return the same for a controller that takes these `steps` in turn, from the poles alone.
+
+    A pole may stay at 1, as under a law for a speed. The result is NaN where the loop bears any
+    delay that can be examined.
+    """
+
+    def is_stable(more: float) -> bool:
+        plant = _sampled_plant(A, B, period, delay + more)
+        loops = {id(each): plant.then(each) for each in steps}
+        closed = [loops[id(each)].A + loops[id(each)].B @ loops[id(each)].C for each in steps]
+        whole = functools.reduce(np.matmul, closed[::-1])
+        return bool(np.isfinite(whole).all() and np.abs(np.linalg.eigvals(whole)).max() < 1 + 1e-9)
+
+    low = high = 0.0
+    while is_stable(high):
+        low, high = high, high + max(period / 2, high / 8)
+        if high > _MOST_SCANNED * period:
+            return math.nan
+    while high - low > 1e-4 * max(high, period):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_stable(middle) else (low, middle)
+    return low

@@ -13,11 +13,11 @@ import serial
 from serial.tools import list_ports
 
 from qube_homog._base.errors import DeviceError, InputError
+from qube_homog.core.qube import PERIOD, SLOWEST_LOOP
 from qube_homog.devices import packets
 from qube_homog.devices.interface import Device
 from qube_homog.devices.packets import Packet
 from qube_homog.devices.profile import Profile
-from qube_homog.qube.parameters import PERIOD, SLOWEST_LOOP
 
 _BAUD_RATES = (1_000_000, 921_600, 500_000)  # those that the sketch may use
 _DUTY_PER_VOLT = 1000 / 24

@@ -10,9 +10,9 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import DeviceError
+from qube_homog.core.qube import PERIOD
 from qube_homog.devices.interface import CALLBACK_FAILED, Device
 from qube_homog.devices.profile import Profile
-from qube_homog.qube.parameters import PERIOD
 
 WATCHDOG_TIMEOUT = 0.1
 _HARDWARE_CLOCK = 0
@@ -290,9 +290,13 @@ class HilDevice(Device):
         """Leave the card unlocked, unless the watchdog is all that can still cut the motor."""
         if len(refusals) == 2 and not _has_expired(card):
             return
-        card.watchdog_stop()
-        if not _supported(card, "watchdog_clear"):
-            return
+        try:
+            card.watchdog_stop()
+        finally:
+            if _supported(card, "watchdog_clear"):
+                self._cut_again(card, refusals)
+
+    def _cut_again(self, card: Any, refusals: list[str]) -> None:
         # Clearing brings back the outputs from before the watchdog expired.
         cuts = [_supported(card, *call) for call in (self._zero, self._amplifier(False))]
         if not any(cuts):

@@ -4,61 +4,68 @@ import ctypes
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Annotated
 
+from qube_homog._base.arrays import Array
 from qube_homog._base.clock import function_address
-from qube_homog._base.jit import Record, inlined, new_record, record_type
+from qube_homog._base.jit import inlined
 from qube_homog._base.native import call
+from qube_homog._base.records import Record
+from qube_homog.core.qube import PERIOD
 from qube_homog.devices.profile import Profile
-from qube_homog.qube.parameters import PERIOD
 
 # The functions have the signatures of the HIL library's, so on a card they are the library's own.
-PORT = record_type(
-    read="i8",  # hil_task_read
-    write="i8",  # hil_write_analog
-    write_digital="i8",  # hil_write_digital, or 0 where the calls need the GIL
-    count_missed="i8",  # hil_task_get_buffer_overflows, or 0
-    reload_watchdog="i8",  # hil_watchdog_reload, or 0
-    truth="i8",  # where a simulation keeps its true state, or 0
-    card="i8",
-    task="i8",
-    queues_samples="?",  # a late read gets the oldest sample, not the newest
-    motor_is_cut="?",  # at this sample, by a link that has not heard from the PC
-    arm_sign="i8",
-    pendulum_sign="i8",
-    motor_sign="i8",
-    motor_channel=("u4", (1,)),
-    amplifier_channel=("u4", (1,)),
-    volts=("f8", (1,)),
-    zeros=("f8", (1,)),  # 0 V, and a low level
-    counts=("i4", (2,)),
-    status=("i1", (3,)),
-)
+
+
+class Port(Record):
+    """A device's functions and buffers. They have the signatures of the HIL library's."""
+
+    read: int  # hil_task_read
+    write: int  # hil_write_analog
+    write_digital: int  # hil_write_digital, or 0 where the calls need the GIL
+    count_missed: int  # hil_task_get_buffer_overflows, or 0
+    reload_watchdog: int  # hil_watchdog_reload, or 0
+    truth: int  # where a simulation keeps its true state, or 0
+    card: int
+    task: int
+    queues_samples: bool  # a late read gets the oldest sample, not the newest
+    motor_is_cut: bool  # at this sample, by a link that has not heard from the PC
+    arm_sign: int
+    pendulum_sign: int
+    motor_sign: int
+    motor_channel: Annotated[Array, 1, "u4"]
+    amplifier_channel: Annotated[Array, 1, "u4"]
+    volts: Annotated[Array, 1]
+    zeros: Annotated[Array, 1]  # 0 V, and a low level
+    counts: Annotated[Array, 2, "i4"]
+    status: Annotated[Array, 3, "i1"]
+
 
 CALLBACK_FAILED = -(2**30)
 _STEP_TIME_LIMIT, _TWIN_STEP_TIME_LIMIT = 1.0, 5.0
 
 
 @inlined
-def read_sample(port: Record) -> int:
+def read_sample(port: Port) -> int:
     """Wait for the next sample. Return 1, or 0 if sampling stopped, or a negative error code."""
     return int(call(port.read, (port.task, 1, 0, port.counts, port.status, 0)))
 
 
 @inlined
-def last_sample(port: Record) -> tuple[int, int, int]:
+def last_sample(port: Port) -> tuple[int, int, int]:
     """Return both counts in the model's signs, and the fault bits."""
     status = (port.status[0] != 0) + 2 * (port.status[1] != 0) + 4 * (port.status[2] != 0)
     return port.arm_sign * port.counts[0], port.pendulum_sign * port.counts[1], status
 
 
 @inlined
-def write_voltage(port: Record, volts: float) -> int:
+def write_voltage(port: Port, volts: float) -> int:
     port.volts[0] = port.motor_sign * volts + 0.0  # never −0
     return int(call(port.write, (port.card, port.motor_channel, 1, port.volts)))
 
 
 @inlined
-def cut_motor(port: Record) -> None:
+def cut_motor(port: Port) -> None:
     """Set 0 V and disable the amplifier, where that needs no GIL."""
     if port.write_digital:
         call(port.write, (port.card, port.motor_channel, 1, port.zeros))
@@ -81,8 +88,7 @@ class Device(ABC):
     def __init__(self, profile: Profile) -> None:
         self.profile, self.board = profile, profile.board
         self.notices: list[str] = []
-        self.port = new_record(
-            PORT,
+        self.port = Port.new(
             arm_sign=profile.signs.arm,
             pendulum_sign=profile.signs.pendulum,
             motor_sign=profile.signs.motor,

@@ -8,7 +8,7 @@ from pydantic import Field
 from qube_homog._base.documents import Schema, read_document
 from qube_homog._base.errors import InputError, suggest
 from qube_homog._base.files import shipped
-from qube_homog.qube.parameters import Board
+from qube_homog.core.qube import Board
 
 _Channel = Annotated[int, Field(ge=0, lt=2**31)]
 

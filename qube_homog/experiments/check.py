@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 from qube_homog._base.documents import to_json
 from qube_homog._base.errors import DeviceError, MissingDependencyError, optional
 from qube_homog._base.files import write_file
-from qube_homog.control.modes import Activity
+from qube_homog.control.task import Task
+from qube_homog.core.modes import Activity
 from qube_homog.devices.sdk import find_wheels
-from qube_homog.qube.making import make_controller
+from qube_homog.parts.startup import pulses_of
+from qube_homog.plants.factory import make_controller
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
 from qube_homog.runtime.folder import choose_folder, describe_platform
 from qube_homog.runtime.measures import spread_in_us
-from qube_homog.runtime.plan import Task
 from qube_homog.runtime.session import Session
 from qube_homog.runtime.signals import SignalTrap
 
@@ -106,9 +107,7 @@ def _findings(rig: Rig, folder: Path, run: Runner, report: dict[str, Any]) -> It
         cure = "Update the SDK, or keep the power switch within reach."
         yield Finding("warn", f"It is absent: a killed run would leave the motor driven. {cure}")
 
-    session = prepare(
-        rig, controller, Task(duration=2.0, activity=Activity.REST, module=rig.module)
-    )
+    session = prepare(rig, controller, Task(2.0, Activity.REST, allowed_delay=margin))
     try:
         result = run(session, folder)
     except DeviceError as error:
@@ -117,11 +116,11 @@ def _findings(rig: Rig, folder: Path, run: Runner, report: dict[str, Any]) -> It
     report.update(timing=result["timing"], notices=result["notices"])
     ended = result["ended"]
     failure = Finding("fail", ended["message"], ended["exit_code"])
-    if not (session.memory.task_start or ended["cause"] in _SIGN_CAUSES):
+    if not (session.bus.task_start or ended["cause"] in _SIGN_CAUSES):
         yield failure
         return
-    arm, pendulum = abs(session.memory.startup.response)
-    has_pendulum = rig.module.logs("alpha")
+    arm, pendulum = abs(pulses_of(session.step).response)
+    has_pendulum = len(rig.module.channels) > 1
     more = f" and the pendulum {pendulum:.0f}" * has_pendulum
     yield Finding("pass", f"a 2 V pulse moved the {rig.module.part} {arm:.0f} counts{more}")
     if ended["cause"] in _SIGN_CAUSES:

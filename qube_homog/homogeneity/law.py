@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from qube_homog._base.arrays import Array, as_states, symmetric
 from qube_homog._base.exact import Frame, Rational, rational, rounded
-from qube_homog._base.jit import Record, inlined, kernel, record_type
+from qube_homog._base.jit import inlined, kernel
 from qube_homog._base.native import multiply_add
+from qube_homog._base.records import struct
 from qube_homog.homogeneity.modes import dilation_structure, levels_of, modal_coordinates
 
 MOST_STEPS = 80
@@ -23,7 +24,7 @@ STEP_TOLERANCE = 1e-5  # the next step would be of the order of its cube
 SAFE_SIZE = 1e60  # states beyond it, or below its inverse, are rescaled before squaring
 
 
-class Law(NamedTuple):
+class LawConstants(NamedTuple):
     """The law's constants. y = to_modal x are the coordinates in the eigenbasis of G0."""
 
     to_modal: Array
@@ -46,7 +47,7 @@ class Law(NamedTuple):
 
 
 def law_type(states: int, inputs: int) -> np.dtype[np.void]:
-    """Return a record with the fields of `Law`, whose sizes the compiler then knows."""
+    """Return a record with the fields of `LawConstants`, whose sizes the compiler then knows."""
     shapes = {
         "to_modal": ("f8", (states, states)),
         "to_modal_rest": ("f8", (states, states)),
@@ -56,12 +57,12 @@ def law_type(states: int, inputs: int) -> np.dtype[np.void]:
         "K0": ("f8", (inputs, states)),
         "linear_gain": ("f8", (inputs, states)),
     }
-    return record_type(**{name: shapes.get(name, "f8") for name in Law._fields})
+    return struct(**{name: shapes.get(name, "f8") for name in LawConstants._fields})
 
 
 @inlined
 def _solve_log_norm(
-    law: Record, mu: float, y: Array, scaled: Array, log_scale: float, s: float
+    law: LawConstants, mu: float, y: Array, scaled: Array, log_scale: float, s: float
 ) -> float:
     """Find the root of ln ‖root (y q^levels)‖ + log_scale − s by Newton's method in a bracket."""
     n, low, high, last_step = len(y), -math.inf, math.inf, math.inf
@@ -113,7 +114,7 @@ def _solve_log_norm(
 
 
 @inlined
-def _compensated_row(law: Record, i: int, x: Array) -> float:
+def _compensated_row(law: LawConstants, i: int, x: Array) -> float:
     """Return y[i], with the rounding of every product and sum added back."""
     total = lost = 0.0
     for j in range(len(x)):
@@ -126,7 +127,7 @@ def _compensated_row(law: Record, i: int, x: Array) -> float:
 
 
 @inlined
-def _is_outside(law: Record, y: Array, scale: float) -> bool:
+def _is_outside(law: LawConstants, y: Array, scale: float) -> bool:
     square = 0.0
     for i in range(len(y)):
         z = 0.0
@@ -137,7 +138,7 @@ def _is_outside(law: Record, y: Array, scale: float) -> bool:
 
 
 @inlined
-def evaluate(law: Record, x: Array, guess: float, y: Array, scaled: Array, u: Array) -> float:
+def evaluate(law: LawConstants, x: Array, guess: float, y: Array, scaled: Array, u: Array) -> float:
     """Write the control for `x` into `u`, and return ln ‖x‖_d before the clamp.
 
     `guess` is the last result, or anything else. `y` and `scaled`, each of x's size, are scratch.
@@ -219,7 +220,7 @@ class Controller:
         levels = levels_of(structure)
         to_modal, rest = modal_coordinates(structure, levels, frame)
         basis = (rational(to_modal) + rational(rest)).inv()
-        self.law = Law(
+        self.law = LawConstants(
             to_modal=np.ascontiguousarray(to_modal),
             to_modal_rest=np.ascontiguousarray(rest),
             compensated=float(compensated),

@@ -7,11 +7,11 @@ from scipy.ndimage import uniform_filter1d
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
+from qube_homog.core.qube import COUNT
 from qube_homog.logs.equations import Equations
 from qube_homog.logs.inference.conventions import QUBE_FREQUENCY
 from qube_homog.logs.log import Log, wrapped
 from qube_homog.logs.own import KILLED
-from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.measures import SETTLING_TIME, measure_window, rms, spread_in_us
 
 _UPRIGHT = 0.35  # rad
@@ -147,11 +147,14 @@ def analyze(
     log: Log, start: float | None = None, end: float | None = None
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """Return the figures, and the signals over their window. For the disc that is all of it."""
-    rows = slice(None) if log.is_of_the_disc else _window(log, start, end)
-    log = log.between(start, end) if log.is_of_the_disc else log
+    rows = slice(None) if not log.module.swings_up else _window(log, start, end)
+    log = log.between(start, end) if not log.module.swings_up else log
     time, alpha = log.time[rows], wrapped(log.alpha[rows])
     theta = log.theta[rows] - (0 if log.reference is None else log.reference[rows])
-    signals, chatter = {"theta": theta} | ({} if log.is_of_the_disc else {"alpha": alpha}), None
+    signals, chatter = (
+        {"theta": theta} | ({} if not log.module.swings_up else {"alpha": alpha}),
+        None,
+    )
     if log.voltage is not None:
         signals["voltage"] = log.voltage[rows]
         changes = np.diff(signals["voltage"])
@@ -160,7 +163,7 @@ def analyze(
             "variation_per_second": np.abs(changes).sum() / np.ptp(time),
         }
     of_the_pendulum: dict[str, Any] = {}
-    if not log.is_of_the_disc:
+    if log.module.swings_up:
         of_the_pendulum = {
             "alpha_offset": (offset := zero_error(time, alpha)),
             "alpha_offset_counts": offset / COUNT,

@@ -7,17 +7,12 @@ import numpy as np
 
 from qube_homog._base.documents import validate
 from qube_homog._base.errors import InputError
+from qube_homog.core.qube import LONGEST_DELAY, Board, too_long_a_delay
 from qube_homog.identification.checks import doubts, trial_runs
 from qube_homog.identification.fit import Fit, fit_logs
 from qube_homog.identification.prediction import Prediction, predict_held_out
 from qube_homog.logs.log import Log
-from qube_homog.qube.parameters import (
-    LONGEST_DELAY,
-    Board,
-    Calibration,
-    Parameters,
-    too_long_a_delay,
-)
+from qube_homog.plants.pendulum.parameters import Calibration, Parameters
 
 _COARSEST_STEP_FOR_DELAY = 2.6e-3
 _LEAST_LEAD = 5e-4  # s; a delay that is more negative is no rounding

@@ -1,13 +1,14 @@
 """What a fit must pass before it is believed. Each failure is a warning."""
 
 from qube_homog._base.errors import QubeHomogError
-from qube_homog.control.modes import Mode
+from qube_homog.control.task import Task
+from qube_homog.core.modes import Mode
 from qube_homog.identification.fit import LOSSES, Fit
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.parameters import Calibration, Parameters, load_calibration
-from qube_homog.qube.real_qubes import RANGE, with_values
-from qube_homog.runtime.plan import Task, tick_constants
+from qube_homog.parts.guards.chatter import ChatterGuard
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.parameters import Calibration, Parameters, load_calibration
+from qube_homog.plants.pendulum.real_qubes import RANGE, with_values
 from qube_homog.runtime.simulation import simulate
 
 _USUAL_RESIDUAL = 0.15
@@ -61,7 +62,7 @@ def doubts(fit: Fit, prior: Parameters) -> list[str]:
 def trial_runs(calibration: Calibration) -> list[str]:
     """Simulate the default that is designed from a calibration, and name where it fails."""
     try:
-        constants = tick_constants(make_controller(calibration=calibration))
+        controller = make_controller(calibration=calibration)
     except QubeHomogError as error:
         return [f"The default could not be designed from this calibration, nor tried. {error}"]
     found = []
@@ -70,11 +71,13 @@ def trial_runs(calibration: Calibration) -> list[str]:
         (load_calibration(), "the shipped model. Use the calibration only if your Qube is special"),
     ):
         runs = [
-            simulate(MockDevice(plant.parameters, seed), constants, _TRIAL, log=False)
+            simulate(MockDevice(plant.parameters, seed), controller, _TRIAL, log=False)
             for seed in range(_TRIALS)
         ]
         good = sum(
-            run.stayed_up and run.memory.mode == Mode.BALANCE and not run.memory.chatter.was_endured
+            run.stayed_up
+            and run.bus.mode == Mode.BALANCE
+            and not run.step[ChatterGuard].was_endured
             for run in runs
         )
         if good < _TRIALS:

@@ -11,9 +11,9 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.documents import validate
 from qube_homog._base.errors import InputError
 from qube_homog._base.jit import inlined, kernel
+from qube_homog.core.qube import COUNT, LONGEST_DELAY, VOLTAGE_LIMIT, Board, too_long_a_delay
 from qube_homog.logs.log import Log
-from qube_homog.qube.disc import DiscCalibration, DiscParameters
-from qube_homog.qube.parameters import COUNT, LONGEST_DELAY, VOLTAGE_LIMIT, Board, too_long_a_delay
+from qube_homog.plants.disc.parameters import DiscCalibration, DiscParameters
 from qube_homog.runtime.measures import rms
 
 NAMES = ("gain", "time_constant", "friction", "dead_band", "delay")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qube_homog.identification.regression import FittedLog
-from qube_homog.qube.parameters import Parameters
+from qube_homog.plants.pendulum.parameters import Parameters
 
 _SPAN, _SMOOTHING = 1.0, 0.15  # s
 _LEAST_LOSS = 0.2  # of the prior's; a Qube whose amplifier is off has little damping

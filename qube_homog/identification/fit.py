@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from qube_homog._base.errors import InputError
+from qube_homog.core.qube import COUNT
 from qube_homog.identification.energy import has_hidden_drive
 from qube_homog.identification.regression import FittedLog, converge
 from qube_homog.identification.screening import drop_interference, require_explained, trim_handling
 from qube_homog.identification.uncertainty import bias, scatter
 from qube_homog.logs.log import Log
-from qube_homog.qube.parameters import COUNT, Parameters
+from qube_homog.plants.pendulum.parameters import Parameters
 
 LOSSES = (
     "arm_damping",

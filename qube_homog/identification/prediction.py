@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.jit import Record, kernel
+from qube_homog._base.jit import kernel
 from qube_homog.identification.regression import BLOCK, FittedLog
-from qube_homog.qube.dynamics import advance, model_record
-from qube_homog.qube.parameters import Parameters
+from qube_homog.plants.pendulum.dynamics import advance, model_record
+from qube_homog.plants.pendulum.parameters import Parameters
 
 _MOST_BLOCKS = 60
 _UPRIGHT_HORIZON = 0.125  # s; errors near the top grow tenfold in a quarter of a second
@@ -25,7 +25,7 @@ class Prediction(NamedTuple):
 
 
 @kernel
-def _simulate(model: Record, x: Array, torques: Array, step: float, angles: Array) -> None:
+def _simulate(model: Parameters, x: Array, torques: Array, step: float, angles: Array) -> None:
     for k in range(len(torques)):
         angles[k, 0], angles[k, 1] = x[0], x[1]
         advance(model, x, torques[k], step)

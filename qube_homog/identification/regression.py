@@ -10,10 +10,11 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from qube_homog._base.arrays import Array
+from qube_homog.core.qube import COUNT, LARGEST_DEAD_BAND
 from qube_homog.logs.equations import Equations
 from qube_homog.logs.inference.conventions import weigh
 from qube_homog.logs.log import Log
-from qube_homog.qube.parameters import COUNT, LARGEST_DEAD_BAND, Parameters
+from qube_homog.plants.pendulum.parameters import Parameters
 
 BLOCK = 1.0  # s; every fifth block is held out
 JACKKNIFE_GROUPS = 10

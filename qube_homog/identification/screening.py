@@ -5,7 +5,7 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog.identification.regression import CLEARANCE, Estimate, FittedLog, converge
-from qube_homog.qube.parameters import Parameters
+from qube_homog.plants.pendulum.parameters import Parameters
 
 _LARGEST_RESIDUAL = 0.3
 _LARGEST_BURST = 4.0  # times the expected error

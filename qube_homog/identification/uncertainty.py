@@ -10,8 +10,8 @@ from qube_homog.identification.regression import (
     FittedLog,
     estimate_once,
 )
-from qube_homog.qube.parameters import Parameters
-from qube_homog.qube.real_qubes import RANGE
+from qube_homog.plants.pendulum.parameters import Parameters
+from qube_homog.plants.pendulum.real_qubes import RANGE
 
 
 def scatter(records: list[FittedLog], prior: Parameters, kept: set[str]) -> dict[str, float]:

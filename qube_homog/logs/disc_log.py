@@ -7,13 +7,13 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
+from qube_homog.core.qube import COUNT, COUNTS_PER_TURN
 from qube_homog.logs.inference.angles import COUNT_IN, count_factor, unit_from_grid
 from qube_homog.logs.inference.source import VOLTS_IN, NoClockError, Roles, Source, known_units
 from qube_homog.logs.inference.streams import in_seconds
 from qube_homog.logs.log import Log, ReadOptions
 from qube_homog.logs.names import could_be
 from qube_homog.logs.table import Table, require_few_rows
-from qube_homog.qube.parameters import COUNT, COUNTS_PER_TURN
 
 _ANGLE_WORDS = ("angle", "pos", "disc", "disk", "enc", "count")
 

@@ -13,10 +13,11 @@ from qube_homog.logs import table
 from qube_homog.logs.formats.text import parse_text
 from qube_homog.logs.log import window
 from qube_homog.logs.table import Table
-from qube_homog.qube.modules import MODULES, Module
-from qube_homog.runtime.columns import COLUMNS
+from qube_homog.plants.choosing import MODULES
+from qube_homog.plants.module import Module
+from qube_homog.runtime.columns import first_columns
 
-_HEADERS = {module: ",".join(filter(module.logs, list(COLUMNS)[:8])) for module in MODULES.values()}
+_HEADERS = {module: ",".join(first_columns(module)) for module in MODULES.values()}
 _LONGEST_LINE = 1024
 
 

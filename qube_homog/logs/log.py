@@ -8,7 +8,10 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
-from qube_homog.qube.parameters import Board
+from qube_homog.core.qube import Board
+from qube_homog.plants.disc.plant import DISC
+from qube_homog.plants.module import Module
+from qube_homog.plants.pendulum.plant import PENDULUM
 
 Span = tuple[float | None, float | None]
 
@@ -39,12 +42,12 @@ class Log:
     is_in_volts: bool = True  # else `voltage` is the motor's input, in a unit that is not known
     warnings: list[str] = field(default_factory=list)
     inferred: list[str] = field(default_factory=list)
-    is_of_the_disc: bool = False
+    module: Module = PENDULUM
 
     @classmethod
     def of_the_disc(cls, path: Path, **given: Any) -> "Log":
         """Return a log whose `alpha` is only a placeholder."""
-        return cls(path, alpha=np.full(len(given["time"]), np.nan), is_of_the_disc=True, **given)
+        return cls(path, alpha=np.full(len(given["time"]), np.nan), module=DISC, **given)
 
     @property
     def name(self) -> str:

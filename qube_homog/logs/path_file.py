@@ -7,7 +7,7 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
-from qube_homog.control.modes import Mode
+from qube_homog.core.modes import Mode
 from qube_homog.logs.excerpt import module_of
 from qube_homog.logs.formats.opening import read_file, read_files
 from qube_homog.logs.inference.angles import COUNT_IN

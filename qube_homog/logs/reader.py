@@ -8,7 +8,8 @@ import numpy as np
 
 from qube_homog._base.documents import validate
 from qube_homog._base.errors import InputError
-from qube_homog.control.modes import Mode
+from qube_homog.core.modes import Mode
+from qube_homog.core.qube import Board
 from qube_homog.logs import own
 from qube_homog.logs.disc_log import disc_log
 from qube_homog.logs.excerpt import SortedLog
@@ -18,12 +19,19 @@ from qube_homog.logs.inference.foreign import OWN_HEADER, foreign_log
 from qube_homog.logs.inference.streams import complete_rows
 from qube_homog.logs.log import Log, ReadOptions, Span
 from qube_homog.logs.table import FEWEST_ROWS, Table
-from qube_homog.qube.modules import DISC, PENDULUM, Module
-from qube_homog.qube.parameters import Board
+from qube_homog.plants.module import Module
+from qube_homog.plants.pendulum.plant import PENDULUM
 from qube_homog.runtime import folder
-from qube_homog.runtime.columns import COLUMNS, Columns
+from qube_homog.runtime.columns import TIMING, Columns
 
-_OF_A_LOG = COLUMNS.keys() & Log.__annotations__  # a user's signal may have any other name
+_OF_A_LOG = {
+    "time",
+    "theta",
+    "alpha",
+    "voltage",
+    "reference",
+    *TIMING,
+}  # a user's signal may have any other name
 
 
 def own_log(path: Path, logged: Columns, board: Board | None, notes: list[str]) -> Log:
@@ -93,7 +101,7 @@ def read_log(
         if is_ours and own_columns <= {*header} and not any(options):
             return _own_run(path, table, header)
         with np.errstate(all="ignore"):
-            if module == DISC:
+            if len(module.channels) == 1:
                 return disc_log(path, table, options)
             return foreign_log(paths, path, table, options, command, span)
     except InputError as error:

@@ -5,20 +5,23 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
-from qube_homog._base.jit import Record, c_function, inlined, record_type
+from qube_homog._base.jit import c_function, inlined
 from qube_homog._base.native import record_at
+from qube_homog._base.records import Record
+from qube_homog.core.bus import wrap
+from qube_homog.core.qube import COUNT, MOTORS, SERVO_2_MOTOR
 from qube_homog.mock.faults import OF_THE_DISK, Fault, FaultKind
-from qube_homog.mock.physics import CARD, encoder, next_look, run_until, strike, suffers
+from qube_homog.mock.physics import SimulatedQube, encoder, next_look, run_until, strike, suffers
 from qube_homog.mock.sharing import FileLock, Turns, shared_memory
 from qube_homog.mock.state import schedule
-from qube_homog.qube.disc import INERTIA
-from qube_homog.qube.dynamics import MODEL, wrap
-from qube_homog.qube.parameters import COUNT, MOTORS, SERVO_2_MOTOR
+from qube_homog.plants.disc.parameters import DiscParameters
+from qube_homog.plants.pendulum.dynamics import PendulumModel
 
 # Where each input stands in a sample.
 CURRENT, ENCODERS, STATUS, TACHOMETERS = 0, 1, 3, 6
@@ -28,37 +31,47 @@ _SERVO_3_STRENGTH, _SERVO_3_DEAD_BAND = 1.23, 0.155
 _STALL_WARNING, _STALL_ERROR = 0.05, 3.0  # s
 _RUN_ONLY = (FaultKind.NAN, FaultKind.WRONG_MODULE, *OF_THE_DISK)
 
-_ROW = record_type(time="f8", state=("f8", 4), voltage="f8", amplifier_on="?")
-_ROWS, _ROW_SIZE, _CLOSEST_ROWS = 1_000_000, _ROW.itemsize, 4.9e-4
-_BENCH = record_type(
-    card=CARD,
-    plant=MODEL,  # as it was given, before a board's motor is fitted
-    follows_board="?",
-    has_disc="?",
-    is_realtime="?",
-    step="f8",
-    origin="f8",  # on the PC's clock; NaN until the card is first opened
-    time="f8",
-    is_live="?",
-    is_open="?",
-    has_task="?",
-    inputs=("f8", 8),
-    resistance="f8",
-    motor_constant="f8",
-    led=("f8", 3),
-    options="S1024",
-    remarks="S4096",
-    rows="i8",
-)
-_HISTORY = _BENCH.itemsize
+
+class _Row(Record):
+    time: float
+    state: Annotated[Array, 4]
+    voltage: float
+    amplifier_on: bool
+
+
+_ROWS, _ROW_SIZE, _CLOSEST_ROWS = 1_000_000, _Row.dtype.itemsize, 4.9e-4
+
+
+class _Shared(Record):
+    card: SimulatedQube
+    plant: PendulumModel  # as it was given, before a board's motor is fitted
+    follows_board: bool
+    dead_band: float
+    is_realtime: bool
+    step: float
+    origin: float  # on the PC's clock; NaN until the card is first opened
+    time: float
+    is_live: bool
+    is_open: bool
+    has_task: bool
+    inputs: Annotated[Array, 8]
+    resistance: float
+    motor_constant: float
+    led: Annotated[Array, 3]
+    options: Annotated[bytes, "S1024"]
+    remarks: Annotated[bytes, "S4096"]
+    rows: int
+
+
+_HISTORY = _Shared.dtype.itemsize
 
 
 @inlined
-def _remember(bench: Record, history: int) -> None:
-    card, last = bench.card, record_at(history + (bench.rows - 1) % _ROWS * _ROW_SIZE, _ROW)
+def _remember(bench: _Shared, history: int) -> None:
+    card, last = bench.card, record_at(history + (bench.rows - 1) % _ROWS * _ROW_SIZE, _Row)
     is_alike = last.voltage == card.written and last.amplifier_on == card.amplifier_on
     if not (bench.rows and is_alike and card.time - last.time < _CLOSEST_ROWS):
-        row = record_at(history + bench.rows % _ROWS * _ROW_SIZE, _ROW)
+        row = record_at(history + bench.rows % _ROWS * _ROW_SIZE, _Row)
         row.time, row.voltage, row.amplifier_on = card.time, card.written, card.amplifier_on
         for i in range(4):
             row.state[i] = wrap(card.x[i]) if i == 1 else card.x[i]
@@ -67,7 +80,7 @@ def _remember(bench: Record, history: int) -> None:
 
 def _sample(address: int) -> int:
     """Simulate up to the bench's time, and read every input in the card's own signs."""
-    bench = record_at(address, _BENCH)
+    bench = record_at(address, _Shared)
     card, values, before = bench.card, bench.inputs, -1.0
     while card.time > before:
         _remember(bench, address + _HISTORY)
@@ -91,10 +104,10 @@ class Bench:
     def __init__(self, folder: Path) -> None:
         self.turns, self.ownership = Turns(folder / "turn"), FileLock(folder / "owner")
         memory = shared_memory(folder, _HISTORY + _ROWS * _ROW_SIZE)
-        whole = np.frombuffer(memory, _BENCH, 1).view(np.recarray)
-        self.shared: Record = whole[0]
-        self.card: Record = whole["card"].view(np.recarray)[0]
-        self._history = np.frombuffer(memory, _ROW, _ROWS, _HISTORY)
+        whole = np.frombuffer(memory, _Shared.dtype, 1)
+        self.shared = _Shared.within(memory)
+        self.card = self.shared.card
+        self._history = np.frombuffer(memory, _Row.dtype, _ROWS, _HISTORY)
         # Views of single fields, which are far quicker to reach than a record's attributes.
         self.cells: dict[str, Any] = {
             name: source[name].data
@@ -136,22 +149,21 @@ class Bench:
 
     def fit(self, board: str, disc: bool) -> None:
         """Fit the motor of a board, and the pendulum or the disc."""
-        shared, model, plant = self.shared, self.card.model, self.shared.plant
-        shared.resistance, constant, _ = MOTORS[board]
+        shared, card, plant = self.shared, self.card, self.shared.plant
+        shared.resistance, shared.motor_constant, _ = MOTORS[board]
         is_stronger = board == SERVO_3 and shared.follows_board
-        torque = plant["torque_per_volt"] * (_SERVO_3_STRENGTH if is_stronger else 1.0)
-        more_back_emf = (torque - plant["torque_per_volt"]) * SERVO_2_MOTOR.constant
-        model["torque_per_volt"], model["arm_damping"] = (
+        torque = plant.torque_per_volt * (_SERVO_3_STRENGTH if is_stronger else 1.0)
+        more_back_emf = (torque - plant.torque_per_volt) * SERVO_2_MOTOR.constant
+        card.model.torque_per_volt, card.model.arm_damping = (
             torque,
-            plant["arm_damping"] + more_back_emf,
+            plant.arm_damping + more_back_emf,
         )
-        model["dead_band"] = _SERVO_3_DEAD_BAND if is_stronger else plant["dead_band"]
-        shared.motor_constant, shared.has_disc = constant, shared.has_disc or disc
-        if shared.has_disc and plant["coupling"]:  # else the plant is a disc already
-            model["arm_inertia"], model["coupling"], model["cable_stiffness"] = INERTIA, 0, 0
-            model["arm_damping"] = torque * constant
-        if shared.has_disc:
-            self.card.stop = self.card.lift_start = math.inf
+        card.dead_band = _SERVO_3_DEAD_BAND if is_stronger else shared.dead_band
+        if disc:
+            card.joints, card.stop, card.lift_start = 1, math.inf, math.inf
+        if torque:  # else the plant was given as a disc
+            own = DiscParameters.values_on_the_motor_of(card.model, shared.motor_constant)
+            card["disc"] = tuple(own[name] for name in DiscParameters.model_fields)
 
     def schedule(self, faults: Sequence[Fault]) -> None:
         for fault in faults:

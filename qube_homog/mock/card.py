@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
+from qube_homog.core.qube import MOTORS
 from qube_homog.mock import buffers, options
 from qube_homog.mock.bench import SERVO_3, STATUS, Bench, join
 from qube_homog.mock.buffers import INPUTS, OUTPUTS
@@ -14,7 +15,6 @@ from qube_homog.mock.faults import FaultKind
 from qube_homog.mock.sdk_names import ErrorCode, HILError
 from qube_homog.mock.state import OPEN_ERRORS
 from qube_homog.mock.tasks import Reader, Task
-from qube_homog.qube.parameters import MOTORS
 
 ANALOG, ENCODER, DIGITAL, OTHER = range(4)
 PWM = ENCODER  # its place among the outputs
@@ -108,7 +108,7 @@ class Card:
                 break
             first.take_turn()
         if self._expiry_led and self._expired[0]:
-            self._bench.shared.led = self._expiry_led
+            self._bench.shared.led[:] = self._expiry_led
 
     def is_valid(self) -> bool:
         return bool(self._is_open and self._is_live[0])

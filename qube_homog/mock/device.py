@@ -8,11 +8,13 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.clock import now
-from qube_homog._base.jit import Record, address_of, c_function
+from qube_homog._base.jit import c_function
+from qube_homog._base.records import address_of
 from qube_homog.devices.hil import HilDevice
 from qube_homog.devices.profile import Profile
 from qube_homog.mock import library
 from qube_homog.mock.faults import Fault, FaultKind
+from qube_homog.mock.physics import SimulatedQube
 from qube_homog.mock.sdk_names import HILError
 from qube_homog.mock.state import (
     NO_OVERFLOW_MODE,
@@ -21,7 +23,6 @@ from qube_homog.mock.state import (
     at_rest,
     clear_watchdog,
 )
-from qube_homog.qube.models import Plant
 
 _ERROR_TEXTS = {
     library.DEVICE_NOT_CONNECTED: "the device is not connected",
@@ -32,7 +33,7 @@ _ERROR_TEXTS = {
 class MockCard:
     """The methods of the vendor's HIL class that `HilDevice` calls."""
 
-    def __init__(self, state: Record) -> None:
+    def __init__(self, state: SimulatedQube) -> None:
         self.state = state
         self._reloaded = 0.0
         self.is_open = False
@@ -120,7 +121,7 @@ class MockDevice(HilDevice):
 
     def __init__(
         self,
-        parameters: Plant,
+        parameters: Any,
         seed: int = 0,
         real_time: bool = False,
         faults: Sequence[Fault] = (),

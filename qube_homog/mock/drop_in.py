@@ -20,9 +20,9 @@ from qube_homog.mock.faults import parse_faults
 from qube_homog.mock.imports import simulated_children, simulated_imports
 from qube_homog.mock.qube import MockQube
 from qube_homog.mock.state import at_rest
-from qube_homog.qube.disc import as_disc_calibration
-from qube_homog.qube.models import AnyCalibration
-from qube_homog.qube.parameters import CalibrationLike, as_calibration
+from qube_homog.plants.choosing import AnyCalibration
+from qube_homog.plants.disc.parameters import as_disc_calibration
+from qube_homog.plants.pendulum.parameters import CalibrationLike, as_calibration
 
 _LIFT_AFTER = 1.0
 _TOKEN = os.urandom(4).hex()  # since a process id is used again
@@ -51,8 +51,8 @@ def _put_on(bench: Bench, plant: CalibrationLike, disc: bool, seed: int) -> None
             "A negative dead_band comes from a Servo 3's driver, which the mock adds by itself. "
             "Give the amplifier's own dead band, or a calibration that names its board."
         )
-    shared["plant"]["dead_band"] = dead_band
-    shared.origin, shared.led, shared.is_live = math.nan, (1, 0, 0), True
+    shared.dead_band = dead_band
+    shared.origin, shared.led[:], shared.is_live = math.nan, (1, 0, 0), True
 
 
 @contextmanager

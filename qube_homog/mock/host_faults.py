@@ -8,15 +8,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from qube_homog._base.jit import Record
-from qube_homog.control.startup import STARTUP_TIME
 from qube_homog.mock.faults import Fault, FaultKind
+from qube_homog.mock.physics import SimulatedQube
+from qube_homog.parts.disturbance import Disturbance
+from qube_homog.parts.startup import STARTUP_TIME
 
 
 class FaultyLog(io.FileIO):
     """A log on a disk that fills up, or that hangs until the card stops, at a row's time."""
 
-    def __init__(self, path: Path, faults: Sequence[Fault], card: Record) -> None:
+    def __init__(self, path: Path, faults: Sequence[Fault], card: SimulatedQube) -> None:
         super().__init__(path, "xb")
         self._onsets, self._card = {fault.kind: fault.time for fault in faults}, card
 
@@ -31,9 +32,9 @@ class FaultyLog(io.FileIO):
         return super().write(lines)
 
 
-def plant_nan(settings: Record, faults: Sequence[Fault]) -> None:
+def nan_disturbances(faults: Sequence[Fault]) -> list[Disturbance]:
     """Counts are integers, so a NaN has to come in as a disturbance."""
-    for fault in faults:
-        if fault.kind == FaultKind.NAN:
-            settings.upset_voltage, settings.upset_length = math.nan, math.inf
-            settings.upset_start = fault.time - STARTUP_TIME
+    times = [fault.time - STARTUP_TIME for fault in faults if fault.kind == FaultKind.NAN]
+    return [
+        Disturbance(pulse_voltage=math.nan, pulse_start=t, pulse_length=math.inf) for t in times
+    ]

@@ -1,23 +1,34 @@
 """The mock behind C functions with the HIL library's signatures, which the compiled loop calls."""
 
+from typing import Annotated
+
+from qube_homog._base.arrays import Array
 from qube_homog._base.clock import now, sleep_until
-from qube_homog._base.jit import record_type
 from qube_homog._base.native import load_shared, record_at
+from qube_homog._base.records import Record
 from qube_homog.mock.faults import FaultKind
-from qube_homog.mock.physics import CARD, encoder, run_until, strike, suffers
+from qube_homog.mock.physics import SimulatedQube, encoder, run_until, strike, suffers
 
 DEVICE_NOT_CONNECTED, DRIVER_TIMED_OUT = -1029, -843
 _SILENCE = 0.1  # s
 
-_ENCODER_BUFFER = record_type(counts=("i4", 2))
-_DIGITAL_BUFFER = record_type(levels=("i1", 3))
-_ANALOG_BUFFER = record_type(volts="f8")
+
+class _EncoderBuffer(Record):
+    counts: Annotated[Array, 2, "i4"]
+
+
+class _DigitalBuffer(Record):
+    levels: Annotated[Array, 3, "i1"]
+
+
+class _AnalogBuffer(Record):
+    volts: float
 
 
 def task_read(
     task: int, _samples: int, _analog: int, counts: int, digital: int, _other: int
 ) -> int:
-    card = record_at(task, CARD)
+    card = record_at(task, SimulatedQube)
     strike(card)
     if suffers(card, FaultKind.READ_FAILS):
         return DRIVER_TIMED_OUT
@@ -38,15 +49,15 @@ def task_read(
     run_until(card, card.time + steps * card.period)
 
     for channel in range(2):
-        record_at(counts, _ENCODER_BUFFER).counts[channel] = encoder(card, channel)
-    status = record_at(digital, _DIGITAL_BUFFER).levels
+        record_at(counts, _EncoderBuffer).counts[channel] = encoder(card, channel)
+    status = record_at(digital, _DigitalBuffer).levels
     status[0] = suffers(card, FaultKind.AMPLIFIER_FAULT)
     status[1] = status[2] = suffers(card, FaultKind.STALL)
     return 1
 
 
 def write_analog(handle: int, _channels: int, _count: int, volts: int) -> int:
-    card = record_at(handle, CARD)
+    card = record_at(handle, SimulatedQube)
     if suffers(card, FaultKind.WRITE_FAILS):
         return DRIVER_TIMED_OUT
     if suffers(card, FaultKind.UNPLUGGED):
@@ -57,24 +68,24 @@ def write_analog(handle: int, _channels: int, _count: int, volts: int) -> int:
             card.samples, card.missed = card.samples + late, card.missed + late
             run_until(card, card.time + late * card.period)
     if not card.watchdog_expired:
-        card.written = record_at(volts, _ANALOG_BUFFER).volts
+        card.written = record_at(volts, _AnalogBuffer).volts
     return 0
 
 
 def write_digital(handle: int, _channels: int, _count: int, levels: int) -> int:
-    card = record_at(handle, CARD)
+    card = record_at(handle, SimulatedQube)
     if suffers(card, FaultKind.UNPLUGGED):
         return DEVICE_NOT_CONNECTED
-    is_high = record_at(levels, _DIGITAL_BUFFER).levels[0] != 0
+    is_high = record_at(levels, _DigitalBuffer).levels[0] != 0
     card.amplifier_on = is_high and not card.watchdog_expired
     return 0
 
 
 def get_buffer_overflows(task: int) -> int:
-    return int(record_at(task, CARD).missed)
+    return int(record_at(task, SimulatedQube).missed)
 
 
 def watchdog_reload(handle: int) -> int:
-    card = record_at(handle, CARD)
+    card = record_at(handle, SimulatedQube)
     card.watchdog_reloaded = card.time
     return 0 if card.watchdog_expired else 1

@@ -1,12 +1,17 @@
 """The simulated Qube itself, which every face of the mock moves on and reads."""
 
 import math
+from typing import Annotated
 
-from qube_homog._base.clock import CLOCK
-from qube_homog._base.jit import Record, inlined, kernel, record_type
+from qube_homog._base.arrays import Array
+from qube_homog._base.clock import Clock
+from qube_homog._base.jit import inlined, kernel
+from qube_homog._base.records import Counts, Pair, Record, Shared
+from qube_homog.core.bus import clip, wrap
+from qube_homog.core.qube import COUNT
 from qube_homog.mock.faults import MOST_FAULTS, FaultKind
-from qube_homog.qube.dynamics import MODEL, advance, clip, wrap
-from qube_homog.qube.parameters import COUNT
+from qube_homog.plants.disc.parameters import DiscModel, turn
+from qube_homog.plants.pendulum.dynamics import PendulumModel, advance
 
 AMPLIFIER_LIMIT = 15.0
 LIFT_TIME = 0.8
@@ -18,67 +23,75 @@ _INSTANT = 1e-9
 _MOST_IN_FLIGHT = 64
 _STALL_VOLTAGE, _STALL_SPEED = 5.0, 1.0
 
-CARD = record_type(
-    model=MODEL,
-    x=("f8", 4),  # in the model's signs, with θ = 0 midway between the stops
-    time="f8",
-    stop="f8",  # rad, infinite with the inertia disc
-    cable_rest="f8",
-    count_zero=("f8", 2),  # what each encoder reads at θ = 0 and hanging, before rounding
-    counts=("i8", 2),
-    written="f8",  # in the card's sign
-    compensation="f8",  # V that a Servo 3's driver adds
-    amplifier_on="?",
+
+class SimulatedQube(Record):
+    """The plant, its card and its faults."""
+
+    joints: int  # 1 with the disc
+    model: PendulumModel
+    disc: DiscModel
+    dead_band: float
+    delay: float
+    x: Annotated[Array, 4]  # in the model's signs, with θ = 0 midway between the stops
+    time: float
+    stop: float  # rad, infinite with the inertia disc
+    cable_rest: float
+    count_zero: Pair  # what each encoder reads at θ = 0 and hanging, before rounding
+    counts: Counts
+    written: float  # in the card's sign
+    compensation: float  # V that a Servo 3's driver adds
+    amplifier_on: bool
     # Changes of the voltage on their way to the motor: when each arrives, and its value.
-    in_flight=("f8", (_MOST_IN_FLIGHT, 2)),
-    sent="i8",
-    arrived="i8",
-    last_sent="f8",
-    acting="f8",
-    stalled_for="f8",
-    sampling=("i8", (1,)),
-    overwrites="?",
-    period="f8",
-    samples="i8",
-    missed="i8",
-    samples_to_skip="i8",
-    watchdog_timeout="f8",  # 0 while it is stopped
-    watchdog_reloaded="f8",
-    watchdog_expired="?",
-    expiry_voltage="f8",
-    expiry_amplifier="?",
+    in_flight: Annotated[Array, (_MOST_IN_FLIGHT, 2)]
+    sent: int
+    arrived: int
+    last_sent: float
+    acting: float
+    stalled_for: float
+    sampling: Shared
+    overwrites: bool
+    period: float
+    samples: int
+    missed: int
+    samples_to_skip: int
+    watchdog_timeout: float  # 0 while it is stopped
+    watchdog_reloaded: float
+    watchdog_expired: bool
+    expiry_voltage: float
+    expiry_amplifier: bool
     # The outputs from before the watchdog expired, which come back when it is cleared.
-    is_locked="?",
-    locked_voltage="f8",
-    locked_amplifier="?",
-    real_time="?",
-    clock=CLOCK,
-    started="f8",
-    schedule=("f8", (MOST_FAULTS + 1, 3)),  # each fault's kind, size and time, the next one first
-    next_fault="i8",
-    struck="i8",  # a bit for each kind
-    sizes=("f8", len(FaultKind)),
-    lift_start="f8",
-    lifted_from="f8",
-    widest_arm="f8",
-    hardest_hit="f8",
+    is_locked: bool
+    locked_voltage: float
+    locked_amplifier: bool
+    real_time: bool
+    clock: Clock
+    started: float
+    schedule: Annotated[
+        Array, (MOST_FAULTS + 1, 3)
+    ]  # each fault's kind, size and time, the next one first
+    next_fault: int
+    struck: int  # a bit for each kind
+    sizes: Annotated[Array, len(FaultKind)]
+    lift_start: float
+    lifted_from: float
+    widest_arm: float
+    hardest_hit: float
     # Sums of the true θ², α², V² and θ, and their count, over a span of the card's time.
-    truth_span=("f8", 2),
-    truth=("f8", 5),
+    truth_span: Pair
+    truth: Annotated[Array, 5]
     # For settling: the last time that the true θ was outside a band, and the greatest voltage.
-    band=("f8", 2),
-    last_outside="f8",
-    peak_voltage="f8",
-)
+    band: Pair
+    last_outside: float
+    peak_voltage: float
 
 
 @inlined
-def suffers(card: Record, kind: FaultKind) -> bool:
+def suffers(card: SimulatedQube, kind: FaultKind) -> bool:
     return bool(card.struck >> kind.value & 1)
 
 
 @inlined
-def _force_arm(card: Record, speed: float) -> None:
+def _force_arm(card: SimulatedQube, speed: float) -> None:
     """Set the arm's speed by a blow, which leaves the pendulum its momentum."""
     x, model = card.x, card.model
     x[3] += model.coupling * math.cos(x[1]) / model.pendulum_inertia * (speed - x[2])
@@ -86,7 +99,7 @@ def _force_arm(card: Record, speed: float) -> None:
 
 
 @inlined
-def _send(card: Record) -> float:
+def _send(card: SimulatedQube) -> float:
     """Put the amplifier's voltage on its way to the motor, and return it in the model's sign."""
     if card.watchdog_timeout and card.time - card.watchdog_reloaded >= card.watchdog_timeout:
         card.watchdog_expired = True
@@ -98,21 +111,35 @@ def _send(card: Record) -> float:
     wanted = card.written + math.copysign(card.compensation, card.written) if card.written else 0.0
     volts = -clip(wanted, AMPLIFIER_LIMIT) if card.amplifier_on else 0.0
     is_dead = suffers(card, FaultKind.MOTOR_DEAD)
-    useful = 0.0 if is_dead else volts - clip(volts, card.model.dead_band)
+    useful = 0.0 if is_dead else volts - clip(volts, card.dead_band)
     if suffers(card, FaultKind.MOTOR_REVERSED):
         useful = -useful
     if useful != card.last_sent and card.sent - card.arrived < _MOST_IN_FLIGHT:
         slot = card.sent % _MOST_IN_FLIGHT
-        card.in_flight[slot, 0], card.in_flight[slot, 1] = card.time + card.model.delay, useful
+        card.in_flight[slot, 0], card.in_flight[slot, 1] = card.time + card.delay, useful
         card.sent, card.last_sent = card.sent + 1, useful
     return volts
 
 
 @inlined
-def _move(card: Record, until: float) -> None:
-    model, x, volts, length = card.model, card.x, _send(card), until - card.time
-    cable, sliding = model.cable_stiffness * card.cable_rest, model.arm_friction
-    model.arm_friction += model.static_friction * max(1 - abs(x[2]) / _STATIC_FRICTION_FADES, 0.0)
+def _advance(card: SimulatedQube, sticking: float, duration: float) -> None:
+    """Move what is fitted, with this share of its static friction."""
+    arm, disc = card.model, card.disc
+    sliding = arm.arm_friction, disc.friction
+    arm.arm_friction += arm.static_friction * sticking
+    disc.friction += disc.static_friction * sticking
+    if card.joints == 1:
+        turn(disc, card.x, card.acting, duration)
+    else:
+        torque = arm.torque_per_volt * card.acting + arm.cable_stiffness * card.cable_rest
+        advance(arm, card.x, torque, duration)
+    arm.arm_friction, disc.friction = sliding
+
+
+@inlined
+def _move(card: SimulatedQube, until: float) -> None:
+    x, volts, length = card.x, _send(card), until - card.time
+    sticking = max(1 - abs(x[2]) / _STATIC_FRICTION_FADES, 0.0)
     while card.time < until:
         slot, end = card.arrived % _MOST_IN_FLIGHT, until
         if card.arrived < card.sent:
@@ -121,9 +148,8 @@ def _move(card: Record, until: float) -> None:
                 continue
             if card.in_flight[slot, 0] < until - _INSTANT:
                 end = card.in_flight[slot, 0]
-        advance(model, x, model.torque_per_volt * card.acting + cable, end - card.time)
+        _advance(card, sticking, end - card.time)
         card.time = end
-    model.arm_friction = sliding
 
     if abs(x[0]) > card.stop:
         x[0] = math.copysign(card.stop, x[0])
@@ -146,7 +172,7 @@ def _move(card: Record, until: float) -> None:
 
 
 @inlined
-def strike(card: Record) -> None:
+def strike(card: SimulatedQube) -> None:
     """Apply each fault whose time has come."""
     while card.schedule[card.next_fault, 2] < card.time + _INSTANT:
         kind, size = int(card.schedule[card.next_fault, 0]), card.schedule[card.next_fault, 1]
@@ -154,7 +180,7 @@ def strike(card: Record) -> None:
         card.struck |= 1 << kind
         card.sizes[kind] = size
         if kind == FaultKind.PUSH or kind == FaultKind.RUNAWAY:
-            card.x[2 if math.isinf(card.stop) else 3] += size
+            card.x[1 + card.joints] += size
         elif kind == FaultKind.COUNT_JUMP:
             card.count_zero[0] += size
             card.count_zero[1] -= size
@@ -165,7 +191,7 @@ def strike(card: Record) -> None:
 
 
 @inlined
-def _interfere(card: Record, arm_before: float) -> None:
+def _interfere(card: SimulatedQube, arm_before: float) -> None:
     """Apply what lasts: faults, and the hand that lifts the pendulum."""
     x = card.x
     if suffers(card, FaultKind.ZERO_ERROR) and math.cos(x[1]) > 0:
@@ -178,7 +204,7 @@ def _interfere(card: Record, arm_before: float) -> None:
         _force_arm(card, 0.0)
     if suffers(card, FaultKind.ARM_SHOVE) and card.widest_arm < 1.7:
         _force_arm(card, card.sizes[FaultKind.ARM_SHOVE.value])
-    if suffers(card, FaultKind.HELD) and math.isinf(card.stop):
+    if suffers(card, FaultKind.HELD) and card.joints == 1:
         x[0], x[2] = arm_before, 0.0
     elif suffers(card, FaultKind.HELD):  # a hand tilts the pendulum and lets the arm creep
         x[2], x[3] = 0.0, 1.0 if abs(math.sin(x[1])) < 0.55 else -0.5
@@ -194,12 +220,12 @@ def _interfere(card: Record, arm_before: float) -> None:
 
 
 @inlined
-def next_look(card: Record, time: float) -> float:
+def next_look(card: SimulatedQube, time: float) -> float:
     return time if time - card.time < 1.01 * _LONGEST_PIECE else float(card.time + _LONGEST_PIECE)
 
 
 @kernel
-def run_until(card: Record, time: float) -> None:
+def run_until(card: SimulatedQube, time: float) -> None:
     """Simulate up to a time on the card's clock, and update the encoders' counts."""
     x = card.x
     while card.time < time - _INSTANT:
@@ -216,7 +242,7 @@ def run_until(card: Record, time: float) -> None:
 
 
 @inlined
-def encoder(card: Record, channel: int) -> int:
+def encoder(card: SimulatedQube, channel: int) -> int:
     """Return what a channel reads through its wiring and its 24 bits."""
     count = card.counts[1 - channel if suffers(card, FaultKind.ENCODERS_SWAPPED) else channel]
     if channel and suffers(card, FaultKind.ENCODER_REVERSED):

@@ -10,10 +10,10 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
+from qube_homog.core.bus import wrap
 from qube_homog.mock.bench import Bench
 from qube_homog.mock.faults import parse_fault
 from qube_homog.mock.options import parse_options
-from qube_homog.qube.dynamics import wrap
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -64,7 +64,7 @@ class MockQube:
 
     @property
     def has_disc(self) -> bool:
-        return bool(self._bench.shared.has_disc)
+        return bool(self._card.joints == 1)
 
     @property
     def options(self) -> dict[str, str]:

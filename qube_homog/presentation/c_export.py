@@ -7,18 +7,30 @@ from typing import Any
 
 import numpy as np
 
+from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog._base.version import __version__
-from qube_homog.control import balance
+from qube_homog.core.plant import Plant
+from qube_homog.core.qube import INPUT_HISTORY, PERIOD, VOLTAGE_LIMIT
 from qube_homog.design.result import Design
+from qube_homog.design.running.frozen import integral_entry, is_semi_implicit
 from qube_homog.homogeneity import law
-from qube_homog.qube import disc_loop, estimator
-from qube_homog.qube.disc import DiscParameters
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.modules import DISC
-from qube_homog.qube.parameters import INPUT_HISTORY, PERIOD, VOLTAGE_LIMIT
-from qube_homog.qube.stepped import stepping_constants
-from qube_homog.runtime import plan
+from qube_homog.parts.encoders import Encoders
+from qube_homog.parts.estimators.kalman import (
+    LARGEST_DISTURBANCE,
+    LARGEST_ZERO_ERROR,
+    SLIDING_SPEED,
+    ZERO_LEARNS_AFTER,
+    ZERO_LEARNS_WITHIN,
+    Kalman,
+    KalmanMatrices,
+    kalman_matrices,
+)
+from qube_homog.parts.estimators.observer import gain_schedule
+from qube_homog.plants.disc.parameters import DiscParameters
+from qube_homog.plants.disc.plant import DISC
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.plant import PENDULUM
 
 VERSION = 2
 
@@ -63,69 +75,85 @@ def c_law(design: Design) -> str:
 
 
 def _flags(design: Design) -> dict[str, int]:
-    found = stepping_constants(design)
-    names = ("has_observer", "has_integrator", "cancels_offset", "is_implicit")
-    return {name: int(found.get(name, False)) for name in names}
+    return {
+        "has_observer": int(bool(design.observer)),
+        "has_integrator": int(bool(design.integrator)),
+        "cancels_offset": int(bool(design.observer and design.observer.input_offsets)),
+        "is_implicit": int(is_semi_implicit(design)),
+    }
 
 
 def _stepping(design: Design) -> str:
-    found, (n, m) = stepping_constants(design), design.plant[1].shape
-    names = ("A", "B", "C", "gain", "nu", "nu_outside", "floor", "ceiling", "integral_entry")
-    parts = found.get("parts", np.zeros((1, 1, 1)))
+    (A, B, _), own = design.plant, design.observer
+    reals: dict[str, Any] = dict.fromkeys(
+        ("C", "gain", "nu", "nu_outside", "floor", "ceiling"), 0.0
+    )
+    reals |= {"A": A, "B": B, "parts": np.zeros((1, 1))}
+    reals["integral_entry"] = (
+        integral_entry(design, design.controller) if design.integrator else 0.0
+    )
+    if own:
+        reals |= own.model(A, B)._asdict() | gain_schedule(own) | {"gain": own.L0 + own.L}
+        reals["parts"] = np.concatenate(own.parts)
+    sizes = {
+        "estimates": len(reals["A"]),
+        "inputs": B.shape[1],
+        "outputs": len(own.C if own else A),
+    }
     return _filled(
-        "stepping.c.in",
-        {name: found.get(name, 0.0) for name in names} | {"parts": np.concatenate(parts)},
-        estimates=len(found["A"]),
-        inputs=m,
-        outputs=len(design.observer.C) if design.observer else n,
-        count=len(parts),
-        **_flags(design),
+        "stepping.c.in", reals, **sizes, count=len(own.parts) if own else 1, **_flags(design)
     )
 
 
 def _regulator(design: Design) -> str:
     controller = make_controller(design)
-    period = 1 / controller.loop_rate
-    controller = controller.at_period(period)
-    constants = plan.tick_constants(controller, period)
-    limits = controller.module.limits
+    setting, limits = (
+        controller.at_period(1 / controller.loop_rate).setting(1 / controller.loop_rate),
+        PENDULUM.limits,
+    )
+    period, filtered = setting.period, Kalman(controller.noises).build(setting)
     reals = {
-        **{name: constants.kalman[name] for name in estimator.Kalman._fields},
-        "shock_gains": constants.sampling.shock_gains,
-        "plain_keep": constants.sampling.plain_keep,
+        **{
+            name: filtered[name]
+            for name in (*KalmanMatrices._fields[:5], "shock_gains", "friction_voltage")
+        },
+        "plain_keep": Encoders().build(setting).plain_keep,
         "step": period,
-        "measured": constants.stepped["measured"],
-        "zero_learns_within": estimator.ZERO_LEARNS_WITHIN,
-        "usual_innovation": constants.knock_threshold,
-        "largest_disturbance": estimator.LARGEST_DISTURBANCE,
-        "largest_zero_error": estimator.LARGEST_ZERO_ERROR,
+        "measured": controller.estimator.build(setting).measured if design.observer else np.eye(2),
+        "zero_learns_within": ZERO_LEARNS_WITHIN,
+        "usual_innovation": filtered.knock_threshold,
+        "largest_zero_error": LARGEST_ZERO_ERROR,
         "largest_reference": limits.angle,
-        "largest_jump": limits.largest_jump,
-        "catch_up_step": limits.catch_up_speed * period,
-        "friction_voltage": constants.friction_voltage,
-        "sliding_speed": balance.SLIDING_SPEED,
-        "cable_voltage": constants.model.cable_stiffness / constants.model.torque_per_volt,
-        "voltage_limit": VOLTAGE_LIMIT,
+        "sliding_speed": SLIDING_SPEED,
+        "cable_voltage": PENDULUM.holding_voltage(setting.model),
     }
     return _filled(
         "regulator.c.in",
-        reals,
+        reals | _limits(PENDULUM, period),
         period=f"{period:g}",
         history=INPUT_HISTORY,
         **_flags(design),
-        uses_kalman=int(constants.has_kalman),
-        zero_waits=math.floor(estimator.ZERO_LEARNS_AFTER / period) + 1,
+        uses_kalman=int(isinstance(controller.estimator, Kalman)),
+        zero_waits=math.floor(ZERO_LEARNS_AFTER / period) + 1,
     )
 
 
-def _disc_regulator(model: DiscParameters) -> str:
-    reals = {
-        **disc_loop.own_matrices(model, PERIOD),
-        "largest_disturbance": estimator.LARGEST_DISTURBANCE,
-        "largest_jump": DISC.limits.largest_jump,
-        "catch_up_step": DISC.limits.catch_up_speed * PERIOD,
+def _limits(plant: Plant, period: float) -> dict[str, float]:
+    return {
+        "largest_disturbance": LARGEST_DISTURBANCE,
+        "largest_jump": plant.limits.largest_jump,
+        "catch_up_step": plant.limits.catch_up_speed * period,
         "voltage_limit": VOLTAGE_LIMIT,
     }
+
+
+def disc_matrices(model: DiscParameters) -> dict[str, Array]:
+    own = kalman_matrices(DISC.channels, model, PERIOD, DISC.plain_setup().noises)
+    return own._replace(correction=own.correction[:, 0])._asdict()
+
+
+def _disc_regulator(model: DiscParameters) -> str:
+    reals = disc_matrices(model) | _limits(DISC, PERIOD)
     return _filled("disc_regulator.c.in", reals, period=f"{PERIOD:g}", history=INPUT_HISTORY)
 
 

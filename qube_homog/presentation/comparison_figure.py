@@ -4,18 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from qube_homog.core.qube import COUNT
 from qube_homog.experiments.comparison.statistics import Trial
 from qube_homog.presentation import figures
 from qube_homog.presentation.comparison_tables import loss_words, marked, module_of, terms
-from qube_homog.qube.modules import DISC
-from qube_homog.qube.parameters import COUNT
 
 _SIGNALS = {
     "theta": (1e3, "arm θ (mrad)"),
     "alpha": (1e3, "pendulum α (mrad)"),
     "voltage": (1, "voltage (V)"),
 }
-_OF_THE_DISC = {
+_WITH_THE_ERROR = {
     "theta": (1, "disc θ (rad)"),
     "error": (1, "|error| (rad)"),
     "voltage": (1, "voltage (V)"),
@@ -26,7 +25,7 @@ def _draw_traces(
     sheet: Any, trials: list[Trial], summary: dict[str, Any], result: dict[str, Any]
 ) -> None:
     module = module_of(result)
-    signals = _OF_THE_DISC if module == DISC else _SIGNALS
+    signals = _WITH_THE_ERROR if module.sticks else _SIGNALS
     grid = sheet.subplots(len(summary), 3, sharex=True, sharey="col", squeeze=False)
     for row, (name, entry) in zip(grid, summary.items(), strict=True):
         first = next((each for each in trials if each.controller == name), None)
@@ -48,15 +47,15 @@ def _draw_traces(
             axes.plot(
                 *points,
                 color=figures.SIGNAL_COLOURS[signal],
-                linewidth=0.8 if signal == "theta" or module == DISC else 0.35,
+                linewidth=0.8 if signal == "theta" or module.sticks else 0.35,
             )
         if first.trace["reference"].any():
             target = signals["theta"][0] * first.trace["reference"]
             row[0].plot(time, target, "k--", linewidth=0.5)
     for axes, (_, text) in zip(grid[0], signals.values(), strict=True):
         axes.set_title(text)
-    if module == DISC and any(each.response for each in trials):  # it is over in a moment
-        grid[0, 0].set_xlim(DISC.reference_start - 0.05, DISC.reference_start + 0.45)
+    if module.sticks and any(each.response for each in trials):  # it is over in a moment
+        grid[0, 0].set_xlim(module.reference_start - 0.05, module.reference_start + 0.45)
     grid[-1, 1].set_xlabel(f"first trial: time since {module.start} began (s)")
 
 

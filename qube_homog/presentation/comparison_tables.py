@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.files import write_file
-from qube_homog.control.response import SETTLING_BAND
 from qube_homog.experiments.comparison.statistics import RESPONSE_MEASURES, measures_of
 from qube_homog.experiments.reproduction.printed import HARDWARE_TRIALS
+from qube_homog.parts.response import SETTLING_BAND
+from qube_homog.plants.choosing import MODULES
+from qube_homog.plants.module import Module
 from qube_homog.presentation.text import Result, files, table
-from qube_homog.qube.modules import DISC, MODULES, Module
 from qube_homog.runtime.measures import PAPER_MEASURES
 
 _BACKED_OFF = (
@@ -48,7 +49,7 @@ def _norms(result: Result) -> list[str]:
 
 def loss_words(result: Result) -> tuple[str, str]:
     """Return what lost trials are called, and what happened in one."""
-    return ("stops", "stopped") if module_of(result) == DISC else ("falls", "fell")
+    return module_of(result).words.losses, module_of(result).words.lost
 
 
 def _number(value: float | None, form: str) -> str:
@@ -87,7 +88,7 @@ def _responses(result: Result) -> list[list[str]]:
             f"{own['settling_time']:.2f}" if own["settling_time"] is not None else "never",
             f"{100 * own['overshoot']:.1f}",
             f"{own['peak_voltage']:.2f}",
-            *[f"{1e3 * own['final_error']:.1f}"] * (module_of(result) == DISC),
+            *[f"{1e3 * own['final_error']:.1f}"] * module_of(result).sticks,
         ]
         for scenario, content in result["scenarios"].items()
         for name, entry in content["controllers"].items()
@@ -159,7 +160,7 @@ def report(result: Result) -> Iterator[str]:
         if trial["balanced"]:
             names.pop(trial["controller"], None)
     if names:
-        what = "Was stopped in every" if module == DISC else "Did not balance in any"
+        what = module.words.always_lost
         yield f"{what} trial: {', '.join(names)}."
     yield _origin(result)
     for scenario, content in result["scenarios"].items():
@@ -177,7 +178,7 @@ def report(result: Result) -> Iterator[str]:
             ]
             for name, entry in content["controllers"].items()
         ]
-        parts = [module.part, *["pendulum"] * module.logs("alpha")]
+        parts = [each.part for each in module.channels]
         yield table(
             (scenario, "estimator", *parts, "voltage", loss_words(result)[0]),
             rows,
@@ -187,7 +188,7 @@ def report(result: Result) -> Iterator[str]:
         heads = ("", "", "estimator", "settled, s", "overshoot, %", "peak, V", "final error, mrad")
         yield table(heads[: len(responses[0])], responses, _RESPONSES)
     # For the disc, a stiffer gain can be better. It only needs more voltage for a step.
-    rival = "the linear gain of equal peak" if module == DISC else "the best linear"
+    rival = module.words.rival
     effects = [
         [
             scenario,
@@ -262,7 +263,7 @@ def _latex_summary(result: Result) -> str:
     summary = _latex_table(caption, "summary", "l" * len(norms) + "lc", blocks)
     if responses := [list(map(_escaped, row)) for row in _responses(result)]:
         heads = ["", "Controller", "Settled (s)", r"Overshoot (\%)", "Peak (V)"]
-        heads += ["Error (mrad)"] * (module_of(result) == DISC)
+        heads += ["Error (mrad)"] * module_of(result).sticks
         rows = [[row[0], _stacked(*row[1:3]), *row[3:]] for row in responses]
         caption = _escaped(f"{_RESPONSES} {_origin(result)}")
         summary += _latex_table(caption, "response", "ll" + "c" * (len(heads) - 2), [[heads], rows])

@@ -4,10 +4,10 @@ import textwrap
 
 import numpy as np
 
-from qube_homog.control.modes import Mode
+from qube_homog.core.modes import Mode
+from qube_homog.core.qube import COUNT
+from qube_homog.plants.disc.plant import DISC
 from qube_homog.presentation import figures
-from qube_homog.qube.modules import DISC
-from qube_homog.qube.parameters import COUNT
 from qube_homog.runtime.columns import Columns
 from qube_homog.runtime.data import RunData
 

@@ -8,14 +8,13 @@ from typing import Any
 import scipy.io
 
 from qube_homog._base.files import write_file
+from qube_homog.core.qube import PERIOD
 from qube_homog.design.result import Design
 from qube_homog.logs.log import Log, wrapped
-from qube_homog.presentation.c_export import c_file
-from qube_homog.qube.design_file import design_document
-from qube_homog.qube.disc_loop import own_matrices
-from qube_homog.qube.estimator import MEASURED, kalman_filter
-from qube_homog.qube.parameters import PERIOD
-from qube_homog.qube.stepped import needs_stepping
+from qube_homog.parts.estimators.kalman import kalman_matrices
+from qube_homog.plants.design_file import design_document
+from qube_homog.plants.pendulum.plant import PENDULUM
+from qube_homog.presentation.c_export import c_file, disc_matrices
 
 VERSION = 2
 _MATRICES = "A B D Q X P K K0 G0 G_d Y0 linear_gain mu beta"
@@ -37,14 +36,12 @@ def _additions(design: Design) -> dict[str, Any]:
         period, model = 1 / setup.loop_rate, setup.calibration.parameters
         variables |= {"sample_period": period, "estimator": setup.estimator.kind}
         if setup.estimator.kind == "kalman":
-            kalman = kalman_filter(model, period, setup.estimator)._asdict() | {
-                "measured": MEASURED
-            }
+            kalman = kalman_matrices(PENDULUM.channels, model, period, setup.estimator)._asdict()
             variables |= {f"kalman_{name}": matrix for name, matrix in kalman.items()}
             friction = model.arm_friction / model.torque_per_volt
             variables["friction_voltage"] = setup.estimator.friction_share * friction
-    if design.disc and not needs_stepping(design):
-        matrices = own_matrices(design.disc.parameters, PERIOD)
+    if design.disc and not (design.observer or design.integrator or design.sampling):
+        matrices = disc_matrices(design.disc.parameters)
         variables |= {f"kalman_{name}": matrix for name, matrix in matrices.items()}
         variables |= {"sample_period": PERIOD, "estimator": "kalman"}
     return variables
@@ -70,6 +67,6 @@ def export_design(design: Design, file_format: str, path: Path) -> None:
 
 def export_log(log: Log, path: Path) -> None:
     series = {**log.series, "alpha": wrapped(log.alpha)}
-    if log.is_of_the_disc:
+    if "alpha" not in log.module.angles:
         del series["alpha"]
     _write_mat(path, "log", series)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array
+from qube_homog.core.qube import COUNT
 from qube_homog.identification.disc_fit import Speeds
 from qube_homog.identification.prediction import Prediction
 from qube_homog.presentation import figures
-from qube_homog.qube.parameters import COUNT
 
 _LABELS = {"theta": "arm error (mrad)", "alpha": "pendulum (mrad)", "voltage": "voltage (V)"}
 _PANELS = 3

@@ -54,7 +54,7 @@ def tuning(result: Result) -> Iterator[str]:
 
 
 def _pendulum_facts(result: Result) -> dict[str, str]:
-    from qube_homog.qube.parameters import COUNT
+    from qube_homog.core.qube import COUNT
 
     cycle = result["limit_cycle"]
     period = f"period {cycle['period']:.2f} s" if cycle["period"] else "no clear period"

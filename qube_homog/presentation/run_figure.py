@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qube_homog.control.modes import Mode
+from qube_homog.core.modes import Mode
+from qube_homog.plants.choosing import as_module
 from qube_homog.presentation import figures
 from qube_homog.presentation.disc_figure import draw_disc_run
 from qube_homog.runtime.columns import Columns
@@ -19,7 +20,7 @@ def title_of(run: RunData) -> str:
     settings, board = run.record["settings"], run.record["board"]["type"]
     where = board
     if settings["backend"] == "mock":
-        where = "simulated disc" if run.module == "disc" else "simulated Qube"
+        where = f"simulated {as_module(run.module).words.simulated}"
     elif run.record.get("simulated"):
         where = f"virtual twin of a {board}"
     name = run.controller + " (backed off)" * bool(run.events.get("backed_off"))
@@ -80,7 +81,7 @@ def _draw_sets(sheet: Any, run: RunData, whole: Columns, last: Columns) -> None:
 def draw_run(run: RunData) -> figures.Sheet:
     own = {"norm": "norm"} if _has_ellipsoid(run) else {}
     own |= {column: name for name, column in run.record["settings"].get("signals", {}).items()}
-    if run.module == "disc":
+    if as_module(run.module).sticks:
         return draw_disc_run(run, title_of(run), own)
     whole, tail = run._overview
     recent = tail["time"] > tail["time"].max(initial=0) - _CLOSE_UP

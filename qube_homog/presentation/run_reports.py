@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
+from qube_homog.core.qube import COUNT
+from qube_homog.plants.choosing import as_module
 from qube_homog.presentation.text import Result, files, spread_text, table
-from qube_homog.qube.parameters import COUNT
 
 _PARAMETER_UNITS = {
     "pendulum_frequency": "rad/s",
@@ -97,14 +98,15 @@ def run(result: Result) -> Iterator[str]:
         title = f"did not balance: {title}"
     elif events.get("falls"):
         title = f"fell{', and was swung up again' if steady else ' after it had balanced'}: {title}"
-    rows, is_disc = [("Run", title)], result["module"] == "disc"
-    if is_disc:
-        rows.append(("Module", "disc"))
+    rows, module = [("Run", title)], as_module(result["module"])
+    if module is not as_module():
+        rows.append(("Module", module.name))
     if result["voltage"]:
         rows.append(("Voltage", result["voltage"]))
     else:
-        is_plain = is_disc and result["estimator"] == "kalman"
-        rows.append(("Estimator", "kalman" if is_plain else _ESTIMATORS[result["estimator"]]))
+        name: str = result["estimator"]
+        is_plain = name == "kalman" and not module.cancels_disturbance
+        rows.append(("Estimator", name if is_plain else _ESTIMATORS.get(name, name)))
     if result["plant"]:
         rows.append(("Plant", result["plant"]["description"]))
     rows.append(("Ended", result["ended"]["cause"].replace("_", " ")))
@@ -112,7 +114,7 @@ def run(result: Result) -> Iterator[str]:
         upright = events["swing_up_start"] + events["upright_after"]
         text = f"at {upright:.2f} s; the swing-up began at {events['swing_up_start']:.2f} s"
         rows.append(("Upright", f"{text}; falls: {events['falls']}"))
-    elif is_disc or result["voltage"]:
+    elif not module.swings_up or result["voltage"]:
         if events.get("swing_up_start"):
             rows.append(("Start-up", f"over at {events['swing_up_start']:.2f} s"))
     elif events:
@@ -121,13 +123,12 @@ def run(result: Result) -> Iterator[str]:
         start, end = steady["window"]
         has_changed = events.get("switches") or events.get("backed_off")
         whose = f"under {steady['controller']}: " if has_changed else ""
-        text = f"{whose}{'disc' if is_disc else 'arm'} {1e3 * steady['theta_rms']:.2f} mrad, "
-        text += "" if is_disc else f"pendulum {1e3 * steady['alpha_rms']:.2f} mrad, "
-        text += f"voltage {steady['voltage_rms']:.3f} V"
+        angles = (f"{c.part} {1e3 * steady[f'{c.name}_rms']:.2f} mrad, " for c in module.channels)
+        text = f"{whose}{''.join(angles)}voltage {steady['voltage_rms']:.3f} V"
         rows.append((f"RMS, {start:.1f}-{end:.1f} s", text))
     if result["response"]:
         rows.append(("Response", _response_text(result["response"])))
-    if result["response"] and is_disc:
+    if result["response"] and module.sticks:
         error = result["response"]["final_error"]
         rows.append(("Final error", f"{1e3 * error:.1f} mrad, or {error / COUNT:.1f} counts"))
     if steady and result["loop_bounds"]:
@@ -178,29 +179,36 @@ def _pendulums_fit(result: Result) -> Iterator[str]:
         )
 
 
+def _discs_fit(result: Result) -> Iterator[str]:
+    yield f"\nResidual: {100 * result['residual']:.1f} % of the speed"
+
+
+_CALIBRATIONS = {
+    "pendulum": (_PARAMETER_UNITS, _WHY_KEPT, _pendulums_fit),
+    "disc": (_DISC_UNITS, {}, _discs_fit),
+}
+
+
 def calibration(result: Result) -> Iterator[str]:
     for name, inferred in result["inferred"].items():
         yield "\n  ".join([f"Read {name}", *inferred])
     if result["plant"]:
         yield f"The experiment was simulated. The plant is {result['plant']}."
-    is_disc = result.get("module") == "disc"
+    units, why_kept, describe_fit = _CALIBRATIONS[result.get("module", "pendulum")]
     rows = [
         (
             name,
             f"{result['kept'][name]:.4g}",
-            ({} if is_disc else _WHY_KEPT).get(name, "data cannot tell; kept"),
+            why_kept.get(name, "data cannot tell; kept"),
             unit,
         )
         if result[name] is None
         else (name, f"{result[name]:.4g}", f"{result['uncertainty'][name]:.1g}", unit)
-        for name, unit in (_DISC_UNITS if is_disc else _PARAMETER_UNITS).items()
+        for name, unit in units.items()
     ]
     yield ""
     yield table(("parameter", "value", "one sigma", "unit"), rows)
-    if is_disc:
-        yield f"\nResidual: {100 * result['residual']:.1f} % of the speed"
-    else:
-        yield from _pendulums_fit(result)
+    yield from describe_fit(result)
     for note in result["notes"]:
         yield note if note.startswith("Warning: ") else f"Note: {note}"
     yield from files(result)

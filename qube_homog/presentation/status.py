@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, TextIO
 
+from qube_homog._base.spelling import spelled
 from qube_homog.presentation.text import printable, terminal_width, wrapped_lines
 
 if TYPE_CHECKING:
-    from qube_homog.control.modes import Mode
-    from qube_homog.qube.modules import Module
+    from qube_homog.core.modes import Mode
+    from qube_homog.plants.module import Module
     from qube_homog.runtime.session import Session, Watcher
 
 _STATUS_INTERVAL = 0.1
@@ -48,7 +49,7 @@ def warn_once(notices: Iterable[str], clearing: str = "") -> None:
         if notice not in told:
             told.add(notice)
             write(sys.stderr, clearing)
-            tell(sys.stderr, f"Note: {notice}")
+            tell(sys.stderr, f"Note: {spelled(notice)}")
 
 
 @contextmanager
@@ -76,44 +77,43 @@ def progress_bar(label: str, shown: bool = True) -> Iterator[Callable[[float], N
 
 
 def mode_name(mode: "Mode", module: "Module") -> str:
-    name = mode.name.lower().replace("_", "-")
-    return "control" if (name, module.name) == ("balance", "disc") else name
+    return mode.name.lower().replace("_", "-").replace("balance", module.words.in_charge)
 
 
 def _status_line(session: "Session") -> tuple[str, bool]:
-    """Return the line, and whether the run is waiting for the pendulum."""
-    from qube_homog.control.modes import Mode
-    from qube_homog.control.startup import LONGEST_WAIT
+    """Return the line, and whether the run is waiting for the plant to come to rest."""
+    from qube_homog.core.modes import Mode
+    from qube_homog.parts.startup import LONGEST_WAIT, pulses_of
+    from qube_homog.plants.choosing import as_module
 
-    memory, module = session.memory, session.task.module
-    if memory.mode == Mode.SETTLE and memory.startup.swinging:
+    bus, module = session.bus, as_module(session.plant.name)
+    if bus.mode == Mode.SETTLE and (pulses := pulses_of(session.step)).swinging:
         return (
-            f"Waiting for the {module.name} to {'hang' if module.logs('alpha') else 'stand'} "
-            f"still: swing {memory.startup.swing:.0f} counts, "
-            f"{memory.time - memory.mode_start:.0f} s of {LONGEST_WAIT:.0f}"
+            f"Waiting for the {module.name} to {module.words.rests} still: swing "
+            f"{pulses.swing:.0f} counts, {bus.time - bus.mode_start:.0f} s of {LONGEST_WAIT:.0f}"
         ), True
-    end = f"/{memory.task_start + session.task.duration:.1f}" if memory.task_start else ""
-    pendulum = f"pendulum {memory.alpha:+.3f} " * module.logs("alpha")
+    end = f"/{bus.task_start + session.task.duration:.1f}" if bus.task_start else ""
+    angles = (f"{each.part} {bus.angles[k]:+.3f}" for k, each in enumerate(module.channels))
     return (
-        f"{memory.time:5.1f}{end} s {mode_name(Mode(memory.mode), module):8} {module.part} "
-        f"{memory.theta:+.3f} {pendulum}rad {memory.voltage:+5.2f} V missed {session.loop.missed}"
+        f"{bus.time:5.1f}{end} s {mode_name(Mode(bus.mode), module):8} {' '.join(angles)} rad "
+        f"{bus.voltage:+5.2f} V missed {session.loop.missed}"
     ), False
 
 
 def status_watcher(live_line: bool = True) -> "Watcher":
     """Return a watcher that prints each notice once, and keeps one line of status on a terminal."""
-    from qube_homog.runtime.outcome import chatter_notices
+    from qube_homog.runtime.outcome import backing_off
 
     def watch(session: "Session") -> None:
         takes_time = session.device.real_time or session.device.lockstep
         width = terminal_width(sys.stderr) - 3 if live_line and takes_time else 0
         blank, next_report = f"\r{'':{width}}\r" if width > 0 else "", 1.0
         while takes_time and not session.done.wait(_STATUS_INTERVAL):
-            warn_once([*session.notices, *chatter_notices(session)], blank)
+            warn_once([*session.notices, *backing_off(session)], blank)
             line, is_waiting = _status_line(session)
             if width > 0:
                 write(sys.stderr, f"\r{line[:width]:{width}}")
-            elif is_waiting and session.memory.time >= next_report:
+            elif is_waiting and session.bus.time >= next_report:
                 next_report += 2.0
                 tell(sys.stderr, line)
         write(sys.stderr, blank)

@@ -1,6 +1,7 @@
 """Where a controller runs: a backend and its options, and on the mock the plant."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,22 +11,18 @@ import numpy as np
 
 from qube_homog._base.arrays import as_seed
 from qube_homog._base.errors import InputError, suggest, warn_of_no_effect
+from qube_homog.core.qube import FASTEST_LOOP, loop_period
 from qube_homog.devices.interface import Device
 from qube_homog.devices.profile import load_profile
 from qube_homog.mock.children._qube_homog_children import bench_folder
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import OF_THE_PENDULUM, Fault, FaultKind, parse_faults
-from qube_homog.mock.state import perturbed, perturbed_disc, require_spread
-from qube_homog.qube.disc import DiscParameters
-from qube_homog.qube.models import AnyCalibration, Plant, calibration_of, changed
-from qube_homog.qube.modules import DISC, PENDULUM, Module
-from qube_homog.qube.parameters import (
-    FASTEST_LOOP,
-    CalibrationLike,
-    Parameters,
-    loop_period,
-)
-from qube_homog.qube.real_qubes import drawn, names_the_range
+from qube_homog.mock.state import require_spread
+from qube_homog.plants.choosing import MODULES, AnyCalibration
+from qube_homog.plants.module import Module
+from qube_homog.plants.pendulum.parameters import CalibrationLike
+from qube_homog.plants.pendulum.plant import PENDULUM
+from qube_homog.plants.pendulum.real_qubes import names_the_range
 
 BACKENDS = ("mock", "quanser", "serial")
 _UNKNOWN_MARGIN = 5e-3  # what a serial link is allowed under a function, whose margin is not known
@@ -62,14 +59,15 @@ class Rig:
         ):
             if given and self.backend not in backends:
                 raise InputError(f"{option} needs --backend {' or '.join(backends)}.")
+        if isinstance(self.plant, str | os.PathLike) and Path(self.plant).is_file():
+            object.__setattr__(self, "plant", Path(self.plant).absolute())  # it is read again later
         names_the_range(self.plant, self.spread)  # which refuses the two together
         if self.has_fault(FaultKind.WRONG_MODULE) and (self.plant is not None or self.spread):
             raise InputError(
                 "wrong-module chooses the plant itself. Leave out --plant and --spread."
             )
-        has_disc = (self.module == DISC) != self.has_fault(FaultKind.WRONG_MODULE)
-        for fault in self.faults if has_disc else ():
-            if fault.kind in OF_THE_PENDULUM:
+        for fault in self.faults:
+            if fault.kind in OF_THE_PENDULUM and not self._fitted.swings_up:
                 raise InputError(f"The fault {fault.name} needs a pendulum. Leave it out.")
         if as_seed(self.seed) and not self.is_mock:
             warn_of_no_effect("--seed", "only the mock takes one")
@@ -80,6 +78,11 @@ class Rig:
 
     def has_fault(self, *kinds: FaultKind) -> bool:
         return any(fault.kind in kinds for fault in self.faults)
+
+    @property
+    def _fitted(self) -> Module:
+        others = (each for each in MODULES.values() if each is not self.module)
+        return next(others) if self.has_fault(FaultKind.WRONG_MODULE) else self.module
 
     @property
     def period(self) -> float:
@@ -104,7 +107,7 @@ class Rig:
         if names_the_range(self.plant):
             text = "random, from the range of real Qubes"
             return {"description": text, "is_model": False, "spread": 0.0}
-        is_model = changed(model, self.plant).parameters == model.parameters
+        is_model = self.module.calibration(self.plant, model).parameters == model.parameters
         named = Path(self.plant).name if isinstance(self.plant, str | Path) else "the given plant"
         text = "the controller's own model" if is_model else named
         if self.spread:
@@ -112,22 +115,16 @@ class Rig:
         is_model &= not self.spread
         return {"description": text, "is_model": is_model, "spread": self.spread}
 
-    def unit(self, model: AnyCalibration, trial: int = 0) -> tuple[Plant, float]:
+    def unit(self, model: AnyCalibration, trial: int = 0) -> tuple[Any, float]:
         """Return what the mock simulates in a trial, and the error of its pendulum's zero."""
         random = np.random.default_rng([self.seed + trial, 0x91A7])
         if self.has_fault(FaultKind.WRONG_MODULE):
-            return calibration_of(PENDULUM if self.module == DISC else DISC, None).parameters, 0.0
+            return self._fitted.calibration().parameters, 0.0
         if names_the_range(self.plant):
-            unit = drawn(random)
-            if self.module == DISC:
-                return DiscParameters.on_the_motor_of(unit.plant), 0.0
-            return (unit.plant, 0.0) if self.has_fault(FaultKind.ZERO_ERROR) else unit
-        plant = changed(model, self.plant).parameters
-        if self.spread and isinstance(plant, DiscParameters):
-            return perturbed_disc(plant, random, self.spread), 0.0
-        if self.spread and isinstance(plant, Parameters):
-            return perturbed(plant, random, self.spread), 0.0
-        return plant, 0.0
+            plant, zero_error = self.module.on_a_real_qube(random)
+            return plant, 0.0 if self.has_fault(FaultKind.ZERO_ERROR) else zero_error
+        plant = self.module.calibration(self.plant, model).parameters
+        return self.module.perturbed(plant, random, self.spread) if self.spread else plant, 0.0
 
     def device(
         self, model: AnyCalibration, delay_margins: Sequence[float], trial: int = 0

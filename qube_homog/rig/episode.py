@@ -1,10 +1,12 @@
 """A simulated run that pauses at each sample, until it is given the controller's voltage.
 
-It uses the tick of every other run, so its start-up, speeds and guards are the same.
+It uses the control step of every other run, so its start-up, speeds and guards are the same.
 """
 
+import ctypes
 import functools
-from typing import Any
+from dataclasses import replace
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -12,29 +14,35 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.causes import Cause
 from qube_homog._base.clock import system_clock
 from qube_homog._base.errors import InputError
-from qube_homog._base.jit import Record, c_function, inlined, record_type
+from qube_homog._base.jit import c_function, inlined
 from qube_homog._base.native import record_at
-from qube_homog.control.modes import Mode
-from qube_homog.control.state import CALL, CONSTANTS, MEMORY, SETTINGS
-from qube_homog.control.swing import is_lost
-from qube_homog.control.tick import tick
-from qube_homog.mock.physics import CARD, encoder, run_until
-from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.policy import Policy
-from qube_homog.runtime.plan import LONGEST_RUN, Task, tick_constants
+from qube_homog._base.records import Record, address_of, bytes_of
+from qube_homog.control.assembly import assemble
+from qube_homog.control.task import LONGEST_RUN, Task
+from qube_homog.core.bus import Bus
+from qube_homog.core.modes import Mode
+from qube_homog.core.step import ControlStep, step
+from qube_homog.mock.physics import SimulatedQube, encoder, run_until
+from qube_homog.parts.encoders import Encoders
+from qube_homog.parts.laws.function import Call, Function
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.plant import PENDULUM
+from qube_homog.plants.pendulum.policy import Policy
+from qube_homog.plants.pendulum.sequence import is_lost
 
-_EPISODE = record_type(
-    memory=MEMORY,
-    ahead=MEMORY,  # as it will be once the tick has seen the newest sample
-    card=CARD,
-    constants=CONSTANTS,
-    settings=SETTINGS,
-    call=CALL,
-)
-_WORDS, _AHEAD = MEMORY.itemsize // 8, MEMORY.itemsize
-_RAW = record_type(words=("i8", _WORDS))
 _LOOK, _STEP, _START_UP = range(3)
+
+
+class _Episode(Record):
+    card: SimulatedQube
+    call: Call
+    now: int  # the address of the step's memory
+    ahead: int  # of its copy, as it will be once it has seen the newest sample
+    words: int
+
+
+class _Words(Record):
+    values: Annotated[Array, 1, "i8"]
 
 
 def _keep_the_answer(_call: int) -> int:
@@ -42,38 +50,35 @@ def _keep_the_answer(_call: int) -> int:
 
 
 @inlined
-def _tick(episode: Record, memory: Record) -> float:
-    counts = -encoder(episode.card, 0), encoder(episode.card, 1)
-    return tick(episode.constants, episode.settings, memory, counts[0], counts[1], 0, 1)
+def _step(card: SimulatedQube, bus: Bus) -> float:
+    return step(bus, -encoder(card, 0), encoder(card, 1), 0, 1)
 
 
-def _go_on(address: int, how: int) -> int:
-    episode = record_at(address, _EPISODE)
+def _go_on(episode: _Episode, how: int) -> None:
+    card, bus, ahead = episode.card, record_at(episode.now, Bus), record_at(episode.ahead, Bus)
     while True:
         if how != _LOOK:
-            episode.card.written = -_tick(episode, episode.memory)
-            run_until(episode.card, episode.card.time + episode.constants.sampling.period)
-        for i in range(_WORDS):
-            record_at(address + _AHEAD, _RAW).words[i] = record_at(address, _RAW).words[i]
-        _tick(episode, episode.ahead)
-        if how != _START_UP or episode.memory.task_start or episode.ahead.cause:
-            return 0
+            card.written = -_step(card, bus)
+            run_until(card, card.time + bus.period)
+        if how != _START_UP or bus.task_start or bus.cause:
+            break
+    for i in range(episode.words):
+        record_at(episode.ahead, _Words).values[i] = record_at(episode.now, _Words).values[i]
+    _step(card, ahead)
 
 
 @functools.cache
-def _constants(rate: float) -> Record:
-    controller = make_controller(Policy(np.zeros_like, 1.0, rate))
-    return tick_constants(controller.at_period(1 / rate), 1 / rate)
+def _assembled(rate: float, own_swing_up: bool) -> ControlStep:
+    controller = make_controller(Policy(np.zeros_like, 1.0, rate)).at_period(1 / rate)
+    controller = controller if own_swing_up else replace(controller, swing_up=PENDULUM.swing_up)
+    return assemble(controller, Task(LONGEST_RUN), 1 / rate).step
 
 
 class Episode:
     """It begins where start-up hands the hanging pendulum over. It can be copied and pickled."""
 
-    def __init__(self, card: Record, loop_rate: float) -> None:
-        whole = np.zeros(1, _EPISODE)
-        whole["card"], whole["constants"] = card, _constants(loop_rate)
-        whole["settings"] = Task(LONGEST_RUN).record(Feedback.FUNCTION)
-        self.__setstate__({"whole": whole})
+    def __init__(self, card: SimulatedQube, loop_rate: float) -> None:
+        self.__setstate__((loop_rate, True, bytes_of(card), _assembled(loop_rate, True).state))
         self._card.amplifier_on = True
         for _ in range(2):  # a run's device takes one sample before the loop's first
             run_until(self._card, self._card.time + 1 / loop_rate)
@@ -83,59 +88,69 @@ class Episode:
                 f"This plant fails the start-up of a run ({self.stopped_by}). Check its parameters."
             )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"whole": self._whole}
+    def __getstate__(self) -> tuple[float, bool, Array, Any]:
+        return self._rate, self._own_swing_up, bytes_of(self._card).copy(), self._step.state
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, saved: Any) -> None:
         """Take over the records, and give them the addresses of this object and this process."""
-        if state["whole"].dtype != _EPISODE:
+        if not isinstance(saved, tuple) or len(saved[2]) != SimulatedQube.dtype.itemsize:
             raise InputError(
                 "Another version of qube-homog saved this environment. Make a new one."
             )
-        self._whole = whole = state["whole"].copy()
-        self._card, self._memory, self._ahead, self._constants = (
-            whole[name].view(np.recarray)[0] for name in ("card", "memory", "ahead", "constants")
+        self._rate, self._own_swing_up, card, state = saved
+        self._step = now = _assembled(self._rate, self._own_swing_up).copy().resume(state)
+        self._ahead, calls = now.copy().bus, now[Function]
+        self._episode = episode = _Episode.new(
+            now=address_of(now.bus), ahead=address_of(self._ahead), words=now.size // 8
         )
-        self._constants.function = c_function(_keep_the_answer).address
-        self._constants.call = whole["call"].ctypes.data
-        self._memory.calls["clock"] = system_clock()
-        self._go_on, self._address = c_function(_go_on).ctypes, whole.ctypes.data
-        # Views of single fields, which are far quicker to reach than a record's attributes.
-        self._volts, self.true_state = whole["call"]["volts"], self._card.x
-        self._seen = {name: whole["ahead"][name] for name in MEMORY.names or ()}
+        self._card = episode.card
+        bytes_of(self._card)[:] = card
+        calls.function, calls.call = c_function(_keep_the_answer).address, address_of(episode.call)
+        calls.clock = system_clock()
+        self._address = address_of(episode)
+        self._go_on = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(
+            c_function(_go_on).address
+        )
+        # A view of one field is far quicker to reach than a record's attribute.
+        self._call, self.true_state = episode.call, self._card.x
+        self._angles, self._speeds = self._ahead.angles, self._ahead.plain_speed
+        if now.bus.task_start:
+            self._go_on(self._address, _LOOK)
 
     def place(self, x: Array, is_caught: bool) -> None:
         """Put the Qube into a state, as if it had come there smoothly."""
-        card, memory = self._card, self._memory
+        self.__setstate__((self._rate, not is_caught, *self.__getstate__()[2:]))
+        card, bus, encoders = self._card, self._step.bus, self._step[Encoders]
         card.x[:] = x
         run_until(card, card.time + 2e-9)  # for the counts
         card.x[:], card.written, card.acting, card.arrived, card.last_sent = x, 0, 0, card.sent, 0
-        counts, sampling = card.counts * [-1, 1], self._constants.sampling
-        memory.counts += counts - memory.raw_counts
-        memory.raw_counts[:], memory.voltage = counts, 0.0
-        memory.plain_speed[:] = x[2:] / sampling["plain_keep"]
-        memory.quick_speed[:] = x[2:] / sampling["quick_keep"]
-        memory.task_start = memory.mode_start = memory.time
-        memory.mode = Mode.BALANCE if is_caught else Mode.SWING_UP
-        self._constants.own_swing_up = not is_caught
+        counts = card.counts * [-1, 1]
+        bus.counts += counts - encoders.last_counts
+        encoders.last_counts[:], bus.voltage = counts, 0.0
+        bus.plain_speed[:], bus.quick_speed[:] = (
+            x[2:] / encoders.plain_keep,
+            x[2:] / encoders.quick_keep,
+        )
+        bus.task_start = bus.mode_start = bus.time
+        bus.mode = Mode.BALANCE if is_caught else Mode.SWING_UP
         self._go_on(self._address, _LOOK)
 
     def step(self, volts: float) -> None:
-        self._volts[0] = volts
+        self._call["volts"] = volts
         self._go_on(self._address, _STEP)
 
     @property
     def observed(self) -> list[float]:
-        seen = self._seen
-        return [seen["theta"][0], seen["alpha"][0], *seen["plain_speed"][0]]
+        return [*self._angles.tolist(), *self._speeds.tolist()]
 
     @property
     def stopped_by(self) -> str | None:
         """Name the guard that takes the next sample away from the controller, if one does."""
-        if cause := self._seen["cause"][0]:
+        if cause := self._ahead["cause"]:
             return Cause(cause).name.lower()
-        if self._seen["mode"][0] in (Mode.SWING_UP, Mode.BALANCE):
+        if self._ahead["mode"] in (Mode.SWING_UP, Mode.BALANCE):
             return None
-        model = self._whole["constants"]["model"].view(np.recarray)[0]
-        has_fallen = not self._constants.own_swing_up and is_lost(model, self._ahead)
-        return "fall" if has_fallen else "arm_limit"
+        if brake_for := self._ahead["brake_for"]:
+            return Cause(brake_for).name.lower()
+        is_down = is_lost(self._step.setting.model, self._ahead)
+        return "fall" if is_down and not self._own_swing_up else "arm_limit"

@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.errors import DesignError
+from qube_homog.control.controller import QubeController
+from qube_homog.control.task import Task
+from qube_homog.core.modes import Activity, Feedback
+from qube_homog.core.qube import FASTEST_LOOP
 from qube_homog.devices.interface import Device
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import OF_THE_DISK, Fault, FaultKind
-from qube_homog.mock.host_faults import FaultyLog, plant_nan
-from qube_homog.qube.controllers import QubeController
-from qube_homog.qube.defaults import shipped_design
-from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.models import AnyCalibration
-from qube_homog.qube.modules import DISC
-from qube_homog.qube.parameters import FASTEST_LOOP
+from qube_homog.mock.host_faults import FaultyLog, nan_disturbances
+from qube_homog.parts.estimators.kalman import Kalman
+from qube_homog.parts.estimators.speed_filter import SpeedFilter
+from qube_homog.parts.laws.function import Function
+from qube_homog.plants.choosing import AnyCalibration
+from qube_homog.plants.factory import alternatives
+from qube_homog.plants.pendulum.defaults import shipped_design
 from qube_homog.rig.backends import Rig
-from qube_homog.runtime.plan import Task
 from qube_homog.runtime.session import Session
 
 _UNSTABLE = "The sampled loop is unstable at the gains that this controller can reach"
@@ -32,17 +35,16 @@ _NEED_MOTION = {
 def _cure_for_instability(controller: QubeController) -> str:
     if controller.rate and dataclasses.replace(controller, rate=None).delay_margin():
         return "Raise --controller-rate, or lower the gain."
-    if controller.system:
+    if isinstance(controller.law, Function):
         return (
             "Check its sign: its output is the voltage, and its input the state minus the target."
         )
-    if controller.is_stepped:
+    if controller.has_states:
         return "Lower the integrator's or the observer's gain, or set or raise the floors."
-    if controller.module == DISC and controller.estimator.kind == "filter":
-        kalman = dataclasses.replace(controller, estimator=controller.estimator.as_kind("kalman"))
-        if kalman.delay_margin():
-            return "The speed filter is too slow for this gain. Leave out --estimator filter."
-    if controller.feedback != Feedback.GAIN:
+    with_kalman = dataclasses.replace(controller, estimator=Kalman(controller.noises))
+    if isinstance(controller.estimator, SpeedFilter) and with_kalman.delay_margin():
+        return "The speed filter is too slow for this gain. Give --estimator kalman."
+    if controller.law.kind != Feedback.GAIN:
         return "Set or raise norm_floor, or lower the gain."
     A, B = controller.calibration.parameters.linear_model()
     if np.linalg.eigvals(A + B * controller.gain).real.max() < 0:
@@ -53,7 +55,7 @@ def _cure_for_instability(controller: QubeController) -> str:
 def _warnings(
     rig: Rig, controller: QubeController, task: Task, device: Device, margin: float
 ) -> list[str]:
-    notices, model = [], controller.model
+    notices, model = [], controller.calibration
     if margin == 0:
         cure = _cure_for_instability(controller)
         if not rig.is_mock:
@@ -68,10 +70,13 @@ def _warnings(
     for kind, when in _NEED_MOTION.items() if task.voltage else ():
         if rig.has_fault(kind):
             notices.append(f"The fault {Fault(kind).name} has no effect unless {when}.")
-    has_stops = task.module != DISC
-    if has_stops and not task.home and (rig.has_fault(FaultKind.OFF_CENTRE) or not rig.is_mock):
+    if (
+        rig.module.has_stops
+        and not task.home
+        and (rig.has_fault(FaultKind.OFF_CENTRE) or not rig.is_mock)
+    ):
         notices.append(
-            f"The arm may move {task.arm_limit:g} rad from where it starts. "
+            f"The arm may move {rig.module.travel(False):g} rad from where it starts. "
             "Start it near its centre, or use --home."
         )
     if controller.loop_rate not in (FASTEST_LOOP, rig.loop_rate):
@@ -89,7 +94,6 @@ def prepare(
     *,
     trial: int = 0,
     plant_model: AnyCalibration | None = None,
-    delay_margin: float | None = None,
     device: Device | None = None,
 ) -> Session:
     """Check and compile everything, for a `device` that a series shares or for a new one.
@@ -97,12 +101,15 @@ def prepare(
     The mock simulates `plant_model`, by default the controller's own, unless the rig has a plant.
     """
     controller = controller.at_period(rig.period)
-    margin = controller.delay_margin(rig.period) if delay_margin is None else delay_margin
-    margin = math.nan if task.voltage else margin  # in open loop, no law runs
+    margin = controller.delay_margin(rig.period) if task.activity == Activity.BALANCE else math.nan
     model = plant_model or controller.calibration
-    device = device or rig.device(model, [margin], trial)
+    device = device or rig.device(model, [task.allowed_delay or margin], trial)
     warnings = _warnings(rig, controller, task, device, margin)
-    session = Session(device, controller, rig.period, task)
+    task = dataclasses.replace(
+        task, disturbances=(*task.disturbances, *nan_disturbances(rig.faults))
+    )
+    others = alternatives(controller, rig.module) if task.activity == Activity.BALANCE else []
+    session = Session(device, controller, rig.period, task, others)
     session.notices[:0] = warnings
     plant: dict[str, Any] | None = rig.describe_plant(model)
     if plant and isinstance(device, MockDevice):
@@ -111,7 +118,6 @@ def prepare(
         if zero_error := rig.unit(model, trial)[1]:
             plant["zero_error_counts"] = zero_error
         session.timed_faults = [(f.name, f.time) for f in rig.faults]
-        plant_nan(session.settings, rig.faults)
         if rig.has_fault(*OF_THE_DISK):
             session.recorder.open_file = partial(FaultyLog, faults=rig.faults, card=device.state)
     faults = rig.fault if isinstance(rig.fault, str) else " ".join(rig.fault or ()) or None

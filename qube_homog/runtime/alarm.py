@@ -6,19 +6,15 @@ Each only leaves a note in `alarm`, the one record of the process, which every r
 import ctypes
 import signal
 import sys
+from typing import Annotated
 
 from llvmlite import binding
 
+from qube_homog._base.arrays import Array
 from qube_homog._base.clock import function_address
-from qube_homog._base.jit import Record, address_of, inlined, new_record, record_type
-from qube_homog._base.native import (
-    SHARED,
-    call,
-    load_shared,
-    record_at,
-    store_shared,
-    symbol_address,
-)
+from qube_homog._base.jit import inlined
+from qube_homog._base.native import call, load_shared, record_at, store_shared, symbol_address
+from qube_homog._base.records import Record, Shared, address_of
 
 POLL = 0.005  # s
 _LONGEST_HOLD = 4.5  # s; Windows ends the process 5 s after its console closes
@@ -27,30 +23,43 @@ _SIGINT, _SIGTERM, _SIGSEGV = int(signal.SIGINT), int(signal.SIGTERM), int(signa
 _CTRL_BREAK_EVENT = 1
 # An access violation, an illegal instruction, and a stack overflow.
 _FATAL_EXCEPTIONS = (0xC0000005, 0xC000001D, 0xC00000FD)
-_EXCEPTION_POINTERS = record_type(exception="i8")
-_EXCEPTION = record_type(code="u4", flags="u4", cause="i8", address="i8")
+
+
+class _ExceptionPointers(Record):
+    exception: int
+
+
+class _Exception(Record):
+    code: Annotated[int, "u4"]
+    severity: Annotated[int, "u4"]
+    cause: int
+    address: int
+
+
 _BY_ADDRESS = 6  # the flags of GetModuleHandleEx for that, without taking a reference
 
-ALARM = record_type(
-    signal=SHARED,
-    crash=SHARED,
-    exiting=SHARED,
-    holders=SHARED,  # how many benches have yet to finish
-    previous=("i8", signal.NSIG),  # each signal's handler before ours
+
+class Alarm(Record):
+    """What the handlers leave for the cut-offs, and the C functions that they need."""
+
+    signal: Shared
+    crash: Shared
+    exiting: Shared
+    holders: Shared  # how many benches have yet to finish
+    previous: Annotated[Array, signal.NSIG, "i8"]  # each signal's handler before ours
     # C functions, and the first one's argument.
-    sleep="i8",
-    poll="i8",
-    set_handler="i8",
-    raise_signal="i8",
-    exit="i8",
-    write="i8",
-    find_module="i8",
-    module=("i8", (1,)),
-    previous_filter="i8",
-)
+    sleep: int
+    poll: int
+    set_handler: int
+    raise_signal: int
+    exit: int
+    write: int
+    find_module: int
+    module: Shared
+    previous_filter: int
 
 
-def _new_alarm() -> Record:
+def _new_alarm() -> Alarm:
     if sys.platform == "win32":
         libc, kernel32 = ctypes.CDLL("ucrtbase"), ctypes.WinDLL("kernel32")
         sleep, poll = kernel32.Sleep, 1e3 * POLL
@@ -58,8 +67,7 @@ def _new_alarm() -> Record:
     else:
         libc, find_module = ctypes.CDLL(None), 0
         sleep, poll = libc.usleep, 1e6 * POLL
-    return new_record(
-        ALARM,
+    return Alarm.new(
         sleep=function_address(sleep),
         poll=round(poll),
         find_module=find_module,
@@ -76,8 +84,8 @@ binding.add_symbol(_SYMBOL, address_of(alarm))
 
 
 @inlined
-def _alarm() -> Record:
-    return record_at(symbol_address(_SYMBOL), ALARM)
+def _alarm() -> Alarm:
+    return record_at(symbol_address(_SYMBOL), Alarm)
 
 
 @inlined
@@ -123,7 +131,7 @@ def on_exception(pointers: int) -> int:
     One in a DLL is left to that DLL, which may well expect it.
     """
     shared = _alarm()
-    exception = record_at(record_at(pointers, _EXCEPTION_POINTERS).exception, _EXCEPTION)
+    exception = record_at(record_at(pointers, _ExceptionPointers).exception, _Exception)
     if exception.code in _FATAL_EXCEPTIONS and not call(
         shared.find_module, (_BY_ADDRESS, exception.address, shared.module)
     ):

@@ -1,41 +1,75 @@
-"""The columns of a run's log, with their decimals."""
+"""The columns of a run's log. They come from the plant, the loop and the parts, by name."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
 
 from qube_homog._base.arrays import Array
+from qube_homog._base.records import address_of
+from qube_homog.core.plant import Plant
+from qube_homog.core.step import ControlStep
+from qube_homog.plants.choosing import MODULES
 
 Columns = dict[str, Array]
-COLUMNS = {
-    "time": 3,
-    "theta": 9,
-    "alpha": 9,
-    "voltage": 6,
-    "reference": 6,
-    "norm": 5,
-    "mode": 0,
-    "controller": 0,
-    "host_time": 7,
-    "compute_time": 9,
-    "theta_estimate": 6,
-    "alpha_estimate": 6,
-    "theta_dot": 4,
-    "alpha_dot": 4,
-    "true_theta": 6,
-    "true_alpha": 6,
-    "true_theta_dot": 4,
-    "true_alpha_dot": 4,
-}
-TIMING, ESTIMATE, TRUTH = (
-    list(COLUMNS)[first:last] for first, last in ((8, 10), (10, 14), (14, 18))
-)
+ANY_SIZE = 99  # in place of a column's decimals
+OF_EVERY_LOG = {"voltage": 6, "reference": 6, "norm": 5, "mode": 0, "controller": 0}
+TIMING = {"host_time": 7, "compute_time": 9}
+_FINE_TIME_DECIMALS = 7
 
 
-def signal_columns(names: Sequence[str]) -> dict[str, str]:
-    """Return the column for each of a controller's signals: its name, where that is a safe one."""
+def first_columns(plant: Plant) -> list[str]:
+    return ["time", *plant.angles, *OF_EVERY_LOG]
+
+
+def _safe_names(names: Sequence[str], taken: Iterable[str]) -> dict[str, str]:
+    """Return the column for each of the parts' signals: its name, where that is a safe one."""
     columns: dict[str, str] = {}
     for number, name in enumerate(names, 1):
-        taken = {*COLUMNS, *map(str.lower, columns.values())}
         is_plain = re.fullmatch(r"(?!signal_\d)[a-z]\w{0,31}", name, re.ASCII | re.IGNORECASE)
-        columns[name] = name if is_plain and name.lower() not in taken else f"signal_{number}"
+        is_free = name.lower() not in {*taken, *map(str.lower, columns.values())}
+        columns[name] = name if is_plain and is_free else f"signal_{number}"
     return columns
+
+
+class Layout:
+    """The names and the decimals of a log's columns, and where the loop finds each."""
+
+    def __init__(self, step: ControlStep, loop: Any, has_truth: bool) -> None:
+        plant, bus, own = step.setting.plant, step.bus, loop.logged
+        loop.has_centre, self.period = plant.has_stops, step.setting.period
+        self.decimals: dict[str, int] = {}
+        sources = []
+
+        def add(
+            name: str, places: int, record: Any, field: str, entry: int = 0, part: int = 0
+        ) -> None:
+            self.decimals[name] = places
+            sources.append((address_of(record) + record.dtype.fields[field][1] + 8 * entry, part))
+
+        add(
+            "time",
+            3 if round(1e3 * self.period, 9).is_integer() else _FINE_TIME_DECIMALS,
+            bus,
+            "time",
+        )
+        for joint, name in enumerate(plant.angles):
+            add(name, 9, bus, "angles", joint)
+        for name, places in (OF_EVERY_LOG | (TIMING if loop.paced else {})).items():
+            add(name, places, own, name)
+        states = [(plant.estimate_columns, bus, "state"), (plant.truth_columns, own, "truth")]
+        for names, record, field in states[: 1 + has_truth]:
+            for name, entry in zip(names, plant.states, strict=True):
+                add(name, 6 if entry < 2 else 4, record, field, entry)
+        more = [(column, record) for part, record in step.parts() for column in part.columns()]
+        # Readers know a log by its columns, so no signal may take one of any module.
+        taken = [n for each in (plant, *MODULES.values()) for n in _all_columns(each)]
+        self.signals = _safe_names([column.name for column, _ in more], taken)
+        for (name, field, entry), record in more:
+            add(self.signals[name], ANY_SIZE, record, field, entry, address_of(record))
+        self.names, self.sources = list(self.decimals), np.array(sources, np.int64)
+
+
+def _all_columns(plant: Plant) -> list[str]:
+    return [*first_columns(plant), *TIMING, *plant.estimate_columns, *plant.truth_columns]

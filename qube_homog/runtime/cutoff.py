@@ -5,13 +5,18 @@ It takes no GIL and shares no memory with a user's code, so nothing in Python ca
 
 import threading
 import time
+from typing import Annotated
 
+from qube_homog._base.arrays import Array
 from qube_homog._base.causes import Cause
-from qube_homog._base.clock import CLOCK, now, system_clock
-from qube_homog._base.jit import Record, inlined, kernel, new_record, precompile, record_type
-from qube_homog._base.native import SHARED, call, load_shared, store_shared
-from qube_homog.devices.interface import Device, cut_motor
-from qube_homog.runtime.alarm import alarm
+from qube_homog._base.clock import Clock, now, system_clock
+from qube_homog._base.jit import inlined, kernel, precompile
+from qube_homog._base.native import call, load_shared, store_shared
+from qube_homog._base.records import Record, Shared
+from qube_homog.core.bus import Bus
+from qube_homog.devices.interface import Device, Port, cut_motor
+from qube_homog.runtime.alarm import Alarm, alarm
+from qube_homog.runtime.loop import Loop
 from qube_homog.runtime.priority import raise_priority
 
 LONGEST_SILENCE = 0.12  # s; a little more than the card's watchdog allows
@@ -26,24 +31,26 @@ _STILL_HELD = (
 )
 _STANDARD_ERROR, _TELL_AFTER = 2, 2.0  # s
 
-CUTOFF = record_type(
-    clock=CLOCK,
-    real_time="?",
-    unpaced_patience="f8",
-    running=SHARED,
-    armed=SHARED,
-    released=SHARED,
-    polls=SHARED,  # of the supervisor, which show that Python runs
-    in_users_code=SHARED,  # outside the tick
-    cause=SHARED,  # why the run ended, if it was cut off
-    gil_was_held="?",
-    message=("u1", (len(_STILL_HELD),)),
-    has_told="?",
-)
+
+class CutoffState(Record):
+    """What the cut-off's thread shares with the supervisor."""
+
+    clock: Clock
+    real_time: bool
+    unpaced_patience: float
+    running: Shared
+    armed: Shared
+    released: Shared
+    polls: Shared  # of the supervisor, which show that Python runs
+    in_users_code: Shared  # outside the tick
+    cause: Shared  # why the run ended, if it was cut off
+    gil_was_held: bool
+    message: Annotated[Array, len(_STILL_HELD), "u1"]
+    has_told: bool
 
 
 @inlined
-def _alarm_cause(shared: Record) -> int:
+def _alarm_cause(shared: Alarm) -> int:
     if load_shared(shared.crash):
         return Cause.CRASH.value
     if load_shared(shared.signal):
@@ -52,7 +59,7 @@ def _alarm_cause(shared: Record) -> int:
 
 
 @kernel
-def watch_loop(own: Record, shared: Record, loop: Record, port: Record, memory: Record) -> None:
+def watch_loop(own: CutoffState, shared: Alarm, loop: Loop, port: Port, bus: Bus) -> None:
     last, heartbeat, polls = now(own.clock), 0, 0
     silence = python_silence = deafness = 0.0
     store_shared(own.running, 1)
@@ -74,13 +81,13 @@ def watch_loop(own: Record, shared: Record, loop: Record, port: Record, memory: 
         is_overdue = silence > (LONGEST_SILENCE if is_urgent else own.unpaced_patience)
         has_crashed = load_shared(shared.crash) and load_shared(own.armed)
         if (is_overdue or has_crashed) and not (own.cause[0] or load_shared(own.released)):
-            blocked = Cause.CONTROLLER_HUNG if memory.is_calling else Cause.READ_BLOCKED
+            blocked = Cause.CONTROLLER_HUNG if bus.is_calling else Cause.READ_BLOCKED
             own.gil_was_held = python_silence > silence / 2
-            store_shared(own.cause, memory.cause or asked or blocked.value)
+            store_shared(own.cause, bus.cause or asked or blocked.value)
             store_shared(loop.abandoned, 1)
             cut_motor(port)
 
-        is_held = python_silence > 0 and (memory.is_calling or load_shared(own.in_users_code))
+        is_held = python_silence > 0 and (bus.is_calling or load_shared(own.in_users_code))
         if is_held and own.cause[0] and python_silence > _TELL_AFTER and not own.has_told:
             own.has_told = True
             call(shared.write, (_STANDARD_ERROR, own.message, len(own.message)))
@@ -92,15 +99,14 @@ def watch_loop(own: Record, shared: Record, loop: Record, port: Record, memory: 
 class Cutoff:
     """The thread of one run. Once it is released, it begins no call to the card."""
 
-    def __init__(self, device: Device, loop: Record, memory: Record) -> None:
-        self.record = new_record(
-            CUTOFF,
+    def __init__(self, device: Device, loop: Loop, bus: Bus) -> None:
+        self.record = CutoffState.new(
             clock=system_clock(),
             message=list(_STILL_HELD),
             real_time=device.real_time,
             unpaced_patience=_LONGEST_TWIN_SILENCE if device.lockstep else _LONGEST_UNPACED_SILENCE,
         )
-        self._arguments = self.record, alarm, loop, device.port, memory
+        self._arguments = self.record, alarm, loop, device.port, bus
         self._thread = threading.Thread(target=self._watch, name="cut-off", daemon=True)
         self._device = device
         precompile(watch_loop, *self._arguments)

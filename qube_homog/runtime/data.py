@@ -9,7 +9,8 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
-from qube_homog.runtime.columns import ESTIMATE, TRUTH, Columns
+from qube_homog.plants.choosing import as_module
+from qube_homog.runtime.columns import Columns
 
 
 class RunData:
@@ -69,8 +70,8 @@ class RunData:
     @property
     def alpha(self) -> Array:
         """The pendulum's angle as measured, 0 upright and wrapped to ±π."""
-        if self.module == "disc":
-            raise AttributeError("A run of the disc has no alpha. Its angle is theta.")
+        if "alpha" not in as_module(self.module).angles:
+            raise AttributeError(f"A run of the {self.module} has no alpha. Its angle is theta.")
         return self.columns["alpha"]
 
     @property
@@ -92,12 +93,12 @@ class RunData:
     @property
     def estimated_state(self) -> Array | None:
         """(θ, α, θ′, α′) in each row, as the law saw it. A log of format version 1 has none."""
-        return self._states(ESTIMATE)
+        return self._states(as_module(self.module).estimate_columns)
 
     @property
     def true_state(self) -> Array | None:
         """(θ, α, θ′, α′) in each row on the mock, and None on a device."""
-        return self._states(TRUTH)
+        return self._states(as_module(self.module).truth_columns)
 
     @property
     def signals(self) -> Columns:

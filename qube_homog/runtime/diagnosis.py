@@ -7,14 +7,11 @@ import numpy as np
 
 from qube_homog._base.causes import Cause
 from qube_homog._base.errors import ControllerError
-from qube_homog.control.chatter import CHATTER_VOLTAGE
-from qube_homog.control.modes import Mode
-from qube_homog.control.startup import DISC_RESPONSES, LEAST_RESPONSE, has_one_silent_encoder
-from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.modules import DISC
-from qube_homog.qube.parameters import VOLTAGE_LIMIT
+from qube_homog.core.modes import Mode
+from qube_homog.core.part import Report
+from qube_homog.core.qube import VOLTAGE_LIMIT
+from qube_homog.parts.guards.chatter import CHATTER_VOLTAGE, ChatterGuard
 from qube_homog.runtime.alarm import alarm
-from qube_homog.runtime.columns import ESTIMATE
 from qube_homog.runtime.loop import LONGEST_PAUSE
 from qube_homog.runtime.own_time import own_timing
 from qube_homog.runtime.session import Session
@@ -37,7 +34,6 @@ _IN_OPEN_LOOP = {
     "let it change its sign sooner.",
     Cause.OVERHEATING: "Let it cool, and lower the voltage or its frequency.",
 }
-_PLUG_IN = "Check the pendulum's cable, which plugs into the top of the Qube."
 _CHATTERS = "makes the voltage chatter"
 _GIL = "Move that work to another process, or out of the run."
 
@@ -53,14 +49,13 @@ class Diagnosis(NamedTuple):
 
 def _fault_of_the_law(session: Session) -> str:
     """Say what the end of the log shows to be wrong with the user's controller, if anything."""
-    tail, memory = session.recorder.digest.tail, session.memory
+    tail, bus = session.recorder.digest.tail, session.bus
     own_swing_up, is_gain = session.controller.own_swing_up, session.user is None
     # A short stretch, so that the swing-ups between falls do not hide what it did.
     rows = np.flatnonzero(tail["mode"] == Mode.BALANCE)[-round(0.3 / session.period) :]
-    state, volts = np.column_stack([tail[name][rows] for name in ESTIMATE]), tail["voltage"][rows]
+    state = np.column_stack([tail[name][rows] for name in session.plant.estimate_columns])
     state[:, 0] -= tail["reference"][rows]
-    module = session.task.module
-    usual = state @ module.picks.T @ module.vendor_gain  # any law that works acts much like it
+    usual, volts = state @ session.plant.usual_gain, tail["voltage"][rows]
     is_at_limit = np.abs(volts) >= VOLTAGE_LIMIT
     # The feedforward alone is small, and may have either sign.
     is_opposed = (usual * volts < 0) & (np.abs(volts) > 0.2 * np.abs(usual).clip(max=VOLTAGE_LIMIT))
@@ -73,28 +68,32 @@ def _fault_of_the_law(session: Session) -> str:
     if own and (own["mean_time"] or 0.0) > own["period"]:
         return f"needs {1e3 * own['mean_time']:.0f} ms a call, which is more than a period"
     flips = np.count_nonzero(np.diff(np.sign(volts)))
-    if memory.mode == Mode.BALANCE and memory.chatter.power > CHATTER_VOLTAGE**2 and flips > 10:
+    if (
+        bus.mode == Mode.BALANCE
+        and session.step[ChatterGuard].power > CHATTER_VOLTAGE**2
+        and flips > 10
+    ):
         return _CHATTERS
-    if own_swing_up and not memory.first_catch:
+    if own_swing_up and not bus.first_catch:
         return "did not bring the pendulum up"
-    if memory.falls > 1 or (memory.falls and memory.mode != Mode.BALANCE):
-        return f"lost the pendulum {'once' if memory.falls == 1 else f'{memory.falls} times'}"
+    if bus.falls > 1 or (bus.falls and bus.mode != Mode.BALANCE):
+        return f"lost the pendulum {'once' if bus.falls == 1 else f'{bus.falls} times'}"
     return ""
 
 
 def _cure_for_poor_control(session: Session, cause: Cause) -> str:
-    controller, memory = session.controller, session.memory
-    is_in_charge = session.settings.feedback == controller.feedback
+    controller, bus = session.controller, session.bus
+    is_in_charge = bus.lineup == 0
     if session.task.voltage:
         return _IN_OPEN_LOOP.get(cause, "")
     if not (controller.is_users and is_in_charge):
-        if cause == Cause.SWING_UP_TIMEOUT and memory.falls > 2:
+        if cause == Cause.SWING_UP_TIMEOUT and bus.falls > 2:
             return (
-                f"It was caught and lost {memory.falls} times, so the design does not suit this "
+                f"It was caught and lost {bus.falls} times, so the design does not suit this "
                 "Qube. Run qube-homog calibrate, and design for the result."
             )
         return ""
-    if not (memory.first_catch or (controller.own_swing_up and memory.task_start)):
+    if not (bus.first_catch or (controller.own_swing_up and bus.task_start)):
         return ""
     fault = _fault_of_the_law(session)
     # These compare the motion with the voltage, whoever chose it. Only a fast switching fools them.
@@ -103,10 +102,10 @@ def _cure_for_poor_control(session: Session, cause: Cause) -> str:
     ):
         return ""
     verdict = f", which {fault}" if fault else ", unless something touched the Qube"
+    works = "balances this Qube" if session.plant.swings_up else f"holds this {session.plant.part}"
     return (
         f"The likeliest cause is your controller{verdict}. Try it on the mock; if --controller "
-        f"vendor {'holds this disc' if controller.module == DISC else 'balances this Qube'}, the "
-        "hardware works."
+        f"vendor {works}, the hardware works."
     )
 
 
@@ -124,23 +123,10 @@ def _of_the_controller(session: Session, cause: Cause) -> Diagnosis:
     return Diagnosis(cause, f"{kind}{error}", cure, error)
 
 
-def _what_is_fitted(session: Session) -> str:
-    state = session.memory.startup
-    if session.task.module != DISC:
-        return ""
-    if state.widest_answer[1] >= LEAST_RESPONSE:
-        return "the pendulum's encoder moved"
-    turn, (least, most) = abs(state.response[0]), DISC_RESPONSES
-    like = "an arm, or a disc with a heavy load" if turn < least else "the bare hub"
-    if least <= turn <= most:
-        return "their answers differ, as when a hand touches the Qube"
-    return f"it turned {turn:.0f} counts, like {like}; a disc turns {least:.0f} to {most:.0f}"
-
-
-def diagnose(session: Session, lost_rows: int) -> Diagnosis:
-    loop, memory, recorder = session.loop, session.memory, session.recorder
+def diagnose(session: Session, report: Report, lost_rows: int) -> Diagnosis:
+    loop, bus, recorder = session.loop, session.bus, session.recorder
     cutoff = session.cutoff.record
-    cause = Cause(cutoff.cause[0] or memory.cause or loop.stop_request[0] or Cause.EXCEPTION)
+    cause = Cause(cutoff.cause[0] or bus.cause or loop.stop_request[0] or Cause.EXCEPTION)
     if cause in (Cause.COMPLETED, Cause.STOP_BUTTON) and lost_rows:
         cause = Cause.DISK_FULL if recorder.error else Cause.RECORDER_BEHIND
     if cause == Cause.READ_BLOCKED and recorder.was_waited_for:
@@ -150,7 +136,7 @@ def diagnose(session: Session, lost_rows: int) -> Diagnosis:
         return Diagnosis(Cause.WRITE_FAILED, "the voltages do not reach the Qube")
     if cause == Cause.READ_BLOCKED and cutoff.gil_was_held:
         return Diagnosis(Cause.PAUSE, "another thread held the GIL", _GIL)
-    is_function = session.settings.feedback == Feedback.FUNCTION
+    is_function = session.in_force.function is not None
     is_late = cause in (Cause.PAUSE, Cause.WATCHDOG, Cause.NO_SAMPLE)
     if is_late and is_function and loop.last_compute.max() > LONGEST_PAUSE / 2:
         error = ControllerError(f"one call took {1e3 * loop.last_compute.max():.0f} ms")
@@ -158,7 +144,7 @@ def diagnose(session: Session, lost_rows: int) -> Diagnosis:
     if cause in (Cause.CONTROLLER_FAILED, Cause.CONTROLLER_HUNG):
         return _of_the_controller(session, cause)
     if cause == Cause.CRASH:
-        where = " in your controller" if memory.is_calling or cutoff.in_users_code[0] else ""
+        where = " in your controller" if bus.is_calling or cutoff.in_users_code[0] else ""
         return Diagnosis(cause, signal.Signals(alarm.crash[0]).name + where)
     if cause == Cause.DISK_FULL:
         return Diagnosis(cause, recorder.error)
@@ -166,12 +152,8 @@ def diagnose(session: Session, lost_rows: int) -> Diagnosis:
         if loop.error_code == _INTERRUPTED and alarm.signal[0]:
             return Diagnosis(Cause.SIGNAL)
         return Diagnosis(cause, session.device.explain(int(loop.error_code)))
-    if cause == Cause.NO_MOTION and has_one_silent_encoder(memory.startup):
-        if memory.startup.widest_answer[0] >= LEAST_RESPONSE:
-            return Diagnosis(cause, "only the arm's did", _PLUG_IN)
-        return Diagnosis(cause, "only the pendulum's did", "The arm's encoder may be faulty.")
-    if cause == Cause.WRONG_MODULE:
-        return Diagnosis(cause, _what_is_fitted(session))
+    if cause == bus.cause and report.detail:
+        return Diagnosis(cause, report.detail, report.cure)
     if cause in OF_POOR_CONTROL:
         return Diagnosis(cause, cure=_cure_for_poor_control(session, cause))
     return Diagnosis(cause, session.detail)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog.runtime.columns import COLUMNS
 
 _MOST_BINS = 32768
 TAIL_SECONDS = 10.0
@@ -14,9 +13,7 @@ TAIL_SECONDS = 10.0
 class Digest:
     """The last rows whole, and the least and greatest values of ever wider bins of all rows."""
 
-    def __init__(
-        self, period: float, names: Sequence[str] = tuple(COLUMNS), tail: float = TAIL_SECONDS
-    ) -> None:
+    def __init__(self, period: float, names: Sequence[str], tail: float = TAIL_SECONDS) -> None:
         self._tail_rows, self._names = round(tail / period), names
         self._tail = self._lows = self._highs = self._unbinned = np.empty((0, len(names)))
         self._width = 1

@@ -1,13 +1,15 @@
 """How a run ended, in words and as an exit code."""
 
 import signal
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from qube_homog._base.causes import Cause
-from qube_homog.control.guards import HEATING_TIME, LONGEST_SATURATION, LONGEST_SWING_UP
-from qube_homog.control.startup import LONGEST_WAIT
-from qube_homog.qube.modules import DISC, PENDULUM, Module
+from qube_homog._base.spelling import spelled
+from qube_homog.parts.guards.motor import HEATING_TIME, LONGEST_SATURATION
+from qube_homog.parts.startup import LONGEST_WAIT
+from qube_homog.plants.pendulum.sequence import LONGEST_SWING_UP
+from qube_homog.plants.pendulum.startup import PLUG_IN
 from qube_homog.runtime.loop import LONGEST_PAUSE
 
 _LINK = "Check the USB cable and the Qube's power, then run again."
@@ -74,7 +76,7 @@ _WORDS = {
     ),
     Cause.FROZEN_PENDULUM: (
         "The pendulum's encoder has stopped counting",
-        "Check the pendulum's cable, which plugs into the top of the Qube.",
+        PLUG_IN,
     ),
     Cause.ARM_BLOCKED: (
         "The arm does not follow the motor, or its encoder has stopped counting",
@@ -125,38 +127,6 @@ _WORDS = {
         "Fit the pendulum and plug in its cable, or add --module disc.",
     ),
 }
-_FOR_THE_DISC = {
-    Cause.NEVER_STILL: (
-        f"The Qube did not come to rest within {LONGEST_WAIT:.0f} s",
-        "Check that the disc is fitted, and do not touch it.",
-    ),
-    Cause.WRONG_MODULE: (
-        "The test pulses show that the disc is not fitted",
-        "Fit the disc alone, or leave out --module disc.",
-    ),
-    Cause.NO_MOTION: (
-        "The disc did not answer the test pulses",
-        "Check the Qube's power, and that the disc turns freely.",
-    ),
-    Cause.MOTOR_SIGN: (
-        "The motor's sign is wrong: two test pulses turned the disc backwards",
-        "Correct signs.motor in a board profile, and pass it with --board.",
-    ),
-    Cause.ENCODERS_SWAPPED: (
-        "The encoders are swapped: the disc turns on the pendulum's channel",
-        "Exchange channels.encoders in a board profile, and pass it with --board.",
-    ),
-    Cause.STALL: (_WORDS[Cause.STALL][0], "Free the disc, then run again."),
-    Cause.SATURATION: (
-        _WORDS[Cause.SATURATION][0],
-        "Check that nothing holds the disc. Else lower the gain, or ask for a slower motion.",
-    ),
-    Cause.RUNAWAY: (_WORDS[Cause.RUNAWAY][0], "Check the Qube's cables."),
-    Cause.FROZEN_COUNTS: (
-        "The encoder's count does not change while the motor is driven",
-        "Check that nothing holds the disc, and the Qube's power and cables.",
-    ),
-}
 
 
 class Ending(NamedTuple):
@@ -173,16 +143,16 @@ def ending(
     signal_number: int = 0,
     shutdown_problems: Sequence[str] = (),
     cure: str = "",
-    module: Module = PENDULUM,
+    own_words: Mapping[Cause, tuple[str, str]] | None = None,
 ) -> Ending:
     if shutdown_problems and cause in (Cause.COMPLETED, Cause.STOP_BUTTON):
         cause = Cause.SHUTDOWN_FAILED
-    words = (_WORDS | _FOR_THE_DISC if module == DISC else _WORDS)[cause]
-    what, cure = words[0], cure or words[1]
+    usual, own = _WORDS[cause], (own_words or {}).get(cause, ("", ""))
+    what, cure = own[0] or usual[0], cure or own[1] or usual[1]
     exit_code = 0 if cause in (Cause.COMPLETED, Cause.STOP_BUTTON) else 3
     if cause == Cause.SIGNAL:
         detail, exit_code = signal.Signals(signal_number).name, 128 + signal_number
     message = f"{what} ({detail}). {cure}" if detail else f"{what}. {cure}"
     if shutdown_problems:
         message = f"{message.strip()} Switch the Qube off: {'; '.join(shutdown_problems)}."
-    return Ending(cause.name.lower(), message.strip(), exit_code)
+    return Ending(cause.name.lower(), spelled(message.strip()), exit_code)

@@ -12,8 +12,7 @@ from qube_homog._base.documents import read_table, to_json
 from qube_homog._base.errors import InputError
 from qube_homog._base.files import require_writable, unused, write_file, writing
 from qube_homog._base.version import __version__
-from qube_homog.control.modes import Mode
-from qube_homog.qube.feedback import Feedback
+from qube_homog.core.modes import Feedback, Mode
 
 SAMPLES, RECORD, PLOT = "samples.csv", "run.json", "run.png"
 FORMAT, VERSION = "qube-homog run", 3  # the version covers samples.csv too

@@ -1,5 +1,6 @@
 """The paper's measures of a balancing run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -32,17 +33,20 @@ def measure_window(time: Array, **signals: Array) -> dict[str, float]:
     return result
 
 
-def steady_state(tail: dict[str, Array], since: float) -> dict[str, Any] | None:
+def steady_state(
+    tail: dict[str, Array], since: float, signals: Sequence[str]
+) -> dict[str, Any] | None:
     """Measure the end of a run that one controller has balanced from the time `since` on."""
     time = tail["time"]
     rows = time >= since + min(SETTLING_TIME, (time.max(initial=since) - since) / 2)
     if rows.sum() <= 100:
         return None
     window = {name: column[rows] for name, column in tail.items()}
-    return {"window": window["time"][[0, -1]].tolist(), **measure_columns(window)}
+    return {"window": window["time"][[0, -1]].tolist(), **measure_columns(window, signals)}
 
 
-def measure_columns(columns: dict[str, Array]) -> dict[str, float]:
-    """Measure columns of a run. θ counts from its reference."""
-    signals = {name: columns[name] for name in ("alpha", "voltage") if name in columns}
-    return measure_window(columns["time"], theta=columns["theta"] - columns["reference"], **signals)
+def measure_columns(columns: dict[str, Array], names: Sequence[str]) -> dict[str, float]:
+    """Measure columns of a run. The first counts from its reference."""
+    signals = {name: columns[name] for name in names}
+    signals[names[0]] = signals[names[0]] - columns["reference"]
+    return measure_window(columns["time"], **signals)

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import numpy as np
-
 from qube_homog._base.causes import Cause
-from qube_homog.control.modes import Activity, BackOff, Mode
-from qube_homog.control.response import SETTLING_BAND
-from qube_homog.qube.design_file import design_document
-from qube_homog.qube.feedback import VENDOR_GAIN, Feedback
-from qube_homog.qube.modules import DISC
-from qube_homog.qube.parameters import COUNT
+from qube_homog._base.errors import optional
+from qube_homog._base.spelling import spelled
+from qube_homog.core.modes import Activity, Mode
+from qube_homog.core.part import FinishedRun, Report
+from qube_homog.core.qube import COUNT
+from qube_homog.parts.estimators.speed_filter import SpeedFilter
+from qube_homog.parts.guards.chatter import ChatterGuard
+from qube_homog.plants.design_file import design_document
 from qube_homog.runtime.diagnosis import diagnose
 from qube_homog.runtime.endings import Ending, ending
 from qube_homog.runtime.measures import SETTLING_TIME, steady_state
@@ -22,15 +22,15 @@ from qube_homog.runtime.timing import percentiles
 def introduce(session: Session) -> dict[str, Any]:
     controller = session.controller
     settings = {
-        **session.task.summary(),
+        **session.task.summary(session.plant),
         "loop_rate": round(1 / session.period, 9),
         "controller": controller.name,
         "gain": controller.gain,
-        "estimator": controller.estimator,
-        "estimator_name": controller.estimator_name,
+        "estimator": controller.estimator_settings,
+        "estimator_name": controller.estimator.name,
         "controller_rate": controller.rate,
         "has_ellipsoid": controller.has_ellipsoid,
-        "signals": session.recorder.signals,
+        "signals": session.layout.signals,
         **session.context.get("settings", {}),
     }
     if session.task.voltage:  # no law runs, so none is named
@@ -46,179 +46,74 @@ def introduce(session: Session) -> dict[str, Any]:
     }
 
 
-def back_offs(session: Session) -> list[dict[str, Any]]:
-    times = session.memory.chatter.times
-    return [
-        {"time": round(float(times[step]), 6), "step": step.name.lower()}
-        for step in BackOff
-        if times[step]
-    ]
-
-
-def chatter_notices(session: Session) -> list[str]:
-    gain = "the vendor's" if tuple(session.constants.fallback_gain) == VENDOR_GAIN else "its linear"
-    steps = {
-        "raised_floor": "raised the norm's floor to 1",
-        "speed_filter": f"changed to the speed filter and {gain} gain",
-    }
-    return [
-        f"The voltage chattered, so at {each['time']:.1f} s {session.controller.name} "
-        f"{steps[each['step']]}. Either the Qube is far from its model, so run qube-homog "
-        "calibrate, or the design's gain is too high."
-        for each in back_offs(session)
-    ]
-
-
-def _idle_path(session: Session) -> list[str]:
-    """Tell of a path that moves only while the arm cannot follow it."""
-    memory = session.memory
-    if not (session.path and memory.first_catch):
-        return []
-    angles, step = session.path.rows[:, 0], session.path.step
-    begins = memory.first_catch - memory.task_start + session.task.module.fade_in
-    followed = angles[int(begins / step) :]
-    if len(followed) and np.ptp(followed) < COUNT < np.ptp(angles):
-        return [
-            "The reference stopped moving before the pendulum was balanced, so the arm did not "
-            "follow it. Its time counts from the start of the swing-up: let it begin at 5 s."
-        ]
-    return []
-
-
-def _counted_events(session: Session, lost: int) -> list[str]:
-    memory = session.memory
-    passed_tests = memory.guards.probes * (memory.cause != Cause.FROZEN_COUNTS)
-    counted = {
-        "Samples missed: {count}. The estimator predicted over them.": session.loop.missed,
-        "Samples lost from the log: {count}.": lost,
-        "A counter jumped or rolled over {times}. This had no effect.": memory.false_jumps,
-        "Nothing moved for a while, so the encoders were tested {times} with a small voltage. "
-        "This is normal.": passed_tests,
-        "The pendulum fell {times}.": memory.falls,
-    }
-    return [
-        text.format(count=count, times="once" if count == 1 else f"{count} times")
-        for text, count in counted.items()
-        if count
-    ]
-
-
-def _notices(session: Session, lost: int) -> list[str]:
-    memory = session.memory
-    notices = _counted_events(session, lost)
-    if memory.startup.verdict == Cause.NOT_HANGING and memory.task_start:
-        notices.append("The pendulum did not hang at the start, so start-up was repeated.")
-    elif memory.startup.swinging and memory.startup.has_arm_zero and session.task.module != DISC:
-        notices.append(
-            "The pendulum swung at the start; its zero was set once the swing was small."
-        )
-    if abs(zero_error := memory.estimate[5] / COUNT) > 2 and not memory.chatter.step:
+def _notices(session: Session, report: Report, lost: int) -> list[str]:
+    bus, own = session.bus, Report()
+    own.count("Samples missed: {count}. The estimator predicted over them.", session.loop.missed)
+    own.count("Samples lost from the log: {count}.", lost)
+    notices = own.notices + report.notices
+    zero_error = report.events["estimated_zero_error"] / COUNT
+    if abs(zero_error) > 2 and not report.events["backed_off"]:
         effect = "the estimator corrected for it"
-        feedback = session.settings.feedback
-        is_observed = session.constants.stepped["zero_place"] and feedback == Feedback.FUNCTION
-        if not (is_observed or session.constants.uses_kalman[feedback]):  # it only stood by
+        if isinstance(session.in_force.estimator, SpeedFilter):  # the other only stood by
             effect = "the speed filter does not correct that, so the arm rests off its target"
         notices.append(f"The pendulum's zero was off by {zero_error:+.0f} counts; {effect}.")
-    if memory.chatter.was_endured:
-        is_kalman = session.controller.estimator.kind == "kalman" and not memory.chatter.step
-        is_kalman &= session.task.module != DISC
-        notices.append(
-            f"The voltage of {session.controller.name} chattered, which heats the motor. Lower "
-            f"the gain{', try --estimator filter,' * is_kalman} or run qube-homog calibrate."
-        )
-    if memory.cause == Cause.COMPLETED:
-        notices += [
-            f"The fault {name} had no effect: it was timed for {time:g} s, and the run ended at "
-            f"{memory.time:.1f} s. Raise --duration."
-            for name, time in session.timed_faults
-            if time > memory.time
-        ]
-    if memory.cause == Cause.COMPLETED and memory.move["size"]:
-        notices.append(
-            f"The move is not over: it needs {memory.move.ends_at - memory.time:.1f} s more. "
-            "Raise --duration."
-        )
-    if memory.response.is_spoilt and not session.settings.reference_offset:
-        notices.append(
-            f"The {session.task.reference.waveform.name.lower()} has no settling time, since the "
-            "pendulum was not balanced all the time after it."
-        )
-    return notices + _idle_path(session) + chatter_notices(session) + slowness_notices(session)
+    notices += [
+        f"The fault {name} had no effect: it was timed for {time:g} s, and the run ended at "
+        f"{bus.time:.1f} s. Raise --duration."
+        for name, time in session.timed_faults
+        if time > bus.time and bus.cause == Cause.COMPLETED
+    ]
+    return notices + slowness_notices(session)
 
 
-def _steady(session: Session) -> dict[str, Any] | None:
-    if session.memory.mode != Mode.BALANCE:
+def _steady(session: Session, report: Report) -> dict[str, Any] | None:
+    if session.bus.mode != Mode.BALANCE:
         return None
-    changes = [each["time"] for each in (*session.switches, *back_offs(session))]
-    if session.task.module == DISC and session.memory.response.length:
-        changes.append(session.memory.task_start + session.task.reference.start)
-    since = max([float(session.memory.mode_start), *changes])
-    measures = steady_state(session.recorder.tail, since)
-    name = session.law_in_force + ", backed off" * bool(session.memory.chatter.step)
+    switches = [each["time"] for each in session.switches]
+    since = max(float(session.bus.mode_start), report.steady_from, *switches)
+    measures = steady_state(session.recorder.digest.tail, since, session.plant.signals)
+    name = session.in_force.name + ", backed off" * bool(report.events["backed_off"])
     return measures and {"controller": name, **measures}
 
 
-def _response(session: Session) -> dict[str, Any] | None:
-    """Return the figures of a step or a move. It has settled if it ends with 1 s in its band."""
-    response, size = session.memory.response, session.task.reference.amplitude
-    if response.is_spoilt or not (response.length and size):
-        return None
-    has_settled = response.length - response.last_outside >= 1.0
-    return {
-        "size": size,
-        "band": SETTLING_BAND,
-        "settling_time": round(float(response.last_outside), 6) if has_settled else None,
-        "overshoot": float(response.overshoot) / abs(size),
-        "peak_voltage": float(response.peak_voltage),
-        "final_error": float(response.final_error),
-    }
-
-
-def _never_balanced(session: Session) -> bool:
+def _never_balanced(session: Session, report: Report, is_steady: bool) -> bool:
     """Tell whether the run was never steady. A short time between two falls does not count."""
-    memory = session.memory
-    if memory.longest_balance >= SETTLING_TIME or session.task.module == DISC:
+    bus = session.bus
+    if report.longest_balance >= SETTLING_TIME or not session.plant.swings_up:
         return False
-    is_brief = memory.falls and memory.time - memory.mode_start < SETTLING_TIME
-    return session.task.activity == Activity.BALANCE and bool(is_brief or not _steady(session))
+    is_brief = bus.falls and bus.time - bus.mode_start < SETTLING_TIME
+    return session.task.activity == Activity.BALANCE and bool(is_brief or not is_steady)
 
 
-def conclude(session: Session, signal_number: int) -> Ending:
+def conclude(session: Session, signal_number: int, is_judged: bool) -> Ending:
     """Complete `session.record`, and return its ending."""
-    loop, memory = session.loop, session.memory
-    lost = int(loop.ticks) - session.recorder.rows_saved
-    found = diagnose(session, lost)
-    session.failure = found.failure
-    result = ending(
-        found.cause,
-        found.detail,
-        signal_number,
-        session.device.shutdown_problems,
-        found.cure,
-        session.task.module,
-    )
-    if found.cause == Cause.COMPLETED and not result.exit_code and _never_balanced(session):
+    loop, report = session.loop, session.step.report()
+    report.upsets["a missed sample"] = loop.last_missed
+    report.events = {
+        "homed": False,
+        "swing_up_start": float(session.bus.task_start) or None,
+        "upright_after": None,
+        "upright_at": None,
+        "switches": session.switches,
+        "backed_off": [],
+        "falls": int(session.bus.falls),
+        "probes": 0,
+        "estimated_zero_error": 0.0,
+    } | report.events
+    lost, steady = int(loop.ticks) - session.recorder.rows_saved, _steady(session, report)
+    report.events["did_not_balance"] = _never_balanced(session, report, bool(steady))
+    cause, detail, cure, session.failure = diagnose(session, report, lost)
+    problems = session.device.shutdown_problems
+    result = ending(cause, detail, signal_number, problems, cure, session.plant.endings)
+    if cause == Cause.COMPLETED and not result.exit_code and report.events["did_not_balance"]:
         result = result._replace(message="The run completed, but it did not balance.")
-    session.notices += _notices(session, lost)
-    caught, start = float(memory.first_catch) or None, float(memory.task_start)
-    caught = None if session.task.module == DISC else caught
+    session.notices[:] = map(spelled, session.notices + _notices(session, report, lost))
     session.record.update(
         ended=result._asdict(),
         notices=session.notices,
-        steady=_steady(session),
-        response=_response(session),
-        events={
-            "homed": bool(session.task.home and memory.task_start),
-            "swing_up_start": start or None,
-            "upright_after": caught and round(caught - start, 3),
-            "upright_at": caught and round(caught, 6),
-            "switches": session.switches,
-            "backed_off": back_offs(session),
-            "falls": int(memory.falls),
-            "did_not_balance": _never_balanced(session),
-            "probes": int(memory.guards.probes),
-            "estimated_zero_error": float(memory.estimate[5]),
-        },
+        steady=steady,
+        response=report.response,
+        events=report.events,
         timing={
             "real_time": session.device.real_time,
             "priority": session.priority,
@@ -231,4 +126,18 @@ def conclude(session: Session, signal_number: int) -> Ending:
             "controller": own_timing(session),
         },
     )
+    if is_judged and session.task.activity == Activity.BALANCE:
+        tail = session.recorder.digest.tail
+        run = FinishedRun(
+            session.controller, session.task, session.step, report, session.record, tail
+        )
+        with optional("Checking the run against its bounds", session.notices):
+            if bounds := session.plant.judge(run, session.notices):
+                session.record["loop_bounds"] = bounds
     return result
+
+
+def backing_off(session: Session) -> list[str]:
+    """Return the notices on each retreat from chatter so far."""
+    report = session.step.report(ChatterGuard)
+    return report.notices[: len(report.events.get("backed_off", ()))]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from qube_homog.parts.laws.function import Calls, Function
 from qube_homog.runtime.session import Session
 
 # A simulation shares its core, so a rare long call may be another program's doing.
@@ -10,9 +11,9 @@ _SHARE_OF_CALLS, _SHARE_OF_TIME, _LONGEST_HICCUP = 0.005, 0.01, 0.05
 
 def own_timing(session: Session) -> dict[str, Any] | None:
     """Return the figures of a function, or of any controller with a rate of its own, in seconds."""
-    calls, held = session.memory.calls, float(session.constants.own_period)
-    count = int(calls.answered[0])
-    if not (held or count):
+    held, calls = session.step.setting.law_period, session.step.find(Function)
+    calls = Calls.new() if calls is None else calls
+    if not ((count := int(calls.answered[0])) or held):
         return None
     taken = max(int(calls.asked) - bool(calls.is_waiting), 1)
     latency = float(calls.total_delay) / taken if count else session.period
@@ -35,7 +36,7 @@ def slowness_notices(session: Session) -> list[str]:
     period, is_paced, has_rate = own["period"], session.loop.paced, session.controller.rate
     is_systematic = (
         own["overruns"] > max(_SHARE_OF_CALLS * own["calls"], 2)
-        or session.memory.calls.excess > _SHARE_OF_TIME * own["calls"] * period
+        or session.step[Function].excess > _SHARE_OF_TIME * own["calls"] * period
         or own["worst_time"] > period + _LONGEST_HICCUP
     )
     if own["overruns"] and (is_paced or is_systematic):

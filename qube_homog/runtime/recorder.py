@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -12,21 +12,19 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.causes import Cause
 from qube_homog._base.files import writing
-from qube_homog._base.jit import Record, inlined, kernel, precompile
+from qube_homog._base.jit import inlined, kernel, precompile
 from qube_homog._base.native import load_shared, store_shared
-from qube_homog.qube.modules import PENDULUM, Module
-from qube_homog.runtime.columns import COLUMNS, TIMING, TRUTH, Columns, signal_columns
+from qube_homog.runtime.columns import ANY_SIZE, Layout
 from qube_homog.runtime.digest import TAIL_SECONDS, Digest, Everything
+from qube_homog.runtime.loop import Loop
 
 RING_ROWS = 16384
 _FLUSH_INTERVAL = 0.04
 _LAST_FLUSH_LIMIT = 5.0
 _LONGEST_FIELD = 22
-_FINE_TIME_DECIMALS = 7
 _POWERS = 10 ** np.arange(19, dtype=np.int64)
 _ZERO, _POINT, _MINUS, _COMMA, _NEWLINE, _EXPONENT = b"0.-,\ne"
 _NAN = tuple(b"nan")
-_ANY_SIZE = 99  # in place of a column's decimals
 
 
 @inlined
@@ -71,12 +69,10 @@ def format_rows(rows: Array, decimals: Array, text: Array) -> int:
     for row in range(len(rows)):
         for column in range(len(decimals)):
             value, places = rows[row, column], decimals[column]
-            if places == _ANY_SIZE:
+            if places == ANY_SIZE:
                 end = _write_any(value, text, end)
-            elif places >= 0:  # else it is a column that this run does not have
-                end = _write_fixed(value, places, text, end)
             else:
-                continue
+                end = _write_fixed(value, places, text, end)
             text[end] = _COMMA
             end += 1
         text[end - 1] = _NEWLINE
@@ -84,7 +80,7 @@ def format_rows(rows: Array, decimals: Array, text: Array) -> int:
 
 
 @kernel
-def _take_rows(loop: Record, ring: Array, block: Array) -> int:
+def _take_rows(loop: Loop, ring: Array, block: Array) -> int:
     first = loop.rows_taken[0]
     count = load_shared(loop.rows_written) - first
     for row in range(count):
@@ -97,32 +93,18 @@ def _take_rows(loop: Record, ring: Array, block: Array) -> int:
 class Recorder:
     """Writes whole lines straight to the operating system, so the log survives a killed process."""
 
-    def __init__(
-        self,
-        loop: Record,
-        period: float,
-        has_truth: bool,
-        signals: Sequence[str] = (),
-        module: Module = PENDULUM,
-    ) -> None:
-        self.signals = signal_columns(signals)
-        columns = COLUMNS | dict.fromkeys(self.signals.values(), _ANY_SIZE)
-        self._columns, self.tail_seconds = list(columns), TAIL_SECONDS
-        self.ring = np.empty((RING_ROWS, len(columns)))
+    def __init__(self, loop: Loop, layout: Layout) -> None:
+        self.names, self.tail_seconds, period = layout.names, TAIL_SECONDS, layout.period
+        self.ring = np.empty((RING_ROWS, len(self.names)))
         if loop.paced:
             self.ring[:] = 0  # touch every page now, so the loop meets no page fault
-        self.digest: Digest | Everything = Everything(period, self._columns, TAIL_SECONDS)
+        self.digest: Digest | Everything = Everything(period, self.names, TAIL_SECONDS)
         self.rows_saved = 0
         self.error = ""
         self.was_waited_for = False  # in vain, the last time
         self._loop, self._period = loop, period
         self.open_file: Callable[[Path], BinaryIO] = lambda path: path.open("xb", buffering=0)
-        absent = [*TIMING * (not loop.paced), *TRUTH * (not has_truth)]
-        absent += [name for name in COLUMNS if not module.logs(name)]
-        self.names = [name for name in columns if name not in absent]
-        self._decimals = np.array([-1 if n in absent else k for n, k in columns.items()], np.int64)
-        if not round(1e3 * period, 9).is_integer():
-            self._decimals[0] = _FINE_TIME_DECIMALS
+        self._decimals = np.array(list(layout.decimals.values()), np.int64)
         self._block = np.empty_like(self.ring)
         self._text = np.empty(self.ring.size * _LONGEST_FIELD, np.uint8)
         self._file: BinaryIO | None = None
@@ -130,19 +112,11 @@ class Recorder:
         precompile(_take_rows, loop, self.ring, self._block)
         precompile(format_rows, self._block, self._decimals, self._text)
 
-    @property
-    def tail(self) -> Columns:
-        """The last rows of the columns that this run has."""
-        tail = self.digest.tail
-        return {name: tail[name] for name in self.names}
-
     def start(
         self, path: Path | None, new_thread: Callable[[Callable[[], None]], threading.Thread]
     ) -> None:
         """Begin to record into a file, or without one into memory."""
-        self.digest = (Digest if path else Everything)(
-            self._period, self._columns, self.tail_seconds
-        )
+        self.digest = (Digest if path else Everything)(self._period, self.names, self.tail_seconds)
         if path:
             with writing(path):
                 self._file = self.open_file(path)

@@ -1,24 +1,22 @@
 """One run: all that it needs, compiled, and what other threads may see or ask of it."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
+from qube_homog._base.cache import cache_folder
 from qube_homog._base.causes import Cause
-from qube_homog._base.clock import system_clock
-from qube_homog._base.jit import cache_folder, new_record, precompile
-from qube_homog.control.modes import Activity
-from qube_homog.control.state import MEMORY
+from qube_homog._base.jit import precompile
+from qube_homog.control.assembly import Assembled, assemble
+from qube_homog.control.controller import QubeController
+from qube_homog.control.task import Task
+from qube_homog.core.modes import Activity, Feedback
+from qube_homog.core.qube import LONGEST_DELAY, MOTOR_LAG, MOTORS, SERVO_2_MOTOR
 from qube_homog.devices.interface import Device
-from qube_homog.qube.controllers import QubeController
-from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.parameters import LONGEST_DELAY, MOTOR_LAG, MOTORS, SERVO_2_MOTOR
-from qube_homog.qube.paths import ArmPath, PlannedPath, plan_path
+from qube_homog.parts.laws.function import Calls, Function
+from qube_homog.runtime.columns import Layout
 from qube_homog.runtime.cutoff import Cutoff
 from qube_homog.runtime.loop import new_loop, run_loop
-from qube_homog.runtime.plan import Task, allow_backing_off, set_model, tick_constants
 from qube_homog.runtime.priority import NORMAL
 from qube_homog.runtime.recorder import Recorder
 from qube_homog.runtime.user_function import UserFunction
@@ -37,17 +35,20 @@ class Session:
     """Construction compiles all that the run needs. `supervise` runs it."""
 
     def __init__(
-        self, device: Device, controller: QubeController, period: float, task: Task
+        self,
+        device: Device,
+        controller: QubeController,
+        period: float,
+        task: Task,
+        alternatives: Sequence[QubeController] = (),
     ) -> None:
-        controller = controller.at_period(period)
-        self.device, self.controller, self.period, self.task = device, controller, period, task
-        self.settings = task.record(
-            controller.feedback, MOTORS.get(device.board.type, SERVO_2_MOTOR)
-        )
-        self.memory, self.constants = new_record(MEMORY), tick_constants(controller, period)
-        allow_backing_off(controller, self.constants, self.settings)
+        self.device, self.period, self.task = device, period, task
+        self._alternatives = alternatives
+        self.step, self.controllers = self._assemble(controller.at_period(period))
+        self.bus, self.plant = self.step.bus, controller.plant
         self.loop = new_loop(device.real_time, period)
-        self.cutoff = Cutoff(device, self.loop, self.memory)
+        self.loop.kinds[: len(self.controllers)] = [each.law.kind for each in self.controllers]
+        self.cutoff = Cutoff(device, self.loop, self.bus)
         self.notices = task.notices()
         self.priority = NORMAL
         self.done = threading.Event()
@@ -59,80 +60,74 @@ class Session:
         self.timed_faults: list[tuple[str, float]] = []  # of the mock, by name and time
         self.user: UserFunction | None = None
         self.worker: Worker | None = None
-        self.path: PlannedPath | None = None
-        if controller.function:
-            self._adopt(controller.function)
-        if task.reference.path:
-            self._plan(task.reference.path)
-        task.reference.require_within_reach(controller.model.parameters, task.module)
-        if task.voltage:
-            self._voltages = task.voltage.fill(self.settings["open_loop"], task.duration, period)
-        signals = self.user.signal_names if self.user else ()
-        self.recorder = Recorder(self.loop, period, device.has_truth, signals, task.module)
-        records = self.loop, device.port, self.constants, self.settings, self.memory
-        self.loop_arguments = *records, self.recorder.ring
+        if function := self.controller.function:
+            self._adopt(function, self.step[Function])
+        self.layout = Layout(self.step, self.loop, device.has_truth)
+        self.recorder = Recorder(self.loop, self.layout)
+        self.loop_arguments = (
+            self.loop,
+            device.port,
+            self.bus,
+            self.layout.sources,
+            self.recorder.ring,
+        )
         precompile(run_loop, *self.loop_arguments)
         if cache_folder() is None:
             self.notices.append(
                 "The cache folder is read-only, so the loop is compiled at every start."
             )
 
-    def _adopt(self, function: Callable[..., Any]) -> None:
-        rate = self.controller.rate
-        period, states = 1 / rate if rate else self.period, len(self.task.module.states)
-        self.user = user = UserFunction(function, period, bool(rate), states)
-        self.constants.function, self.constants.call = user.addresses
-        self.memory.calls["clock"] = system_clock()
-        if rate and self.device.real_time:
-            in_users_code = self.cutoff.record.in_users_code
-            self.worker = Worker(user, self.constants, self.memory, in_users_code)
-        if user.calls_python and not rate:
+    def _assemble(self, controller: QubeController) -> Assembled:
+        motor = MOTORS.get(self.device.board.type, SERVO_2_MOTOR)
+        return assemble(controller, self.task, self.period, motor, self._alternatives, True)
+
+    @property
+    def controller(self) -> QubeController:
+        return self.controllers[0]
+
+    def _adopt(self, function: Callable[..., Any], calls: Calls) -> None:
+        has_rate = bool(self.controller.rate)
+        self.user = user = UserFunction(function, calls.period, has_rate, len(self.plant.states))
+        calls.function, calls.call = user.addresses
+        if has_rate and self.device.real_time:
+            self.worker = Worker(user, calls, self.cutoff.record.in_users_code)
+        if user.calls_python and not has_rate:
             self.notices.append(
                 "The controller is plain Python, so other Python threads can delay a control "
                 "step (through the GIL). With numba.njit it runs inside the compiled loop."
             )
 
-    def _plan(self, path: ArmPath) -> None:
-        model = self.controller.model.parameters
-        self.path = plan_path(path, model, self.task.duration, self.period, self.task.module)
-        rows, step = self.path
-        self.constants.path = rows.ctypes.data, len(rows), step
-        self.settings.reference_amplitude = np.abs(rows[:, 0]).max()  # for the scope's shifts
-
     def use_measured_delay(self) -> None:
         """Give the estimator the delay that the open device has measured, if it has."""
         if (measured := self.device.measured_delay) is None:
             return
-        model, delay = self.controller.model, measured + MOTOR_LAG
+        model, delay = self.controller.calibration, measured + MOTOR_LAG
         if model.board == self.device.board:  # its fit also sees the delay inside the Qube
             delay = min(max(delay, model.parameters.delay), measured + _MOST_DELAY_IN_A_QUBE)
         delay = min(delay, LONGEST_DELAY)
-        self.controller = self.controller.with_delay(delay)
-        set_model(self.constants, self.controller, self.period)
-        allow_backing_off(self.controller, self.constants, self.settings)
+        step, self.controllers = self._assemble(self.controller.with_delay(delay))
+        self.step.become(step)
         if self.task.activity == Activity.BALANCE:
             self.context["delay_margin"] = self.controller.delay_margin(self.period)
             self.notices.append(f"The controller's model uses a delay of {1e3 * delay:.2f} ms.")
 
     @property
     def is_over(self) -> bool:
-        return bool(self.memory.cause or self.loop.stop_request[0] or self.loop.abandoned[0])
+        return bool(self.bus.cause or self.loop.stop_request[0] or self.loop.abandoned[0])
 
     def request_stop(self, cause: Cause, detail: str = "") -> None:
         if not self.is_over:
             self.detail = detail
             self.loop.stop_request[0] = cause
 
-    def switch_to(self, feedback: Feedback) -> None:
-        if feedback != self.settings.feedback and not self.task.voltage:
-            self.settings.feedback = feedback
-            self.switches.append({"time": float(self.memory.time), "controller": self.law_in_force})
-            self.notices.append(f"The scope chose {self.law_in_force} at {self.memory.time:.1f} s.")
+    def switch_to(self, kind: Feedback) -> None:
+        """Change to the first controller with a law of this kind, if there is one."""
+        kinds = [each.law.kind for each in self.controllers]
+        if kind in kinds and kind != kinds[self.bus.lineup]:
+            self.bus.lineup, time = kinds.index(kind), float(self.bus.time)
+            self.switches.append({"time": time, "controller": self.in_force.name})
+            self.notices.append(f"The scope chose {self.in_force.name} at {time:.1f} s.")
 
     @property
-    def law_in_force(self) -> str:
-        feedback, design = Feedback(self.settings.feedback), self.controller.design
-        if feedback == self.controller.feedback:
-            return self.controller.name
-        is_linear = feedback == Feedback.HOMOGENEOUS and design and design.is_linear
-        return "linear" if is_linear else feedback.name.lower()
+    def in_force(self) -> QubeController:
+        return self.controllers[self.bus.lineup]

@@ -6,45 +6,45 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.causes import Cause
-from qube_homog._base.jit import Record, new_record
-from qube_homog.control.state import MEMORY
+from qube_homog.control.assembly import assemble
+from qube_homog.control.controller import QubeController
+from qube_homog.control.task import Task
+from qube_homog.core.bus import Bus
+from qube_homog.core.qube import PERIOD
+from qube_homog.core.step import ControlStep
 from qube_homog.devices.interface import Device
-from qube_homog.qube.feedback import Feedback
-from qube_homog.runtime.columns import COLUMNS
+from qube_homog.runtime.columns import Layout
 from qube_homog.runtime.loop import new_loop, run_loop
-from qube_homog.runtime.plan import Task
 
 _LONGEST_STARTUP = 90.0
 
 
 class Simulation(NamedTuple):
-    """The log's columns by name, and the tick's memory at the end."""
+    """The log's columns by name, and the control step at the end."""
 
     columns: dict[str, Array]
-    memory: Record
+    step: ControlStep
+
+    @property
+    def bus(self) -> Bus:
+        return self.step.bus
 
     @property
     def cause(self) -> Cause:
-        return Cause(self.memory.cause)
+        return Cause(self.bus.cause)
 
     @property
     def stayed_up(self) -> bool:
-        caught = self.memory.first_catch > 0
-        return bool(self.cause == Cause.COMPLETED and caught and self.memory.falls == 0)
+        return bool(self.cause == Cause.COMPLETED and self.bus.first_catch and not self.bus.falls)
 
 
 def simulate(
-    device: Device,
-    constants: Record,
-    task: Task,
-    log: bool = True,
-    feedback: Feedback = Feedback.HOMOGENEOUS,
+    device: Device, controller: QubeController, task: Task, period: float = PERIOD, log: bool = True
 ) -> Simulation:
-    period = float(constants.sampling.period)
-    rows = round((task.duration + _LONGEST_STARTUP) / period) if log else 0
-    ring = np.empty((rows, len(COLUMNS)))
-    loop, memory = new_loop(False, period), new_record(MEMORY)
+    step, loop = assemble(controller, task, period).step, new_loop(False, period)
+    layout, rows = Layout(step, loop, device.has_truth), (task.duration + _LONGEST_STARTUP) / period
+    ring = np.empty((round(rows) if log else 0, len(layout.names)))
     device.open(period)
     device.start()
-    run_loop(loop, device.port, constants, task.record(feedback), memory, ring)
-    return Simulation(dict(zip(COLUMNS, ring[: loop.rows_written[0]].T, strict=True)), memory)
+    run_loop(loop, device.port, step.bus, layout.sources, ring)
+    return Simulation(dict(zip(layout.names, ring[: loop.rows_written[0]].T, strict=True)), step)

@@ -12,7 +12,6 @@ from qube_homog._base.causes import Cause
 from qube_homog._base.errors import optional
 from qube_homog.runtime.alarm import POLL, alarm
 from qube_homog.runtime.bench import Bench
-from qube_homog.runtime.containment import judge
 from qube_homog.runtime.cutoff import LONGEST_SILENCE
 from qube_homog.runtime.endings import Ending
 from qube_homog.runtime.folder import SAMPLES, begin_record, finish_record
@@ -101,7 +100,7 @@ def _follow(session: Session, driver: threading.Thread, bench: Bench) -> None:
     while driver.is_alive() and not session.loop.abandoned[0]:
         driver.join(POLL)
         _poll(session, bench)
-    if session.user and session.loop.abandoned[0] and session.memory.is_calling:
+    if session.user and session.loop.abandoned[0] and session.bus.is_calling:
         session.user.give_up_on(driver, "it is still running")
 
 
@@ -123,7 +122,7 @@ def _control(session: Session, bench: Bench, watchers: Sequence[threading.Thread
     finally:
         # The loop or the cut-off has switched the motor off by now, so these waits delay no cut.
         session.cutoff.release()
-        if not session.memory.is_calling:
+        if not session.bus.is_calling:
             session.device.wait_for(driver)
         session.device.stop()
 
@@ -150,7 +149,7 @@ def supervise(
         session.cutoff.start()
         if user:
             _warm_up(session, user, bench)
-        bench.connect(device, session.period, session.memory, session.notices)
+        bench.connect(device, session.step, session.notices)
         try:
             session.use_measured_delay()
             session.record = begin_record(folder, introduce(session))
@@ -165,14 +164,11 @@ def supervise(
                 cleanup.callback(session.worker.finish)
             _control(session, bench, threads)
         finally:
-            if not (keep_open and session.memory.cause == Cause.COMPLETED):
+            if not (keep_open and session.bus.cause == Cause.COMPLETED):
                 bench.disconnect()
     for thread in filter(threading.Thread.is_alive, threads):
         thread.join(0.5)
-    result = conclude(session, bench.number)
-    if is_judged:
-        with optional("Checking the run against its bounds", session.notices):
-            judge(session)
+    result = conclude(session, bench.number, is_judged)
     if folder:
         with optional("Finishing run.json", session.notices):
             finish_record(folder, session.record)

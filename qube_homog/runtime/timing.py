@@ -1,18 +1,28 @@
 """Histograms of the loop's timing, which take the same memory for a run of any length."""
 
 import math
+from typing import Annotated
 
 import numpy as np
 
-from qube_homog._base.jit import Record, inlined, record_type
+from qube_homog._base.arrays import Array
+from qube_homog._base.jit import inlined
+from qube_homog._base.records import Record
 
 # Even bins come first. Each of the rest is 1 % wider than the last, which reaches past any wait.
 _EVEN_BINS, _BINS, _GROWTH = 4096, 6144, 0.01
-HISTOGRAM = record_type(counts=("i8", _BINS), worst="f8", resolution="f8")
+
+
+class Histogram(Record):
+    """Counts of durations, in bins of one resolution."""
+
+    counts: Annotated[Array, _BINS, "i8"]
+    worst: float
+    resolution: float
 
 
 @inlined
-def tally(histogram: Record, seconds: float) -> None:
+def tally(histogram: Histogram, seconds: float) -> None:
     place = seconds / histogram.resolution
     if place > _EVEN_BINS:
         place = _EVEN_BINS + math.log(place / _EVEN_BINS) / _GROWTH
@@ -20,7 +30,7 @@ def tally(histogram: Record, seconds: float) -> None:
     histogram.worst = max(histogram.worst, seconds)
 
 
-def percentiles(histogram: Record) -> dict[str, float]:
+def percentiles(histogram: Histogram) -> dict[str, float]:
     """Return the median, two high percentiles and the worst case, in microseconds."""
     cumulative = np.cumsum(histogram["counts"])
     worst = float(histogram["worst"])

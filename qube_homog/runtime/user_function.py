@@ -9,18 +9,19 @@ import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Annotated, Any
 
 import numba
 import numpy as np
 from numba.extending import is_jitted, overload
 
+from qube_homog._base.arrays import Array
 from qube_homog._base.clock import function_address
 from qube_homog._base.errors import ControllerError, InputError
-from qube_homog._base.jit import address_of, record_type
 from qube_homog._base.native import record_at
-from qube_homog.control.state import CALL
-from qube_homog.qube.attributes import attribute, signal_names
+from qube_homog._base.records import Record, address_of
+from qube_homog.parts.laws.attributes import attribute, signal_names
+from qube_homog.parts.laws.function import Call
 from qube_homog.runtime.checked import checked_copy, checking_bounds
 from qube_homog.runtime.priority import lower_priority
 
@@ -37,13 +38,16 @@ _MEMORY_SIZE = 64
 _MOAT = 1 << 16  # bytes on each side, for a write through a raw pointer, which numba cannot check
 _MARK = 0x5AFE_5AFE_5AFE_5AFE
 # All that a user's function can reach. The tick's records are elsewhere.
-_EXCHANGE = record_type(
-    call=CALL,
-    before=("f8", _MEMORY_SIZE),  # the memory as the last call found it
-    first_mark="i8",
-    memory=("f8", _MEMORY_SIZE),
-    last_mark="i8",
-)
+
+
+class _Exchange(Record):
+    call: Call
+    before: Annotated[Array, _MEMORY_SIZE]  # the memory as the last call found it
+    first_mark: int
+    memory: Annotated[Array, _MEMORY_SIZE]
+    last_mark: int
+
+
 _LONGEST_REPLAY = 5.0  # s; helpers may have to be compiled for plain arrays
 _compiled: dict[Any, tuple[Any, Any]] = {}
 _WRAPPER = """
@@ -137,7 +141,7 @@ def _compile(function: Any, extras: list[str], signals: int, states: int) -> tup
         "__name__": "controller",
         "as_volts": _as_volts,
         "record_at": record_at,
-        "EXCHANGE": _EXCHANGE,
+        "EXCHANGE": _Exchange,
         "MARK": _MARK,
     }
     try:
@@ -167,8 +171,8 @@ class UserFunction:
                 "A controller that logs signals needs both the parameter signals and the attribute "
                 'signal_names, such as ["cost"]. A class needs that as a class attribute.'
             )
-        space = np.zeros(2 * _MOAT + _EXCHANGE.itemsize, np.uint8)
-        self._exchange = space[_MOAT:-_MOAT].view(_EXCHANGE)[0]
+        space = np.zeros(2 * _MOAT + _Exchange.dtype.itemsize, np.uint8)
+        self._exchange = space[_MOAT:-_MOAT].view(_Exchange.dtype)[0]
         self._exchange["first_mark"] = self._exchange["last_mark"] = _MARK
         self._call = self._exchange["call"]
         self._call["dt"] = period

@@ -4,6 +4,7 @@ import inspect
 import json
 import os
 import pickle
+import shutil
 import subprocess
 from functools import partial
 from pathlib import Path
@@ -31,12 +32,21 @@ def law(x, t):
 
 
 @pytest.mark.parametrize("what", ["voltage", "reference"])
-@pytest.mark.parametrize("row", ["2,", "2,nan", "2", ",0", "2,x", "2,#N/A"])
+@pytest.mark.parametrize(
+    "row", ["2,", "2,nan", "2", ",0", "2,x", "2,#N/A", "#REF!,0", "#N/A,#N/A", "end,off"]
+)
 @pytest.mark.parametrize("end", ["", "\n"])
 def test_no_last_row_vanishes(what, row, end):
     Path("rows.csv").write_text(f"time,{what}\n0,0\n0.5,0.1\n1,8\n{row}{end}")
     with pytest.raises(qh.InputError, match=r"rows\.csv"):
         qh.run(module="disc", **{what: "rows.csv"})
+
+
+@pytest.mark.parametrize("row", ["0 2", "0;2", "0s,2V", "#REF!,2"])
+def test_no_first_row_vanishes(row):
+    Path("rows.csv").write_text(f"time,voltage\n{row}\n1,1\n2,0\n3,0\n")
+    with pytest.raises(qh.InputError, match="line 2"):
+        qh.run(module="disc", voltage="rows.csv")
 
 
 def test_a_gap_is_refused_in_a_voltage_and_named_in_a_path():
@@ -62,6 +72,8 @@ def test_a_fault_acts_in_open_loop_or_says_why_not():
 def test_a_controller_may_print_and_change_its_folder():
     Path("law.py").write_text(WANDERS)
     options = ["--module", "disc", "--duration", "0.1", "--controller", "law.py:law", "--json"]
+    for option in ("--plant", "--calibration"):
+        options += [option, shutil.copy(ROOT / "calibration/qube_servo2_disc.toml", "own.toml")]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     result = subprocess.run(
         [*COMMAND, "run", *options, "--out", "here"], capture_output=True, env=environment

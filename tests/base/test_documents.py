@@ -10,7 +10,7 @@ from qube_homog import load_design
 from qube_homog._base.documents import read_table
 from qube_homog._base.errors import InputError
 from qube_homog._base.files import shipped, write_file
-from qube_homog.qube.parameters import load_calibration
+from qube_homog.plants.pendulum.parameters import load_calibration
 
 TOML = (shipped("calibration") / "paper.toml").read_text()
 CLEAN = load_calibration(shipped("calibration") / "paper.toml")

@@ -9,10 +9,11 @@ import pytest
 
 import qube_homog as qh
 from qube_homog.cli import device_commands, options
+from qube_homog.control.controller import BuiltIn
+from qube_homog.parts.estimators.speed_filter import SpeedFilter
+from qube_homog.parts.laws.gain import Gain
+from qube_homog.plants.pendulum.plant import PENDULUM
 from qube_homog.presentation import artist, figures
-from qube_homog.qube.built_in import BUILT_IN, BuiltIn
-from qube_homog.qube.estimator import FILTER
-from qube_homog.qube.feedback import Feedback
 from tests.support import read_record, read_samples
 
 PLANT = "mu = -0.5\n[plant]\nA = [[0, 1], [0, 0]]\nB = [[0], [1]]\n"
@@ -208,9 +209,11 @@ def test_each_keyword_is_a_flag(name):
 
 
 def test_one_row_makes_a_built_in_controller(cli, monkeypatch):
-    assert options.CONTROLLER_HELP.startswith(", ".join(BUILT_IN))
+    assert options.CONTROLLER_HELP.startswith(", ".join(PENDULUM.built_ins))
     gain = (1.0, -25.0, 1.0, -2.0)
-    monkeypatch.setitem(BUILT_IN, "soft", BuiltIn(Feedback.GAIN, gain, FILTER))
+    monkeypatch.setitem(
+        PENDULUM.built_ins, "soft", BuiltIn(lambda _: Gain(gain), lambda _: SpeedFilter())
+    )
     ours, given = qh.run("soft"), qh.run(gain, estimator="filter")
     np.testing.assert_array_equal(ours.voltage, given.voltage)
     assert ours.loop_bounds == given.loop_bounds

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import qube_homog as qh
+from qube_homog.core.qube import COUNT
 from qube_homog.logs.log import ReadOptions
 from qube_homog.logs.reader import read_log
-from qube_homog.qube.parameters import COUNT
-from tests.support import coasted, replayed
+from qube_homog.plants.pendulum.guards import DeadEncoderGuard
+from tests.support import coasted, midway, replay
 
 MODES = {
     "swing-up": ({}, (1.5, 3.5)),
@@ -48,6 +49,29 @@ def test_a_dead_arm_encoder_ends_the_run_before_the_arm_is_at_its_stop(mode):
     assert np.median(delays) < 1
 
 
+@pytest.mark.parametrize("voltage", ["sine:0.4:4", "chirp:0.6:1:8"])
+def test_so_does_one_under_a_small_voltage(voltage):
+    for seed in range(10):
+        run = qh.run(voltage=voltage, fault="frozen-arm@4", plant="real_qubes", seed=seed)
+        assert run.ended["exit_code"]
+        assert run.time[-1] < 7
+
+
+def test_an_arm_that_the_law_speeds_up_blindly_reaches_no_stop():
+    for seed, time in enumerate(np.linspace(7.6, 7.9, 30)):  # about where the sine turns
+        options = {"reference": "sine:0.5:2", "plant": "real_qubes", "seed": seed}
+        assert coasted(fault=f"frozen-arm@{time}", **options)[1] < 8
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"voltage": 0.5, "fault": "push=2@6"}, {"voltage": "sine:1:1", "fault": "rubbing-pendulum"}],
+)
+def test_an_arm_that_friction_holds_is_not_taken_for_one(options):
+    causes = {qh.run(plant="real_qubes", seed=s, **options).ended["cause"] for s in range(20)}
+    assert causes <= {"completed", "arm_limit"}
+
+
 def test_a_fast_arm_is_braked_without_the_pendulums_count():
     for time in np.arange(6.02, 6.2, 0.03):
         for tap in (10, -10):
@@ -72,8 +96,9 @@ def test_the_disc_has_only_one():
 @pytest.mark.parametrize(
     "name", ["servo1_balance_prbs.csv", "servo1_balance_zero_error.csv", "servo2_swing_up.csv"]
 )
-def test_no_real_recording_is_taken_for_a_dead_encoder(recordings, name):
+def test_no_real_recording_is_taken_for_a_dead_encoder(recordings, homogeneous, name):
     log = read_log(recordings / name, ReadOptions(rate=100 if "swing" in name else None))
-    assert replayed(log.theta, log.alpha, log.voltage, log.step) == "running"
     frozen = log.alpha[np.arange(len(log.time)).clip(max=len(log.time) // 2)]
-    assert replayed(log.theta, frozen, log.voltage, log.step) == "frozen_pendulum"
+    for alpha, cause in ((log.alpha, "running"), (frozen, "frozen_pendulum")):
+        guard = midway(homogeneous, DeadEncoderGuard(False), period=log.step)
+        assert replay(guard, log.theta, alpha, log.voltage)[0] == cause

@@ -1,25 +1,25 @@
 import itertools
 
+import numpy as np
 import pytest
 from scipy.signal import lfilter
 
 import qube_homog as qh
 from qube_homog._base.causes import Cause
-from qube_homog._base.jit import kernel, new_record
-from qube_homog.control.chatter import watch_for_chatter
-from qube_homog.control.guards import overload, watch_motor
-from qube_homog.control.modes import Mode
-from qube_homog.control.state import MEMORY
+from qube_homog.control.task import Task, parse_reference
+from qube_homog.core.qube import MOTORS
 from qube_homog.logs.log import ReadOptions
 from qube_homog.logs.reader import read_log
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.parameters import MOTORS
+from qube_homog.parts.guards.chatter import ChatterGuard
+from qube_homog.parts.guards.motor import MotorGuard
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.plant import PENDULUM
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.measures import rms
-from qube_homog.runtime.plan import Task, parse_reference, tick_constants
 from qube_homog.runtime.supervisor import supervise
+from tests.support import midway, replay
 
 FAR_OFF = {"coupling": 1.71e-4}
 WITH_KALMAN = ("homogeneous", "linear", "tuned-linear", "vendor-kalman")
@@ -79,17 +79,9 @@ def test_a_users_law_runs_as_given_until_the_motor_is_too_warm():
 
 @pytest.mark.parametrize(("board", "volts"), [("qube_servo2_usb", 4.2), ("qube_servo3_usb", 3.75)])
 @pytest.mark.parametrize(("share", "cause"), [(0.98, Cause.RUNNING), (1.02, Cause.OVERHEATING)])
-def test_the_limit_is_the_manuals_continuous_current(constants, board, volts, share, cause):
-    memory = new_record(MEMORY, voltage=share * volts)
-    settings = Task().record(motor=MOTORS[board])
-    assert warm(constants, settings, memory) == cause
-
-
-@kernel
-def warm(constants, settings, memory):
-    for _ in range(100_000):
-        watch_motor(settings, memory, 0, constants.sampling.period)
-    return overload(settings, memory)
+def test_the_limit_is_the_manuals_continuous_current(homogeneous, board, volts, share, cause):
+    guard, still = midway(homogeneous, MotorGuard(MOTORS[board], False)), np.zeros(100_000)
+    assert replay(guard, still, still, share * volts)[0] == cause.name.lower()
 
 
 def real_qubes():
@@ -108,7 +100,7 @@ def real_qubes():
 @pytest.mark.parametrize(("name", "rate"), [*zip(WITH_KALMAN, (1000, 250, 1000, 500), strict=True)])
 def test_neither_guard_fires_on_a_real_qube(name, rate):
     controller = make_controller(name)
-    settings = Task(duration=12, reference=parse_reference("square:0.3:1"))
+    settings = Task(duration=12, reference=parse_reference("square:0.3:1", PENDULUM))
     for seed, plant in enumerate(real_qubes()):
         faults = (f"zero-error={(-6, 6)[seed % 2]}", "push=3@5.5")
         plant["dead_band"] = (0.03, 0.16, 0.0)[seed % 3]
@@ -116,14 +108,7 @@ def test_neither_guard_fires_on_a_real_qube(name, rate):
         session = prepare(rig, controller, settings)
         with Bench() as bench:
             assert supervise(session, bench, None).cause == "completed"
-        assert (session.memory.chatter.step, session.memory.guards.heat < 0.3) == (0, True)
-
-
-@kernel
-def replay(constants, memory, volts, period):
-    for k in range(len(volts)):
-        memory.time, memory.voltage = k * period, volts[k]
-        watch_for_chatter(constants, memory, period, True)
+        assert (session.bus.lineup, session.step[MotorGuard].heat < 0.3) == (0, True)
 
 
 @pytest.mark.parametrize(
@@ -131,11 +116,11 @@ def replay(constants, memory, volts, period):
 )
 def test_no_real_recording_is_taken_for_chatter(recordings, homogeneous, name):
     log = read_log(recordings / name, ReadOptions(rate=100 if "swing" in name else None))
-    steps, constants = [], tick_constants(homogeneous, log.step)
+    steps = []
     for scale in (1, 5):
-        memory = new_record(MEMORY, mode=Mode.BALANCE)
-        replay(constants, memory, scale * log.voltage, log.step)
-        steps.append(memory.chatter.step)
+        guard = midway(homogeneous, ChatterGuard("it"), period=log.step)
+        replay(guard, log.theta, log.alpha, scale * log.voltage)
+        steps.append(guard[ChatterGuard].was_endured)
     assert steps[0] == 0
     assert steps[1] or "swing" in name  # so the replay can tell
     assert rms(log.voltage) < 4.5

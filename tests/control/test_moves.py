@@ -4,9 +4,10 @@ from numpy.polynomial import polynomial
 from scipy.integrate import solve_ivp
 
 import qube_homog as qh
-from qube_homog.experiments.tuning.ensemble import Case, Moment
+from qube_homog.experiments.tuning.ensemble import Case, Snapshot
 from qube_homog.experiments.tuning.plants import Plants
-from qube_homog.qube.moves import MOVE_VOLTAGE, plan_moves
+from qube_homog.parts.references.moves import MOVE_VOLTAGE
+from qube_homog.plants.pendulum.trajectories import plan_moves
 
 
 def after_the_move(run):
@@ -81,14 +82,14 @@ def test_a_step_stays_a_step_and_a_move_is_smooth():
     assert np.abs(np.diff(move.reference)).max() < 0.01
 
 
-def test_shifts_in_quick_succession_end_on_the_last_and_within_the_limit(parameters, constants):
-    moment = Moment.at_catch(Case(parameters, 0), constants)
-    moment.go_on(constants, 3.0)
+def test_shifts_in_quick_succession_end_on_the_last_and_within_the_limit(parameters, ready):
+    snapshot = Snapshot.at_catch(Case(parameters, 0), ready)
+    snapshot.go_on(3.0)
     for shift in (1.0, -1.0, 0.3, 5.0, -0.2, -5.0):
-        moment.settings["reference_offset"] = shift
-        assert moment.go_on(constants, 0.3)
-    assert moment.go_on(constants, 3.0)
-    assert moment.card["x"][0] == pytest.approx(-1.0, abs=0.03)
+        snapshot.bus.shift = shift
+        assert snapshot.go_on(0.3)
+    assert snapshot.go_on(3.0)
+    assert snapshot.card["x"][0] == pytest.approx(-1.0, abs=0.03)
 
 
 def test_after_a_fall_the_move_is_planned_again():

@@ -7,7 +7,8 @@ from scipy.integrate import solve_ivp
 
 import qube_homog as qh
 from qube_homog.api.references import as_reference
-from qube_homog.qube.paths import plan_path
+from qube_homog.parts.references.path import plan_path
+from qube_homog.plants.factory import make_controller
 
 TIMES = np.arange(0, 15.01, 0.02)
 
@@ -24,7 +25,7 @@ def tracking(run):
 
 def test_the_nonlinear_model_follows_the_plan_under_its_voltage_alone(parameters):
     path = as_reference(lambda t: 0.6 * np.sin(7 * t)).path
-    rows, step = plan_path(path, parameters, 6.0, 1e-3)
+    rows, step = plan_path(path, make_controller().setting(), 6.0)
     f = qh.qube_dynamics({"arm_friction": 0, "pendulum_friction": 0, "cable_stiffness": 0})
     time = step * np.arange(len(rows))
     end = solve_ivp(
@@ -35,7 +36,7 @@ def test_the_nonlinear_model_follows_the_plan_under_its_voltage_alone(parameters
 
 
 def test_the_pendulum_leans_before_the_arm_moves(parameters):
-    rows = plan_path(as_reference(([5, 6], [0, 0.5])).path, parameters, 9, 1e-3).rows
+    rows = plan_path(as_reference(([5, 6], [0, 0.5])).path, make_controller().setting(), 9).rows
     assert rows[4900, 0] == 0
     assert rows[4900, 2] < -1e-3
 

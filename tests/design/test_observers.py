@@ -11,8 +11,8 @@ from scipy.optimize import nnls
 
 import qube_homog as qh
 from qube_homog._base.exact import rounded
-from qube_homog.qube.parameters import COUNT
-from qube_homog.qube.spec import design_from_file
+from qube_homog.core.qube import COUNT
+from qube_homog.plants.spec import design_from_file
 from tests.support import ROOT, chain, random_plant
 
 NOISE = 0.01
@@ -35,7 +35,7 @@ def sphere(random, count, size):
 def test_no_noise_or_disturbance_pushes_the_error_out_at_any_gain(seed):
     design, random = observed(seed, output_offsets=[1] * (seed == 3))
     own, (A, B, D) = design.observer, design.plant
-    (A, _, C), inverse = own.model(A, B), np.linalg.inv(own.F)
+    (A, _, C), inverse = own.calibration(A, B), np.linalg.inv(own.F)
     push = inverse[:, : len(D)] @ D @ np.linalg.inv(np.linalg.cholesky(design.Q)).T
     assert own.nu < 0
     for error in np.geomspace(1e-4, 100, 25):

@@ -210,6 +210,11 @@ def test_a_start_that_outlasts_the_shutdown_never_enables_the_amplifier(paramete
     assert not device.state.amplifier_on
 
 
+def test_a_watchdog_that_does_not_stop_is_cleared_all_the_same(card):
+    assert "stop the watchdog" in card.run(*RUN, expire_at=1500, fails="hil_watchdog_stop").err
+    card.assert_left_safe()
+
+
 def test_a_card_that_takes_no_write_after_the_clearing_gets_its_watchdog_back(card):
     result = card.run(*RUN, expire_at=1, fails="hil_write_analog hil_write_digital")
     assert "Switch the Qube off" in result.err

@@ -13,17 +13,18 @@ import pytest
 
 import qube_homog as qh
 from qube_homog._base.errors import DeviceError
+from qube_homog.control.task import Task
+from qube_homog.core.qube import Board
 from qube_homog.devices import packets
 from qube_homog.devices.bridge import SerialDevice
 from qube_homog.devices.packets import Packet
 from qube_homog.devices.profile import load_profile
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.modules import as_module
-from qube_homog.qube.parameters import Board, as_calibration
+from qube_homog.plants.choosing import as_module
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.parameters import as_calibration
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
 from qube_homog.runtime.bench import Bench
-from qube_homog.runtime.plan import Task
 from qube_homog.runtime.supervisor import supervise
 from tests.standin import uno as emulator
 from tests.standin.uno import ATMEGA16U2_TIMER

@@ -13,12 +13,12 @@ import scipy.io
 from scipy.integrate import solve_ivp
 
 import qube_homog as qh
-from qube_homog.control.modes import Mode
-from qube_homog.qube import disc_defaults
-from qube_homog.qube.disc import load_disc_calibration
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.modules import DISC
-from qube_homog.qube.parameters import COUNT
+from qube_homog.core.modes import Mode
+from qube_homog.core.qube import COUNT
+from qube_homog.plants.disc.defaults import solved
+from qube_homog.plants.disc.parameters import load_disc_calibration
+from qube_homog.plants.disc.plant import DISC
+from qube_homog.plants.factory import make_controller
 from tests.support import ROOT, STRICT_C, compile_library, recheck
 
 A, B = qh.qube_model(module="disc")
@@ -56,7 +56,7 @@ def test_it_does_so_on_the_independent_plant_behind_the_vendors_interface(card):
 
 
 def test_the_shipped_design_is_what_its_settings_give_and_is_certified():
-    shipped, again = qh.default_design(module="disc"), disc_defaults.solved(load_disc_calibration())
+    shipped, again = qh.default_design(module="disc"), solved(load_disc_calibration())
     np.testing.assert_allclose(shipped.X, again.X, rtol=0.02)
     assert shipped.disc == again.disc
     assert shipped.certificate.attractive

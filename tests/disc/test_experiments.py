@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 from scipy.signal import chirp, square
 
 import qube_homog as qh
-from qube_homog.control.modes import Mode
-from qube_homog.qube.parameters import COUNT
+from qube_homog.core.modes import Mode
+from qube_homog.core.qube import COUNT
 from tests.support import SAMPLES
 
 TRUE = {"gain": 21.5, "time_constant": 0.127, "friction": 0.11, "dead_band": 0.07}

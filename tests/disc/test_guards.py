@@ -7,22 +7,22 @@ import pytest
 
 import qube_homog as qh
 from qube_homog._base.causes import Cause
-from qube_homog._base.jit import new_record
-from qube_homog.control.modes import Mode
-from qube_homog.control.state import MEMORY
-from qube_homog.control.tick import tick
+from qube_homog.control.assembly import assemble
+from qube_homog.control.task import Task, parse_reference
+from qube_homog.core.modes import Mode
+from qube_homog.core.step import step
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import parse_faults
-from qube_homog.qube.disc import load_disc_calibration
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.modules import DISC
-from qube_homog.qube.parameters import ARM_STOP
-from qube_homog.qube.real_qubes import drawn, unit_with
-from qube_homog.runtime.plan import Task, parse_reference, tick_constants
+from qube_homog.parts.startup import pulses_of
+from qube_homog.plants.disc.parameters import load_disc_calibration
+from qube_homog.plants.disc.plant import DISC
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.parameters import ARM_STOP
+from qube_homog.plants.pendulum.real_qubes import drawn, unit_with
 from qube_homog.runtime.simulation import simulate
 from tests.support import STOPS
 
-SPIN = Task(3.0, reference=parse_reference("50", DISC), module=DISC)
+SPIN = Task(3.0, reference=parse_reference("50", DISC))
 BARE_ARM = {"arm_inertia": 1.05e-4, "coupling": 0.0}
 ARMS = {
     "usual": unit_with(),
@@ -37,50 +37,51 @@ def disc_with(**changes):
 
 @pytest.fixture(scope="module")
 def for_the_disc():
-    return {r: tick_constants(make_controller(module=DISC), 1 / r) for r in (250, 1000)}
+    return make_controller(module=DISC)
 
 
-def by_hand(device, constants, task, edit):
-    """Run the tick on counts that `edit` may change."""
-    memory, settings, volts = new_record(MEMORY), task.record(), 0.0
+def by_hand(device, controller, edit):
+    """Run the step on counts that `edit` may change, and return its bus and its pulses."""
+    made, volts = assemble(controller, SPIN).step, 0.0
     device.open()
     device.start()
     device.card.watchdog_stop()
-    while not memory.cause:
-        arm, pendulum = edit(memory, *device.exchange(-volts).tolist())
-        volts = tick(constants, settings, memory, -arm, pendulum, 0, 1)
-    return memory
+    bus, pulses = made.bus, pulses_of(made)
+    while not bus["cause"]:
+        arm, pendulum = edit(pulses, *device.exchange(-volts).tolist())
+        volts = step(bus, -arm, pendulum, 0, 1)
+    return bus, pulses
 
 
 @pytest.mark.parametrize("arm", ARMS)
 def test_a_law_for_the_disc_never_drives_an_arm(for_the_disc, arm):
-    for rate, place in itertools.product(for_the_disc, (0, 1.5, -ARM_STOP, ARM_STOP)):
+    for rate, place in itertools.product((250, 1000), (0, 1.5, -ARM_STOP, ARM_STOP)):
         device = MockDevice(ARMS[arm], faults=parse_faults(f"off-centre={place}"))
-        run = simulate(device, for_the_disc[rate], SPIN)
-        assert (run.cause, run.memory.task_start) == (Cause.WRONG_MODULE, 0)
+        run = simulate(device, for_the_disc, SPIN, 1 / rate)
+        assert (run.cause, run.bus.task_start) == (Cause.WRONG_MODULE, 0)
         assert device.state.hardest_hit < (4 if abs(place) == ARM_STOP else 1e-9)
 
 
 def test_nor_an_arm_whose_cable_is_unplugged(for_the_disc):
-    memory = by_hand(MockDevice(unit_with()), for_the_disc[1000], SPIN, lambda _, arm, __: (arm, 0))
-    assert (memory.cause, memory.task_start) == (Cause.WRONG_MODULE, 0)
+    bus, _ = by_hand(MockDevice(unit_with()), for_the_disc, lambda _, arm, __: (arm, 0))
+    assert (bus.cause, bus.task_start) == (Cause.WRONG_MODULE, 0)
 
 
 def test_nor_anything_that_moves_the_second_encoder(for_the_disc):
     device = MockDevice(disc_with())
-    memory = by_hand(device, for_the_disc[1000], SPIN, lambda _, arm, __: (arm, arm // 8))
-    assert memory.cause == Cause.WRONG_MODULE
+    bus, _ = by_hand(device, for_the_disc, lambda _, arm, __: (arm, arm // 8))
+    assert bus.cause == Cause.WRONG_MODULE
 
 
 def test_one_good_answer_after_a_bad_one_is_not_trusted(for_the_disc):
     last = [0, 0]
 
-    def helped(memory, arm, _):  # in the second pulse, a hand makes the arm seem as light as a disc
-        last[:] = arm, last[1] + (arm - last[0]) * (7 if memory.startup.pulses == 1 else 1)
+    def helped(pulses, arm, _):  # in the second pulse, a hand makes the arm seem as light as a disc
+        last[:] = arm, last[1] + (arm - last[0]) * (7 if pulses.given == 1 else 1)
         return last[1], 0
 
-    memory = by_hand(MockDevice(unit_with()), for_the_disc[1000], SPIN, helped)
-    assert (memory.cause, memory.task_start, memory.startup.pulses) == (Cause.WRONG_MODULE, 0, 4)
+    bus, pulses = by_hand(MockDevice(unit_with()), for_the_disc, helped)
+    assert (bus.cause, bus.task_start, pulses.given) == (Cause.WRONG_MODULE, 0, 4)
 
 
 def test_the_bare_hub_is_no_disc():
@@ -97,13 +98,14 @@ def test_the_bare_hub_is_no_disc():
     ],
 )
 def test_any_disc_is_known_as_one_either_way_round(for_the_disc, homogeneous, changes):
-    for rate, constants in for_the_disc.items():
-        assert simulate(MockDevice(disc_with(**changes)), constants, SPIN).cause == Cause.COMPLETED
+    for rate in (250, 1000):
+        assert (
+            simulate(MockDevice(disc_with(**changes)), for_the_disc, SPIN, 1 / rate).cause
+            == Cause.COMPLETED
+        )
         for task in (Task(), Task(home=True)):
-            run = simulate(
-                MockDevice(disc_with(**changes)), tick_constants(homogeneous, 1 / rate), task
-            )
-            assert (run.cause, run.memory.task_start) == (Cause.WRONG_MODULE, 0)
+            run = simulate(MockDevice(disc_with(**changes)), homogeneous, task, 1 / rate)
+            assert (run.cause, run.bus.task_start) == (Cause.WRONG_MODULE, 0)
 
 
 @pytest.mark.parametrize(

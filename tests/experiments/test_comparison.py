@@ -9,7 +9,8 @@ from scipy import stats
 
 import qube_homog as qh
 from qube_homog.experiments.comparison import series
-from qube_homog.experiments.comparison.statistics import CONTROLLERS, paired_change
+from qube_homog.experiments.comparison.statistics import paired_change
+from qube_homog.plants.pendulum.plant import PENDULUM
 from tests.support import read_record, read_samples
 
 
@@ -28,8 +29,14 @@ def test_the_change_of_the_papers_own_tables():
 def test_trials_are_interleaved_paired_and_measured_from_their_logs(cli):
     assert "own model" in cli("compare", "--trials", 2, "--seed", 7, "--out", "out").out
     trials = list(csv.DictReader(Path("out/trials.csv").read_text().splitlines()))
-    assert [t["controller"] for t in trials] == [*CONTROLLERS, *CONTROLLERS[1:], CONTROLLERS[0]]
-    assert {read_record(f"out/rest-{name}-2")["settings"]["seed"] for name in CONTROLLERS} == {8}
+    assert [t["controller"] for t in trials] == [
+        *PENDULUM.compared,
+        *PENDULUM.compared[1:],
+        PENDULUM.compared[0],
+    ]
+    assert {
+        read_record(f"out/rest-{name}-2")["settings"]["seed"] for name in PENDULUM.compared
+    } == {8}
     theta = read_samples("out/rest-vendor-1")["theta"][-10000:]
     assert float(trials[0]["theta_l2"]) == pytest.approx(np.sqrt(1e-3 * theta @ theta), rel=1e-4)
     assert Path("out/tables.tex").read_text().count(r"\label{") == 1
@@ -52,7 +59,7 @@ def test_an_interrupted_series_keeps_its_finished_trials(cli, monkeypatch):
     measure = series._trial
 
     def interrupt_the_third(session, *arguments):
-        if session.controller.name == CONTROLLERS[2]:
+        if session.controller.name == PENDULUM.compared[2]:
             signal.raise_signal(signal.SIGINT)
         return measure(session, *arguments)
 
@@ -98,7 +105,10 @@ def test_the_estimators_are_named_everywhere_and_can_be_made_equal():
         assert fair.scenarios["rest"]["controllers"]["copy"]["theta_l2"]["ratio"] == 1
         assert "differ" not in repr(fair)
     built_in = qh.compare(trials=1, estimator="kalman")
-    assert (built_in.baseline, list(built_in.estimators)) == (CONTROLLERS[1], [*CONTROLLERS[1:]])
+    assert (built_in.baseline, list(built_in.estimators)) == (
+        PENDULUM.compared[1],
+        [*PENDULUM.compared[1:]],
+    )
 
 
 def test_the_plot_has_every_scenario_and_the_tables_each_response():

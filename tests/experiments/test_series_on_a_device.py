@@ -8,9 +8,9 @@ import pytest
 
 import qube_homog as qh
 from qube_homog._base import files
-from qube_homog._base.jit import new_record
-from qube_homog.control.state import MEMORY
 from qube_homog.mock.device import MockDevice
+from qube_homog.parts.guards.motor import MotorGuard
+from qube_homog.plants.pendulum.startup import PendulumStartUp
 from qube_homog.runtime import folder
 from qube_homog.runtime.bench import Bench
 from tests.support import read_record, read_samples
@@ -35,13 +35,14 @@ def test_with_a_slack_cable_the_arm_keeps_its_zero_and_is_brought_back(card, fri
     card.assert_left_safe()
 
 
-def test_the_bench_hands_on_the_zero_the_stops_and_the_heat(parameters):
-    device, first, second = MockDevice(parameters), new_record(MEMORY), new_record(MEMORY)
+def test_the_bench_hands_on_the_zero_the_stops_and_the_heat(parameters, ready):
+    device, first, second = MockDevice(parameters), ready.copy(), ready.copy()
     with Bench() as bench:
-        bench.connect(device, 1e-3, first, [])
-        first.zero[0], first.guards.heat, first.startup.stops_found = 12.0, 0.5, 2
-        bench.connect(device, 1e-3, second, [])
-    assert (second.zero[0], second.guards.heat, second.startup.stops_found) == (12, 0.5, 2)
+        bench.connect(device, first, [])
+        first.bus.zero[0], first[MotorGuard].heat, first[PendulumStartUp].stops_found = 12.0, 0.5, 2
+        bench.connect(device, second, [])
+    kept = second.bus.zero[0], second[MotorGuard].heat, second[PendulumStartUp].stops_found
+    assert kept == (12, 0.5, 2)
     assert not device.card.is_open
 
 

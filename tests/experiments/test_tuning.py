@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 
 import qube_homog as qh
-from qube_homog.experiments.tuning.ensemble import STEP, Moment
+from qube_homog.core.qube import COUNT
+from qube_homog.experiments.tuning.ensemble import STEP, Snapshot, step_for
 from qube_homog.experiments.tuning.evaluation import against_vendor, measure
 from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.experiments.tuning.surface import descend
-from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.parameters import COUNT
-from qube_homog.qube.real_qubes import outside_the_range
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.real_qubes import outside_the_range
 
 
 def test_the_default_beats_the_vendor_on_200_real_qubes(parameters, homogeneous):
@@ -62,37 +61,39 @@ def test_homogeneity_acts_in_the_default():
     assert floor ** qh.default_design().mu > 1.3
 
 
-def test_a_settling_time_is_that_of_the_logged_run(parameters, constants):
+def test_a_settling_time_is_that_of_the_logged_run(parameters, ready):
     case = Plants(parameters).unseen(1)[0]._replace(plant=parameters, zero_error=0)
-    moment = Moment.at_catch(case, constants)
-    moment.go_on(constants, 3.0)
+    snapshot = Snapshot.at_catch(case, ready)
+    snapshot.go_on(3.0)
     run = qh.run(reference=f"step:{STEP}", seed=case.seed)
     start = run.time[np.argmax(run.reference > 0)]
     outside = np.abs(run.true_state[:, 0] - STEP) > 0.02 + COUNT / 2
     expected = run.time[outside][-1] - start
-    assert moment.upset(step=STEP).settling_time(constants, 4) == pytest.approx(expected, abs=0.15)
+    assert snapshot.upset(step=STEP).settling_time(4) == pytest.approx(expected, abs=0.15)
 
 
-def test_a_wrong_zero_does_not_hold_the_arm_off_target(parameters, constants):
+def test_a_wrong_zero_does_not_hold_the_arm_off_target(parameters, ready):
     cases = [
         case._replace(zero_error=6 * (-1) ** case.seed) for case in Plants(parameters).unseen(40)
     ]
     ours, vendors = (
-        [Moment.at_catch(case, constants).rest(constants, feedback, 5, 5).offset for case in cases]
-        for feedback in (Feedback.HOMOGENEOUS, Feedback.VENDOR)
+        [Snapshot.at_catch(case, own).rest(5, 5).offset for case in cases]
+        for own in (ready, step_for(make_controller("vendor")))
     )
     assert max(ours) < 0.02
     assert min(vendors) > 0.1
 
 
 @pytest.mark.parametrize("kind", ["pulse", "tap"])
-def test_it_survives_upsets_as_large_as_the_vendor_does(parameters, constants, kind):
+def test_it_survives_upsets_as_large_as_the_vendor_does(parameters, ready, kind):
     sizes = []
     for case in Plants(parameters).unseen(15):
-        moments = [Moment.at_catch(case, constants) for _ in range(2)]
-        for moment, feedback in zip(moments, (Feedback.HOMOGENEOUS, Feedback.VENDOR), strict=True):
-            moment.rest(constants, feedback, 2, 0.5)
-        sizes.append([each.largest_upset(constants, **{kind: case.sign}) for each in moments])
+        snapshots = [
+            Snapshot.at_catch(case, own) for own in (ready, step_for(make_controller("vendor")))
+        ]
+        for snapshot in snapshots:
+            snapshot.rest(2, 0.5)
+        sizes.append([each.largest_upset(**{kind: case.sign}) for each in snapshots])
     ours, vendors = np.transpose(sizes)
     assert vendors.min() > 3
     assert np.median(ours) >= np.median(vendors)

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 import qube_homog as qh
-from qube_homog.qube.parameters import COUNT
+from qube_homog.core.qube import COUNT
 from tests.support import read_samples
 
 

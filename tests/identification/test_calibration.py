@@ -8,8 +8,9 @@ from scipy.integrate import solve_ivp
 
 from qube_homog._base.documents import write_document
 from qube_homog._base.errors import InputError
-from qube_homog.control.excitation import EXPERIMENT_LENGTH
-from qube_homog.control.modes import Activity
+from qube_homog.control.task import Task
+from qube_homog.core.modes import Activity
+from qube_homog.core.qube import COUNT
 from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.identification import fit
 from qube_homog.identification.checks import doubts
@@ -17,8 +18,8 @@ from qube_homog.identification.fit import fit_logs
 from qube_homog.logs.log import Log
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import parse_faults
-from qube_homog.qube.parameters import COUNT, Calibration, load_calibration
-from qube_homog.runtime.plan import Task
+from qube_homog.plants.pendulum.experiment import EXPERIMENT_LENGTH
+from qube_homog.plants.pendulum.parameters import Calibration, load_calibration
 from qube_homog.runtime.simulation import simulate
 from tests.support import ROOT, between, read_samples
 
@@ -30,9 +31,9 @@ SWING_UP_OPTIONS = (
 )
 
 
-def experiment(plant, constants, fault=None, span=(0, 99), driven=True):
+def experiment(plant, homogeneous, fault=None, span=(0, 99), driven=True):
     device = MockDevice(plant, faults=parse_faults(fault))
-    run = simulate(device, constants, Task(activity=Activity.EXCITE, duration=EXPERIMENT_LENGTH))
+    run = simulate(device, homogeneous, Task(activity=Activity.EXCITE, duration=EXPERIMENT_LENGTH))
     rows = between(run, *span)
     assert device.state.widest_arm < 1.3
     return Log(
@@ -44,14 +45,14 @@ def experiment(plant, constants, fault=None, span=(0, 99), driven=True):
     )
 
 
-def test_the_experiment_recovers_the_mock(parameters, constants):
+def test_the_experiment_recovers_the_mock(parameters, homogeneous):
     tolerances = dict.fromkeys(
         ("arm_inertia", "pendulum_inertia", "coupling", "torque_per_volt"), 0.03
     )
     tolerances |= dict.fromkeys(("arm_friction", "arm_damping", "cable_stiffness"), 0.2)
     damping_errors = []
     for case in Plants(parameters, 0.25).unseen(8):
-        fit = fit_logs([experiment(case.plant, constants)], parameters)
+        fit = fit_logs([experiment(case.plant, homogeneous)], parameters)
         for name, tolerance in tolerances.items():
             assert fit.values[name] == pytest.approx(getattr(case.plant, name), rel=tolerance)
         assert fit.values["delay"] == pytest.approx(case.plant.delay, abs=1e-4)
@@ -65,53 +66,55 @@ def test_the_experiment_recovers_the_mock(parameters, constants):
 
 
 @pytest.mark.parametrize("dead_band", [0.0, 0.03, 0.16])
-def test_a_dead_band_is_fitted_where_the_log_shows_one(parameters, constants, dead_band):
-    log = experiment(parameters.model_copy(update={"dead_band": dead_band}), constants)
+def test_a_dead_band_is_fitted_where_the_log_shows_one(parameters, homogeneous, dead_band):
+    log = experiment(parameters.model_copy(update={"dead_band": dead_band}), homogeneous)
     fit = fit_logs([log], parameters)
     assert ("dead_band" in fit.uncertainty) == bool(dead_band)
     assert fit.values["dead_band"] == pytest.approx(dead_band, abs=0.004)
     assert fit.values["torque_per_volt"] == pytest.approx(parameters.torque_per_volt, rel=0.01)
 
 
-def test_a_vague_dead_band_is_kept_whatever_the_first_look_said(parameters, constants, monkeypatch):
-    log = experiment(parameters.model_copy(update={"dead_band": 0.1}), constants)
+def test_a_vague_dead_band_is_kept_whatever_the_first_look_said(
+    parameters, homogeneous, monkeypatch
+):
+    log = experiment(parameters.model_copy(update={"dead_band": 0.1}), homogeneous)
     monkeypatch.setattr(fit, "_dead_band", lambda *_: (True, 0.0))
     monkeypatch.setattr(fit, "_VAGUEST_DEAD_BAND", 1e-6)
     assert "dead_band" not in fit_logs([log], parameters).uncertainty
 
 
-def test_held_out_blocks_do_not_enter_the_fit(parameters, constants):
-    log = experiment(parameters, constants)
+def test_held_out_blocks_do_not_enter_the_fit(parameters, homogeneous):
+    log = experiment(parameters, homogeneous)
     before = fit_logs([log], parameters).values
     age = (log.time - log.time[0]) % 5
     log.voltage[(age > 2.05) & (age < 2.95)] *= 1.1
     assert fit_logs([log], parameters).values == pytest.approx(before, rel=1e-6)
 
 
-def test_a_free_decay_cannot_tell_the_motor(parameters, constants):
+def test_a_free_decay_cannot_tell_the_motor(parameters, homogeneous):
     prior = parameters.model_copy(update={"torque_per_volt": 0.007})
-    fit = fit_logs([experiment(parameters, constants, span=(43.1, 52.9), driven=False)], prior)
+    fit = fit_logs([experiment(parameters, homogeneous, span=(43.1, 52.9), driven=False)], prior)
     assert {"torque_per_volt", "delay"}.isdisjoint(fit.uncertainty)
     assert fit.values["torque_per_volt"] == 0.007
     assert fit.values["arm_inertia"] == pytest.approx(parameters.arm_inertia, rel=0.05)
 
 
-def test_a_log_that_is_disturbed_throughout_is_refused(parameters, constants):
+def test_a_log_that_is_disturbed_throughout_is_refused(parameters, homogeneous):
     pushes = [f"push={2 * (-1) ** k}@{2 + k}" for k in range(16)]
-    log = experiment(parameters, constants, pushes, (0, 16))
+    log = experiment(parameters, homogeneous, pushes, (0, 16))
     with pytest.raises(InputError, match=r"cannot explain.*residual is \d+ %"):
         fit_logs([log], parameters)
 
 
-def test_a_large_residual_is_pointed_out(parameters, constants):
-    log = experiment(parameters, constants)
+def test_a_large_residual_is_pointed_out(parameters, homogeneous):
+    log = experiment(parameters, homogeneous)
     log.voltage[:] += 0.5 * np.sin(9 * log.time)
     assert "residual is large" in doubts(fit_logs([log], parameters), parameters)[0]
 
 
-def test_a_push_is_left_out_and_named(parameters, constants):
+def test_a_push_is_left_out_and_named(parameters, homogeneous):
     prior = parameters.model_copy(update={"arm_inertia": 4e-4})
-    fit = fit_logs([experiment(parameters, constants, "push=3@48")], prior)
+    fit = fit_logs([experiment(parameters, homogeneous, "push=3@48")], prior)
     assert fit.values["arm_inertia"] == pytest.approx(parameters.arm_inertia, rel=0.02)
     assert re.search(r"leaves out 47\.\d to 48\.\d s", " ".join(fit.notes))
 

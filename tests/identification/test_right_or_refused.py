@@ -9,11 +9,12 @@ import scipy.io
 from check_calibrations import KINDS, outcome, write_log
 
 import qube_homog as qh
+from qube_homog.core.qube import COUNT
 from qube_homog.identification.checks import doubts, trial_runs
 from qube_homog.identification.fit import Fit
 from qube_homog.logs.log import ReadOptions
 from qube_homog.logs.reader import read_log
-from qube_homog.qube.parameters import COUNT, as_calibration
+from qube_homog.plants.pendulum.parameters import as_calibration
 from tests.logs.support import text
 
 CHIRP, SQUARE_WAVE = 17, 25  # seeds of write_log

@@ -7,9 +7,9 @@ from scipy.ndimage import uniform_filter1d
 
 import qube_homog as qh
 from qube_homog._base.errors import InputError
+from qube_homog.core.qube import COUNT
 from qube_homog.logs import table as limits
 from qube_homog.logs.log import wrapped
-from qube_homog.qube.parameters import COUNT
 from tests.logs.support import HEADER, assert_same, read, text
 
 

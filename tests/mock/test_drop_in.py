@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import qube_homog as qh
+from qube_homog.core.qube import COUNT
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube.parameters import COUNT
 from tests.mock.support import BOTH, FIRST, opened, switch_off
 from tests.support import ROOT
 

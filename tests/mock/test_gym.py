@@ -11,9 +11,9 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import qube_homog as qh
-from qube_homog.control.modes import Mode
+from qube_homog.core.modes import Mode
+from qube_homog.core.qube import COUNT
 from qube_homog.gym import as_controller
-from qube_homog.qube.parameters import COUNT
 from tests.support import ROOT
 
 NAMES = ["QubeSwingUp-v0", "QubeBalance-v0"]

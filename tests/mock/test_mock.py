@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube.parameters import ARM_STOP
+from qube_homog.plants.pendulum.parameters import ARM_STOP
 
 
 def drive(device, volts, samples):

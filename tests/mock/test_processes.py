@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import textwrap
@@ -178,8 +179,9 @@ def test_a_command_that_would_shed_the_mock_is_refused(command):
         """,
         "import weakref; weakref.finalize(driver, driver.switch_off, driver.drive())",
         "manager = multiprocessing.Manager(); driver.switch_off(driver.drive())",
+        "pipe = subprocess.Popen(['sort'], stdin=-1); driver.switch_off(driver.drive())",
     ],
-    ids=["atexit", "destructor", "pool", "finalizer", "manager"],
+    ids=["atexit", "destructor", "pool", "finalizer", "manager", "pipe"],
 )
 def test_a_script_may_clean_up_after_its_last_line(body):
     told = verdict(body)
@@ -205,6 +207,18 @@ def test_sigterm_skips_a_finally_as_it_does_with_a_real_qube(start):
             finally: driver.switch_off(card)
         """
     assert LEFT_ON in verdict(work + start)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there does SIGKILL reach the script")
+@pytest.mark.parametrize(("name", "code"), [("SIGINT", 130), ("SIGKILL", -9)])
+def test_a_signal_to_the_command_reaches_the_script(name, code):
+    Path("script.py").write_text("import sys, time; print(sys.path[0], flush=True); time.sleep(60)")
+    with subprocess.Popen(
+        [*COMMAND, "mock", "script.py"], stdout=subprocess.PIPE, text=True, start_new_session=True
+    ) as command:
+        assert Path(command.stdout.readline().strip()).samefile(".")
+        command.send_signal(getattr(signal, name))
+        assert (command.communicate(timeout=20)[0], command.returncode) == ("", code)
 
 
 def test_the_verdict_covers_a_script_that_ends_at_once():

@@ -8,8 +8,9 @@ import pytest
 from compare_with_sdk import differences
 
 import qube_homog as qh
+from qube_homog.core.qube import COUNT
 from qube_homog.mock.sdk_names import TABLE, GenericError, HILError
-from qube_homog.qube.parameters import COUNT, load_calibration
+from qube_homog.plants.pendulum.parameters import load_calibration
 from tests.mock.support import BOTH, FIRST, opened, switch_off
 
 SERVO_3 = "qube_servo3_usb"

@@ -11,10 +11,10 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 import qube_homog as qh
-from qube_homog.control.modes import Mode
+from qube_homog.core.modes import Mode
+from qube_homog.core.qube import COUNT, INPUT_HISTORY
 from qube_homog.logs.log import wrapped
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube.parameters import COUNT, INPUT_HISTORY
 from tests.support import ROOT, STRICT_C, chain, compile_library, random_plant
 
 
@@ -102,7 +102,7 @@ def test_consistent_sampling_is_refused_by_name(cli):
     cli("export", "design.json", "--format", "c", "--out", "law.c").assert_refused("consistent")
 
 
-class Regulator:
+class Discrete:
     def __init__(self, library, real=ctypes.c_double):
         self.library, self.state = library, np.zeros(64, real)
         library.qube_homog_reset.argtypes = [ctypes.c_void_p, real, real]
@@ -147,7 +147,7 @@ def test_the_regulator_matches_the_tick_to_a_nanovolt(cli, tmp_path, spec):
     Path("spec.toml").write_text(spec + "\n")
     cli("design", "spec.toml", "--out", "qube.json")
     design = qh.load_design("qube.json")
-    regulator = Regulator(exported(cli, tmp_path, design))
+    regulator = Discrete(exported(cli, tmp_path, design))
     options = {"reference": "square:0.5:4", "fault": ["push=3@8", "zero-error"], "spread": 0.1}
     run = qh.run(design, loop_rate=design.qube.loop_rate, **options)
     assert (run.events["falls"], run.events["probes"]) == (0, 0)
@@ -169,7 +169,7 @@ def test_the_regulator_matches_the_tick_to_a_nanovolt(cli, tmp_path, spec):
 
 
 def test_the_regulator_balances_the_mock_in_32_bit_floats(cli, tmp_path, default, parameters):
-    regulator = Regulator(
+    regulator = Discrete(
         exported(cli, tmp_path, default[0], "-DQUBE_HOMOG_FLOAT", "-Wdouble-promotion"),
         ctypes.c_float,
     )

@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 
 from qube_homog.api.running import run_session
-from qube_homog.control.modes import Mode
+from qube_homog.control.task import Task
+from qube_homog.core.modes import SWITCHABLE, Mode
 from qube_homog.presentation.scope import link
-from qube_homog.qube.feedback import SWITCHABLE
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
-from qube_homog.runtime.plan import Task
 from tests.support import compile_library, fine_timer, posix_only, read_samples
 
 window = pytest.importorskip("qube_homog.presentation.scope.window", exc_type=ImportError)
@@ -62,8 +61,7 @@ def test_a_run_is_replayed(cli):
 def test_commands_reach_a_balancing_run(live):
     def operate(session):
         while (
-            session.memory.mode != Mode.BALANCE
-            or session.memory.time < session.memory.mode_start + 0.5
+            session.bus.mode != Mode.BALANCE or session.bus.time < session.memory.mode_start + 0.5
         ):
             time.sleep(0.02)
         for line in (

@@ -2,47 +2,57 @@
 
 import numpy as np
 
-from qube_homog._base.jit import new_record
-from qube_homog.control.modes import Mode
-from qube_homog.control.state import MEMORY
-from qube_homog.control.tick import tick
-from qube_homog.design.sampling import zero_order_hold
-from qube_homog.qube.estimator import ZERO_LEARNS_AFTER, input_response
-from qube_homog.qube.parameters import COUNT, INPUT_HISTORY
-from qube_homog.runtime.plan import Task
+from qube_homog.core.modes import Mode, Waveform
+from qube_homog.core.qube import COUNT, INPUT_HISTORY, SERVO_2_MOTOR
+from qube_homog.core.step import step as take_step
+from qube_homog.design.sampling import input_response, zero_order_hold
+from qube_homog.parts.estimators.kalman import Kalman
+from qube_homog.parts.guards.motor import MotorGuard
+from qube_homog.parts.laws.homogeneous import Homogeneous
+from qube_homog.parts.references.shape import Shape
+from qube_homog.plants.pendulum.sequence import PendulumModes
+from tests.support import midway
 
 H, STEPS = 1e-3, 5000
 
 
-def drive(settled, constants, sources, step=0.0, zero_error=0.0, reference=0.0):
-    """Close the compiled tick around the linear plant, under given errors and torques.
+def balancing(controller, period=H):
+    """Return a step whose encoders read whatever `measure` says."""
+    shape, modes = Shape(Waveform.CONSTANT, 0.0, 1.0, 0.0), PendulumModes(1e3, 1.6, False, False)
+    laws = dict.fromkeys([Homogeneous(controller.norm), controller.law])
+    guard = MotorGuard(SERVO_2_MOTOR, False)
+    made = midway(controller, guard, modes, controller.estimator, shape, *laws, period=period)
+    made[Shape].largest_jump = np.inf
+    return made
+
+
+def measure(bus, angles, last):
+    """Take a step. The zero carries the whole angle, so any error within a count can be chosen."""
+    bus["zero"][:] = (np.array([0, np.pi]) - angles) / COUNT
+    bus["plain_speed"] += (angles - last) / bus["period"] * np.expm1(50 * bus["period"])
+    return take_step(bus, 0, 0, 0, 1)
+
+
+def drive(settled, sources, step=0.0, zero_error=0.0, reference=0.0):
+    """Close the compiled step around the linear plant, under given errors and torques.
 
     The friction feedforward is part of the disturbance, so the plant gets the rest of the voltage.
     """
-    plant = settled.plant
+    plant, made = settled.plant, balancing(settled.controller)
     A, B = plant.linear_model()
     F, by_torque = zero_order_hold(A, settled.loop.torques, H)
-    by_input = input_response(A, B, plant.delay, H, H)
-    settings = Task(duration=1e3).record(settled.controller.feedback)
-    memory = new_record(MEMORY, mode=Mode.BALANCE, task_start=1e-9, mode_start=-1, samples=1)
-    memory.estimate[:2], memory.reference = (reference, zero_error), reference  # as at a catch
-    memory.zero_learns_from = ZERO_LEARNS_AFTER
-    fields = memory.base.view(np.ndarray)
-    zero, guards, inputs = fields["zero"][0], fields["guards"], fields["inputs"][0]
-    x, rows, speeds = np.array([reference, 0, 0, 0.0]), [], fields["plain_speed"][0]
+    by_input = input_response(A, B, plant.delay, H, H, INPUT_HISTORY)
+    bus, shape, kalman = made.bus, made[Shape], made.find(Kalman)
+    seen = (np.zeros(2), np.zeros(6)) if kalman is None else (kalman.innovation, kalman.estimate)
+    x, rows, inputs = np.array([reference, 0, 0, 0.0]), [], bus.inputs
     last = x[:2] + np.array([0, zero_error])
     for k, source in enumerate(sources):
-        settings["reference_amplitude"] = reference + step * (k >= 1500)
-        # The zero carries the whole angle, so that any error within a count can be chosen.
+        shape["amplitude"] = reference + step * (k >= 1500)
         angles = x[:2] + source[:2] + np.array([0, zero_error])
-        zero[:] = (np.array([0, np.pi]) - angles) / COUNT
-        speeds += (angles - last) / H * np.expm1(50 * H)
-        guards["all_still_time"] = guards["frozen_time"] = guards["trail_length"] = 0
-        volts, last = tick(constants, settings, memory, 0, 0, 0, 1), angles
-        estimates = *fields["innovation"][0], fields["estimate"][0][5]
-        rows.append([x[0] - reference, x[1], volts, fields["log_norm"][0], *estimates])
-        x = F @ x + by_input @ inputs[:INPUT_HISTORY] + by_torque @ source[2:]
-    assert (memory.cause, memory.mode) == (0, Mode.BALANCE)
+        volts, last = measure(bus, angles, last), angles
+        rows.append([x[0] - reference, x[1], volts, bus["log_norm"], *seen[0], seen[1][5]])
+        x = F @ x + by_input @ inputs + by_torque @ source[2:]
+    assert (bus.cause, bus.mode) == (0, Mode.BALANCE)
     return np.array(rows)
 
 

@@ -5,7 +5,7 @@ from scipy.linalg import expm
 
 import qube_homog as qh
 from qube_homog._base.files import shipped
-from qube_homog.qube.dynamics import advance, model_record
+from qube_homog.plants.pendulum.dynamics import advance, model_record
 
 
 def without(parameters, *losses):

@@ -5,23 +5,22 @@ import numpy as np
 import pytest
 
 import qube_homog as qh
-from qube_homog._base.jit import kernel, new_record
-from qube_homog.control.estimation import measure, remember_input, update_kalman
-from qube_homog.control.guards import pendulum_fault, watch_motor
-from qube_homog.control.modes import Mode
-from qube_homog.control.state import MEMORY
-from qube_homog.experiments.tuning.ensemble import Case, Moment
+from qube_homog.control.task import Task
+from qube_homog.core.modes import Mode
+from qube_homog.core.qube import COUNT, SERVO_2_MOTOR
+from qube_homog.experiments.tuning.ensemble import Case, Snapshot
 from qube_homog.logs.reader import read_log
-from qube_homog.qube import filter_error
-from qube_homog.qube.dynamics import advance, model_record
-from qube_homog.qube.estimator import ZERO_LEARNS_AFTER
-from qube_homog.qube.filter_error import limits_on_the_way
-from qube_homog.qube.loop_bounds import SOURCES, Settled, loop_bounds
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.parameters import COUNT
-from qube_homog.qube.way_in import settling, way_in
-from qube_homog.runtime.plan import Task, tick_constants
-from tests.qube.support import H, drive, worst_sources
+from qube_homog.parts.estimators.kalman import ZERO_LEARNS_AFTER, Kalman
+from qube_homog.parts.guards.motor import MotorGuard
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.dynamics import advance, model_record
+from qube_homog.plants.pendulum.plant import GUARDS
+from qube_homog.plants.pendulum.proofs import filter_error
+from qube_homog.plants.pendulum.proofs.attraction import region_of_attraction, settling
+from qube_homog.plants.pendulum.proofs.filter_error import limits_on_the_way
+from qube_homog.plants.pendulum.proofs.loop_bounds import SOURCES, Settled, loop_bounds
+from tests.qube.support import H, balancing, drive, measure, worst_sources
+from tests.support import midway, replay
 
 
 @pytest.fixture(scope="module")
@@ -31,24 +30,24 @@ def settled(homogeneous):
 
 @pytest.mark.parametrize(("name", "column"), [("theta", 0), ("alpha", 1), ("voltage", 2)])
 def test_the_worst_attack_on_the_tick_comes_within_20_percent_and_no_nearer(
-    settled, constants, name, column
+    settled, ready, name, column
 ):
     row = np.vstack([settled.loop.signals["state"][:2], settled.loop.signals["voltage"]])[column]
     sources = worst_sources(settled, row)
     sources[:, 2] -= settled.holding * settled.plant.torque_per_volt  # the cable's preload
-    rows = drive(settled, constants, sources, reference=1.0)[1000:]
+    rows = drive(settled, sources, reference=1.0)[1000:]
     bound = loop_bounds(settled.controller, H)[name]
     assert 0.8 * bound < np.abs(rows[:, column]).max() < bound
-    assert rows[:, 3].max() < settled.controller.law.law.log_floor
-    assert np.abs(rows[:, 4:6]).max() < constants.knock_threshold
+    assert rows[:, 3].max() < settled.controller.norm.law.log_floor
+    assert np.abs(rows[:, 4:6]).max() < ready[Kalman].knock_threshold
 
 
-def test_the_attacked_tick_returns_from_the_largest_proven_step(settled, constants):
-    way = way_in(settled)
+def test_the_attacked_tick_returns_from_the_largest_proven_step(settled, ready):
+    way = region_of_attraction(settled)
     step = way["along_each_state"][0]
     sources = np.tile(worst_sources(settled, settled.loop.signals["state"][0]), (2, 1))
-    rows = drive(settled, constants, sources, step)
-    assert rows[:, 3].max() > settled.controller.law.law.log_floor  # so the gain did move
+    rows = drive(settled, sources, step)
+    assert rows[:, 3].max() > settled.controller.norm.law.log_floor  # so the gain did move
     assert np.abs(rows[:, 1]).max() < 0.1
     assert np.abs(rows[-5000:, 0] - step).max() < settled.state[0]
 
@@ -64,14 +63,14 @@ def test_the_default_is_proved_within_60_mrad(cli):
 
 
 def test_the_nonlinear_mock_stays_inside_on_plants_that_meet_the_assumptions(
-    settled, constants, parameters
+    settled, ready, parameters
 ):
     for seed, share in enumerate(np.linspace(0, 1, 20)):
         plant = parameters.model_copy(update={"arm_friction": share * parameters.arm_friction})
-        moment = Moment.at_catch(Case(plant, seed), constants)
-        moment.go_on(constants, 3.0)
-        judged = moment.upset(band=settled.state[0])
-        assert judged.settling_time(constants, 20.0) == 0
+        snapshot = Snapshot.at_catch(Case(plant, seed), ready)
+        snapshot.go_on(3.0)
+        judged = snapshot.upset(band=settled.state[0])
+        assert judged.settling_time(20.0) == 0
         assert judged.card["peak_voltage"] < settled.total_voltage
 
 
@@ -89,22 +88,22 @@ def test_a_run_says_whether_it_stayed_inside():
 
 
 @pytest.mark.parametrize("source", range(4))
-def test_each_source_alone_comes_near_its_stated_part(settled, constants, source):
+def test_each_source_alone_comes_near_its_stated_part(settled, ready, source):
     part = loop_bounds(settled.controller, H)["contributions"][SOURCES[source]]["theta"]
     sources = worst_sources(settled, settled.loop.signals["state"][0], 9000) * np.eye(4)[source]
-    assert 0.95 * part < np.abs(drive(settled, constants, sources)[:, 0]).max() < part
+    assert 0.95 * part < np.abs(drive(settled, sources)[:, 0]).max() < part
 
 
 @pytest.mark.parametrize("zero_error", [0.05, -0.05])
 @pytest.mark.parametrize("joint", [0, 1])
 def test_no_rhythm_of_innovations_keeps_a_wrong_zero_from_being_learnt(
-    settled, constants, zero_error, joint
+    settled, ready, zero_error, joint
 ):
     burst = worst_sources(settled, settled.loop.signals["innovation"][joint], 250)
     sources = np.tile(np.vstack([burst, -burst]), (26, 1))
-    rows = drive(settled, constants, sources, zero_error=zero_error)
-    used = limits_on_the_way(settled.controller.model, settled.estimator, H)
-    worst = used["the knock tracker's threshold"] * constants.knock_threshold
+    rows = drive(settled, sources, zero_error=zero_error)
+    used = limits_on_the_way(settled.controller.calibration, settled.estimator, H)
+    worst = used["the knock tracker's threshold"] * ready[Kalman].knock_threshold
     assert 0.7 * worst < np.abs(rows[300:, 4:6]).max() < worst
     assert np.abs(rows[:, 6]).max() < 0.1 * used["the largest zero estimate"]
     assert rows[-1, 6] == pytest.approx(zero_error, abs=0.004)
@@ -112,24 +111,21 @@ def test_no_rhythm_of_innovations_keeps_a_wrong_zero_from_being_learnt(
     assert np.abs(rows[wait:, 0]).max() < settled.state[0] < np.abs(rows[1500:, 0]).max()
 
 
-def test_the_next_innovation_does_not_depend_on_whether_the_zero_is_learnt(constants):
+def test_the_next_innovation_does_not_depend_on_whether_the_zero_is_learnt(homogeneous):
     estimates = []
     for learns_from in (-1.0, 1.0):
-        memory = new_record(MEMORY, alpha=COUNT, zero_learns_from=learns_from)
-        one_update(constants, memory)
-        estimates.append(np.array(memory.estimate))
+        made, upright = balancing(homogeneous), np.zeros(2)
+        measure(made.bus, upright, upright)
+        made[Kalman].zero_learns_from = learns_from
+        measure(made.bus, np.array([0, COUNT]), upright)
+        estimates.append(np.array(made[Kalman].estimate))
     learning, pausing = estimates
     assert pausing[5] == 0 != learning[5]
     assert pausing[1] == pytest.approx(learning[1] + learning[5], rel=1e-12)
 
 
-@kernel
-def one_update(constants, memory):
-    update_kalman(constants, memory, 1)
-
-
 def with_estimator(controller, **changes):
-    estimator = controller.estimator.model_copy(update=changes)
+    estimator = Kalman(controller.noises.model_copy(update=changes))
     return dataclasses.replace(controller, estimator=estimator)
 
 
@@ -164,10 +160,7 @@ def test_the_set_allows_for_what_the_linearisation_leaves_out(settled):
 def test_under_the_speed_filter_the_bound_covers_a_wrong_zero():
     vendor = Settled(make_controller("vendor"), H)
     sources = worst_sources(vendor, vendor.loop.signals["state"][0], 8000)
-    reached = [
-        np.abs(drive(vendor, tick_constants(vendor.controller), sources, zero_error=each)[-1, 0])
-        for each in (0.05, -0.05)
-    ]
+    reached = [np.abs(drive(vendor, sources, zero_error=each)[-1, 0]) for each in (0.05, -0.05)]
     assert 0.95 * vendor.state[0] < max(reached) < vendor.state[0]
     run = qh.run("vendor", fault="zero-error=-16", duration=25)
     assert (run.loop_bounds["inside"] is not False, "does not correct" in repr(run)) == (True, True)
@@ -202,29 +195,19 @@ def test_a_design_whose_argument_does_not_close_still_runs(cli):
     assert (run.balanced, run.loop_bounds["theta"]) == (True, None)
 
 
-@kernel
-def replay(constants, settings, memory, counts, volts, found):
-    for k in range(len(volts)):
-        measure(constants.sampling, memory, counts[k, 0], counts[k, 1], 1)
-        watch_motor(settings, memory, 0, constants.sampling.period)
-        found[k, 0] = pendulum_fault(constants, settings, memory, 1).value
-        update_kalman(constants, memory, 1)
-        memory.voltage = volts[k]
-        remember_input(memory, volts[k])
-        found[k, 1], found[k, 2] = memory.innovation[0], memory.innovation[1]
-        found[k, 3] = memory.estimate[4]
-
-
 @pytest.mark.parametrize("name", ["servo1_balance_prbs.csv", "servo1_balance_zero_error.csv"])
 def test_the_estimator_and_the_guards_on_real_balancing(recordings, settled, name):
     log = read_log(recordings / name)
-    counts = np.rint(np.c_[log.theta, log.alpha] / COUNT).astype(np.int64)
-    memory = new_record(MEMORY, mode=Mode.BALANCE, task_start=1e-9, zero=[0, 1024] - counts[0])
-    found = np.zeros((len(counts), 4))
-    constants = tick_constants(make_controller(), 2e-3)
-    replay(constants, Task().record(), memory, counts, log.voltage, found)
-    quiet = found[log.time > 17.5]
-    assert not found[:, 0].any()
-    assert np.sqrt((quiet[:, 1:3] ** 2).mean()) < 0.45 * COUNT
-    assert np.abs(quiet[:, 1:3]).max() < 2 * COUNT
-    assert np.ptp(quiet[:, 3]) / 2 < settled.disturbance
+    own, resting = settled.controller, (Mode.BALANCE,)
+    guards = MotorGuard(SERVO_2_MOTOR, False), *(make(Task(), resting) for make in GUARDS)
+
+    def replayed(field):
+        made = midway(own, *guards, own.estimator, period=2e-3)
+        cause, found = replay(made, log.theta, log.alpha, log.voltage, made[Kalman][field])
+        assert cause == "running"
+        return found[log.time > 17.5]
+
+    innovations, disturbance = replayed("innovation"), replayed("estimate")[:, 4]
+    assert np.sqrt((innovations**2).mean()) < 0.45 * COUNT
+    assert np.abs(innovations).max() < 2 * COUNT
+    assert np.ptp(disturbance) / 2 < settled.disturbance

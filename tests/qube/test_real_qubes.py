@@ -6,21 +6,21 @@ import numpy as np
 import pytest
 
 import qube_homog as qh
-from qube_homog.experiments.tuning.ensemble import Moment
+from qube_homog.experiments.tuning.ensemble import Snapshot
 from qube_homog.experiments.tuning.plants import Plants
-from qube_homog.qube.cells import Region, SettledOnCell, bounds_over, cover
-from qube_homog.qube.defaults import disturbance_bound
-from qube_homog.qube.dynamics import advance, model_record
-from qube_homog.qube.loop_bounds import SIGNALS, Settled, loop_bounds
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.real_qubes import BOTH_INERTIAS, RANGE, unit_with, with_values
-from qube_homog.qube.wider_bounds import (
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.defaults import disturbance_bound
+from qube_homog.plants.pendulum.dynamics import advance, model_record
+from qube_homog.plants.pendulum.proofs.cells import Region, SettledOnCell, bounds_over, cover
+from qube_homog.plants.pendulum.proofs.loop_bounds import SIGNALS, Settled, loop_bounds
+from qube_homog.plants.pendulum.proofs.wider_bounds import (
     CELLS_IF_STORED,
     STORED,
     on_real_qubes,
     over_uncertainty,
     prove_on_real_qubes,
 )
+from qube_homog.plants.pendulum.real_qubes import BOTH_INERTIAS, RANGE, unit_with, with_values
 from tests.qube.support import H, drive, worst_sources
 
 
@@ -160,10 +160,10 @@ def test_the_worst_attack_on_the_hardest_qube_stays_within_the_bound(
 
 def test_the_mock_stays_within_the_bound_on_drawn_qubes(parameters, constants, stored):
     for case in Plants(parameters).unseen(30):
-        moment = Moment.at_catch(case, constants)
-        moment.go_on(constants, 10.0)
-        judged = moment.upset(band=stored["theta"])
-        assert judged.settling_time(constants, 10.0) == 0
+        snapshot = Snapshot.at_catch(case, ready)
+        snapshot.go_on(10.0)
+        judged = snapshot.upset(band=stored["theta"])
+        assert judged.settling_time(10.0) == 0
         assert judged.card["peak_voltage"] < stored["voltage"]
 
 
@@ -193,5 +193,5 @@ def test_the_bound_within_two_deviations_has_its_own_limit_on_the_reference():
 
 
 def test_an_uncertainty_that_reaches_zero_proves_nothing(homogeneous):
-    vague = homogeneous.model.model_copy(update={"uncertainty": {"torque_per_volt": 3e-3}})
+    vague = homogeneous.calibration.model_copy(update={"uncertainty": {"torque_per_volt": 3e-3}})
     assert not over_uncertainty(dataclasses.replace(homogeneous, model=vague), H, {})["closes"]

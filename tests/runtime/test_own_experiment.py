@@ -12,8 +12,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import qube_homog as qh
-from qube_homog.qube.dynamics import advance, model_record
-from qube_homog.qube.making import make_controller
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.dynamics import advance, model_record
 from tests.support import ROOT, VENDOR_GAIN, fine_timer, read_samples
 
 K = np.array(VENDOR_GAIN, float)

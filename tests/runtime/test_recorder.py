@@ -1,6 +1,5 @@
 import numpy as np
 
-from qube_homog.runtime.columns import COLUMNS
 from qube_homog.runtime.digest import Digest
 from qube_homog.runtime.recorder import format_rows
 
@@ -16,7 +15,7 @@ def test_the_compiled_formatter_writes_what_python_would():
 
 
 def test_the_digest_stays_small_and_keeps_a_single_spike():
-    digest, rows = Digest(1e-3), np.zeros((9973, len(COLUMNS)))
+    digest, rows = Digest(1e-3, ["time", "theta"]), np.zeros((9973, 2))
     for block in range(100):
         rows[:, 0] = block * len(rows) + np.arange(len(rows))
         rows[5, 1] = block == 40

@@ -10,13 +10,13 @@ import pytest
 
 from qube_homog._base import jit
 from qube_homog.api.running import run_session
+from qube_homog.control.task import Task
 from qube_homog.mock.faults import FAULT_NAMES
 from qube_homog.presentation import figures
 from qube_homog.rig import preparing
 from qube_homog.rig.backends import Rig
 from qube_homog.runtime import alarm, recorder, session, supervisor
 from qube_homog.runtime.bench import Bench
-from qube_homog.runtime.plan import Task
 from tests.support import COMMAND, ROOT, STOPS, posix_only, read_record, read_samples
 
 CARRIES_ON = {

@@ -17,13 +17,13 @@ import pytest
 from numba.experimental import jitclass
 
 import qube_homog as qh
-from qube_homog._base.jit import address_of
+from qube_homog._base.records import address_of
+from qube_homog.control.task import Task
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube.making import make_controller
+from qube_homog.plants.factory import make_controller
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
 from qube_homog.runtime import supervisor
-from qube_homog.runtime.plan import Task
 from tests.support import VENDOR_GAIN, posix_only, read_record, read_samples, wait_for_rows
 
 K = np.array(VENDOR_GAIN, float)

@@ -16,7 +16,7 @@ from contextlib import suppress
 
 from qube_homog.devices import packets
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube.parameters import load_calibration
+from qube_homog.plants.pendulum.parameters import load_calibration
 from qube_homog.runtime.priority import raise_priority
 from tests.standin import panel
 

@@ -25,7 +25,7 @@ from unittest.mock import patch
 from qube_homog.devices import bridge, packets
 from qube_homog.mock.physics import run_until
 from qube_homog.mock.state import at_rest
-from qube_homog.qube.parameters import load_calibration
+from qube_homog.plants.pendulum.parameters import load_calibration
 from tests.standin import panel
 
 HERE = Path(__file__).resolve().parent

@@ -7,13 +7,13 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.exact import Rational, rational
 from qube_homog.design.proving.claim import Exact
-from qube_homog.homogeneity.law import Law
+from qube_homog.homogeneity.law import LawConstants
 
 _DEEPEST = -12.0  # ln r; below it every term is bounded by itself
 
 
 def peak(
-    exact: Exact, law: Law, from_state: Rational, from_input: Rational, slip: float
+    exact: Exact, law: LawConstants, from_state: Rational, from_input: Rational, slip: float
 ) -> tuple[float, float]:
     """Return a bound on the length of Cx + Eu, and the norm at which it comes nearest.
 
@@ -47,12 +47,12 @@ def peak(
     return float(bound + rounding), float(np.exp(s[lengths.argmax()]))
 
 
-def input_peak(exact: Exact, law: Law, slip: float) -> tuple[float, float]:
+def input_peak(exact: Exact, law: LawConstants, slip: float) -> tuple[float, float]:
     n, m = exact.claim.B.shape
     return peak(exact, law, rational(np.zeros((m, n))), rational(np.eye(m)), slip)
 
 
-def output_bounds(exact: Exact, law: Law, slip: float) -> Array | None:
+def output_bounds(exact: Exact, law: LawConstants, slip: float) -> Array | None:
     C, E = exact.claim.C, exact.claim.E
     if C is None or E is None:
         return None

@@ -13,7 +13,7 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.exact import Rational, balls, length_bound, precise, rational, rounded
 from qube_homog.design.proving.claim import Exact
-from qube_homog.homogeneity.law import Law
+from qube_homog.homogeneity.law import LawConstants
 
 _FARTHEST = 700.0  # ln r, about where floating point ends
 
@@ -26,7 +26,7 @@ class Rounding:
     """
 
     @precise()
-    def __init__(self, exact: Exact, law: Law) -> None:
+    def __init__(self, exact: Exact, law: LawConstants) -> None:
         frame, to_modal = exact.frame, law.exact_to_modal
         basis, levels = to_modal.inv(), np.asarray(law.levels)
         out, back = frame.columns(basis), frame.rows(to_modal)

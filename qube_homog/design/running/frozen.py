@@ -2,13 +2,14 @@
 
 import itertools
 import math
+from typing import cast
 
 import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog.design.proving.guarantees import WholeClaim
 from qube_homog.design.proving.observer import Observer
-from qube_homog.design.sampling import Regulator
+from qube_homog.design.sampling import Discrete, signals_of
 from qube_homog.homogeneity.law import Controller
 
 _UNCLAMPED_ERRORS = (1e-9, 1e9)
@@ -30,10 +31,16 @@ def frozen_gains(controller: Controller, count: int) -> list[Array]:
     return [controller.frozen_gain(norm) for norm in _norms(controller, count)]
 
 
-def _observer_gains(observer: Observer, count: int, is_explicit: bool) -> list[Array]:
+def is_semi_implicit(design: WholeClaim) -> bool:
+    return bool(design.sampling and design.sampling.method == "semi-implicit")
+
+
+def observer_gains(design: WholeClaim, count: int) -> list[Array]:
+    observer = cast(Observer, design.observer)
     outside = observer.nu if observer.nu_outside is None else observer.nu_outside
     clamps, grows = (observer.floor, observer.ceiling), (observer.nu < 0, outside > 0)
-    if is_explicit and any(g and not clamp for clamp, g in zip(clamps, grows, strict=True)):
+    is_unbounded = any(g and not clamp for clamp, g in zip(clamps, grows, strict=True))
+    if is_unbounded and not is_semi_implicit(design):
         return []
     ends = [
         c or (far if g else 1.0) for c, g, far in zip(clamps, grows, _UNCLAMPED_ERRORS, strict=True)
@@ -43,38 +50,47 @@ def _observer_gains(observer: Observer, count: int, is_explicit: bool) -> list[A
     ]
 
 
-def _regulator(
-    design: WholeClaim, law: Controller, norm: float, S: Array | None, h: float, is_explicit: bool
-) -> Regulator:
-    """Return what `SampledController` does at one norm and one gain S of any observer."""
-    A, B, _ = design.plant
-    (n, m), gain = B.shape, law.frozen_gain(norm)
-    if not is_explicit:
-        gain = gain @ np.linalg.inv(np.eye(n) - h * (A + B @ gain))
-    sizes = [0 if S is None else len(S), m * bool(design.integrator)]
-    kept = sum(sizes)
-    estimate, integral, true = np.split(np.eye(kept + n), np.cumsum(sizes))
-    x = true if S is None else estimate[:n]
-    u, steps = gain @ x + (integral if len(integral) else 0), [np.zeros((0, kept + n))]
-    if S is not None and design.observer:
-        A, B, C = design.observer.model(A, B)
-        u = u - (estimate[n : n + m] if design.observer.input_offsets else 0)
-        step = h * (A @ estimate + B @ u + S @ (C @ estimate - design.observer.C @ true))
-        implicit = np.eye(len(A)) - h * (A + S @ C)
-        steps += [estimate + (step if is_explicit else np.linalg.solve(implicit, step))]
-    if design.integrator:
-        steps += [integral + h * design.integrator.from_gradient @ law.frozen_energy(norm) @ x]
-    step = np.vstack(steps)
-    return Regulator(step[:, :kept], step[:, kept:], u[:, :kept], u[:, kept:])
+def observer_step(design: WholeClaim, S: Array, h: float, z: Array, u: Array, y: Array) -> Array:
+    """Return the observer's next estimate at the gain S."""
+    A, B, C = cast(Observer, design.observer).model(*design.plant[:2])
+    change = h * (A @ z + B @ u + S @ (C @ z - y))
+    if is_semi_implicit(design):
+        change = np.linalg.solve(np.eye(len(A)) - h * (A + S @ C), change)
+    return np.asarray(z + change)
 
 
-def frozen_regulators(
-    design: WholeClaim, law: Controller, period: float, count: int
-) -> list[Regulator]:
-    """Return the whole controller from x to u across its clamps, or none if a gain is unbounded."""
-    is_explicit = not design.sampling or design.sampling.method != "semi-implicit"
-    gains = _observer_gains(design.observer, count, is_explicit) if design.observer else [None]
-    return [
-        _regulator(design, law, norm, S, period, is_explicit)
-        for norm, S in itertools.product(_norms(law, count), gains)
-    ]
+def integral_entry(design: WholeClaim, law: Controller) -> Array:
+    """Return the integrator's Γ Bᵀ, in the law's modal coordinates."""
+    assert design.integrator
+    return np.asarray(law.law.to_modal @ design.integrator.from_gradient.T)
+
+
+def frozen_laws(design: WholeClaim, law: Controller, h: float, count: int) -> list[Discrete]:
+    """Return the law and any integrator across the clamps, or none if the gain is unbounded."""
+    (A, B, _), found = design.plant, []
+    for norm in _norms(law, count):
+        gain, one = law.frozen_gain(norm), np.eye(B.shape[1])
+        if is_semi_implicit(design):
+            gain = gain @ np.linalg.inv(np.eye(len(A)) - h * (A + B @ gain))
+        if design.integrator:
+            rate = design.integrator.from_gradient @ law.frozen_energy(norm)
+            found.append(Discrete(one, h * rate, one, gain))
+        else:
+            found.append(Discrete.of_gain(gain))
+    return found
+
+
+def frozen_controllers(design: WholeClaim, law: Controller, h: float, count: int) -> list[Discrete]:
+    """Return what `SampledController` does from the true x to u, at each pair of frozen gains."""
+    laws, (n, m) = frozen_laws(design, law, h, count), design.plant[1].shape
+    if not (observer := design.observer):
+        return laws
+    found = []
+    for own, S in itertools.product(laws, observer_gains(design, count)):
+        z, integral, true = signals_of(len(S), len(own.A), n)
+        u = own.C @ integral + own.D @ z[:n] - (z[n : n + m] if observer.input_offsets else 0)
+        estimate = observer_step(design, S, h, z, u, observer.C @ true)
+        found.append(
+            Discrete.of_signals(np.vstack([estimate, own.A @ integral + own.B @ z[:n]]), u)
+        )
+    return found

@@ -7,12 +7,12 @@ import tempfile
 from collections.abc import Callable
 from typing import Any
 
+from qube_homog.core.qube import loop_period
 from qube_homog.design.result import Design
 from qube_homog.experiments.benchmark.lateness import measure_lateness
 from qube_homog.experiments.benchmark.speed import measure_speed
-from qube_homog.qube.defaults import default_design
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.parameters import loop_period
+from qube_homog.plants.choosing import default_design
+from qube_homog.plants.factory import make_controller
 from qube_homog.runtime.folder import describe_platform
 
 _QUICK_SECONDS, _FULL_SECONDS = 5.0, 60.0

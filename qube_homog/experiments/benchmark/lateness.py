@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.clock import now, sleep_until, system_clock
+from qube_homog._base.clock import Clock, now, sleep_until, system_clock
 from qube_homog._base.errors import DeviceError
-from qube_homog._base.jit import Record, kernel, precompile
-from qube_homog.control.startup import STARTUP_TIME
+from qube_homog._base.jit import kernel, precompile
+from qube_homog.control.controller import QubeController
+from qube_homog.control.task import Task
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube.controllers import QubeController
+from qube_homog.parts.startup import STARTUP_TIME
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.folder import SAMPLES
 from qube_homog.runtime.measures import spread_in_us
-from qube_homog.runtime.plan import Task
 from qube_homog.runtime.priority import high_priority_process, raise_priority
 from qube_homog.runtime.session import Session
 from qube_homog.runtime.supervisor import supervise
@@ -29,7 +29,7 @@ _SLICE = 5.0  # s; the loops take turns, so that all meet the same machine
 
 
 @kernel
-def _empty_loop(clock: Record, period: float, lateness: Array) -> None:
+def _empty_loop(clock: Clock, period: float, lateness: Array) -> None:
     start, sample = now(clock), 0
     for k in range(len(lateness)):
         deadline = start + (sample + 1) * period
@@ -90,7 +90,7 @@ def _at_high_priority(loop: Callable[[Array], None], samples: int) -> Array:
 def _control_loop(
     controller: QubeController, period: float, seconds: float
 ) -> tuple[Array, Session]:
-    device = MockDevice(controller.model.parameters, real_time=True)
+    device = MockDevice(controller.calibration.parameters, real_time=True)
     session = Session(device, controller, period, Task(duration=max(seconds - STARTUP_TIME, 0.1)))
     with tempfile.TemporaryDirectory() as folder, Bench() as bench:
         ended = supervise(session, bench, Path(folder), [_churn_while_it_ticks])
@@ -101,7 +101,7 @@ def _control_loop(
         log = np.genfromtxt(Path(folder) / SAMPLES, delimiter=",", names=True)
     # The card samples on after the last tick, if the shutdown has to wait for the GIL.
     last_sample = device.state.samples - (device.state.missed - session.loop.card_missed)
-    first_sample = last_sample - session.memory.samples + 1
+    first_sample = last_sample - session.bus.samples + 1
     # Each tick was due one period after the sample before it, whether or not any were missed.
     due = device.state.started + (first_sample + 1) * session.period + log["time"][:-1]
     return session.loop.first_arrival + log["host_time"][1:] - due, session

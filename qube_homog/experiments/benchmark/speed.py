@@ -17,17 +17,19 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.jit import Record, kernel, new_record
-from qube_homog.control.modes import Mode
-from qube_homog.control.state import MEMORY
-from qube_homog.control.tick import tick
+from qube_homog._base.jit import kernel
+from qube_homog.control.assembly import assemble
+from qube_homog.control.controller import QubeController
+from qube_homog.control.task import Task
+from qube_homog.core.bus import Bus
+from qube_homog.core.modes import Mode
+from qube_homog.core.qube import COUNT
+from qube_homog.core.step import step
 from qube_homog.design.result import Design
 from qube_homog.homogeneity.dilation import dilation_bounds
 from qube_homog.homogeneity.law import evaluate
 from qube_homog.mock.device import MockDevice
-from qube_homog.qube.controllers import QubeController
-from qube_homog.qube.parameters import COUNT
-from qube_homog.runtime.plan import Task, tick_constants
+from qube_homog.parts.laws.homogeneous import Homogeneous, StaticLaw
 from qube_homog.runtime.simulation import simulate
 
 _TASK = Task(duration=20.0)
@@ -44,21 +46,19 @@ void replay(const double *x, int count, double *u)
 
 
 @kernel
-def _replay_law(constants: Record, memory: Record, states: Array, volts: Array) -> None:
+def _replay_law(own: StaticLaw, states: Array, volts: Array) -> None:
     s = 0.0
     for k in range(len(states)):
-        s = evaluate(constants.law, states[k], s, memory.modal, memory.scaled, memory.control)
-        volts[k] = memory.control[0]
+        s = evaluate(own.law, states[k], s, own.modal, own.scaled, own.control)
+        volts[k] = own.control[0]
 
 
 @kernel
-def _replay_ticks(
-    constants: Record, settings: Record, memory: Record, counts: Array, states: Array
-) -> None:
+def _replay_ticks(bus: Bus, counts: Array, states: Array) -> None:
     for k in range(len(counts)):
-        tick(constants, settings, memory, counts[k, 0], counts[k, 1], 0, 1)
+        step(bus, counts[k, 0], counts[k, 1], 0, 1)
         for i in range(4):
-            states[k, i] = memory.error[i]
+            states[k, i] = bus.state[i] - bus.target[i]
 
 
 def scipy_law(design: Design) -> Callable[[Array], float]:
@@ -123,22 +123,22 @@ def count_allocations(job: Callable[[], object]) -> int:
 def measure_speed(
     design: Design, controller: QubeController, period: float, c_law: str
 ) -> dict[str, Any]:
-    parameters, constants = controller.model.parameters, tick_constants(controller, period)
-    run = simulate(MockDevice(parameters), constants, _TASK).columns
+    parameters, fresh = controller.calibration.parameters, assemble(controller, _TASK, period).step
+    run = simulate(MockDevice(parameters), controller, _TASK, period).columns
     counts = np.rint(
         np.column_stack([run["theta"], np.unwrap(run["alpha"] + np.pi)]) / COUNT
     ).astype(np.int64)
-    all_states, settings = np.zeros((len(counts), 4)), _TASK.record()
+    all_states = np.zeros((len(counts), 4))
 
     def replay_ticks(rows: int = len(counts)) -> None:
-        _replay_ticks(constants, settings, new_record(MEMORY), counts[:rows], all_states)
+        _replay_ticks(fresh.copy().bus, counts[:rows], all_states)
 
     replay_ticks()
     states = all_states[run["mode"] == Mode.BALANCE][:-1]
-    volts, c_volts, memory = np.empty(len(states)), np.empty(len(states)), new_record(MEMORY)
+    volts, c_volts, law = np.empty(len(states)), np.empty(len(states)), fresh[Homogeneous]
     reference, sample = scipy_law(design), slice(None, None, len(states) // _SCIPY_STATES)
     jobs: dict[str, tuple[Callable[[], object], int]] = {
-        "law_ns": (lambda: _replay_law(constants, memory, states, volts), len(states)),
+        "law_ns": (lambda: _replay_law(law, states, volts), len(states)),
         "scipy_law_ns": (lambda: [reference(x) for x in states[sample]], len(states[sample])),
         "tick_ns": (replay_ticks, len(counts)),
     }
@@ -151,7 +151,7 @@ def measure_speed(
         times = _median_times(jobs)
 
     start = time.perf_counter()
-    long_run = simulate(MockDevice(parameters), constants, Task(duration=600.0), log=False)
+    long_run = simulate(MockDevice(parameters), controller, Task(duration=600.0), period, log=False)
     return {
         "c_law_ns": None,
         **times,
@@ -164,5 +164,5 @@ def measure_speed(
         # Passing an array into compiled code makes one block itself, however many ticks follow.
         "tick_allocations": count_allocations(replay_ticks)
         - count_allocations(lambda: replay_ticks(0)),
-        "mock_times_real_time": float(long_run.memory.time) / (time.perf_counter() - start),
+        "mock_times_real_time": float(long_run.bus.time) / (time.perf_counter() - start),
     }

@@ -12,18 +12,20 @@ from typing import Any
 from qube_homog._base.causes import Cause
 from qube_homog._base.errors import DeviceError, WriteError
 from qube_homog._base.files import unused
-from qube_homog.control.modes import Mode
-from qube_homog.experiments.comparison.scenarios import Scenarios
-from qube_homog.experiments.comparison.statistics import Trial, summarise
-from qube_homog.qube.attributes import attribute, owner
-from qube_homog.qube.controllers import QubeController
+from qube_homog._base.spelling import spelled
+from qube_homog.control.controller import QubeController
+from qube_homog.core.modes import Mode
+from qube_homog.experiments.comparison.statistics import Trial, measures_of, summarise
+from qube_homog.parts.laws.attributes import attribute, owner
+from qube_homog.parts.laws.function import Function
+from qube_homog.plants.module import Scenarios
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
 from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.diagnosis import OF_POOR_CONTROL
 from qube_homog.runtime.endings import Ending, ending
 from qube_homog.runtime.measures import measure_columns
-from qube_homog.runtime.outcome import chatter_notices
+from qube_homog.runtime.outcome import backing_off
 from qube_homog.runtime.own_time import slowness_notices
 from qube_homog.runtime.session import Session, Watcher
 from qube_homog.runtime.supervisor import supervise
@@ -35,8 +37,8 @@ RECORD = "compare.json"
 
 
 def _trial(session: Session, scenario: str, number: int, start: float) -> Trial:
-    tail = session.recorder.tail
-    time = tail["time"] - session.memory.task_start
+    tail = session.recorder.digest.tail
+    time = tail["time"] - session.bus.task_start
     window = {name: column[time > start] for name, column in {**tail, "time": time}.items()}
     has_failed = session.record["ended"]["exit_code"] or session.record["events"]["falls"]
     stayed_up = not has_failed and (window["mode"] == Mode.BALANCE).all()
@@ -44,12 +46,12 @@ def _trial(session: Session, scenario: str, number: int, start: float) -> Trial:
         scenario,
         session.controller.name,
         number,
-        measure_columns(window) if stayed_up else None,
+        measure_columns(window, session.plant.signals) if stayed_up else None,
         window if number == 1 else None,
-        bool(session.memory.chatter.step),
-        session.controller.estimator_name,
+        bool(session.record["events"]["backed_off"]),
+        session.controller.estimator.name,
         session.record["response"] if stayed_up else None,
-        session.task.module,
+        tuple(measures_of(session.plant)),
     )
 
 
@@ -59,7 +61,7 @@ def _fresh(controller: QubeController) -> QubeController:
     is_object = not (inspect.isroutine(owner(function)) or hasattr(owner(function), "py_func"))
     if function and is_object and not attribute(function, "reset"):
         with suppress(TypeError, RuntimeError, ValueError):  # it holds what cannot be copied
-            return dataclasses.replace(controller, function=copy.deepcopy(function))
+            return dataclasses.replace(controller, law=Function(copy.deepcopy(function)))
     return controller
 
 
@@ -74,12 +76,12 @@ def _unequal_terms(controllers: list[QubeController]) -> list[str]:
         return "; ".join(listed) if len(names) > 1 else ""
 
     notices = []
-    if estimators := groups(lambda each: each.estimator_name):
+    if estimators := groups(lambda each: each.estimator.name):
         notices.append(
             f"The estimators differ ({estimators}), so the ratios do not compare the laws alone. "
             + "The Kalman filter also cancels disturbance and friction. "
-            * controllers[0].module.cancels_disturbance
-            + "Use --estimator (in Python, estimator=) to give all controllers the same one."
+            * controllers[0].plant.cancels_disturbance
+            + "Use --estimator to give all controllers the same one."
         )
     if rates := groups(lambda each: f"{each.rate:g} Hz" if each.rate else "the loop's"):
         notices.append(
@@ -131,7 +133,7 @@ class Series:
         The tables mark chatter, with one note for all trials.
         """
         slow, name = slowness_notices(session), session.controller.name
-        known = chatter_notices(session) + slow * (name in self._slow)
+        known = backing_off(session) + slow * (name in self._slow)
         of_this_trial = set(session.notices) - set(given) - set(slow)
         self.notices |= dict.fromkeys(
             f"{name}: {each}" if each in of_this_trial else each
@@ -210,12 +212,12 @@ class Series:
             "plant": self.rig.describe_plant(self._model),
             "loop_rate": self.rig.loop_rate,
             "baseline": self.baseline,
-            "estimators": {each.name: each.estimator_name for each in self._controllers},
+            "estimators": {each.name: each.estimator.name for each in self._controllers},
             "controller_rates": {each.name: each.rate for each in self._controllers},
             "reference": self._scenarios.reference,
             "window": list(self._scenarios.window),
             "ended": self.ended._asdict(),
-            "notices": list(self.notices),
+            "notices": list(map(spelled, self.notices)),
             "trials": [trial.summary() for trial in self.finished],
             "scenarios": summarise(self.finished, self.names, self.baseline),
         }

@@ -8,12 +8,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from qube_homog._base.arrays import Array
-from qube_homog.qube.modules import PENDULUM, Module
+from qube_homog.core.plant import Plant
 from qube_homog.runtime.measures import PAPER_MEASURES
 
 RESPONSE_MEASURES = ("settling_time", "overshoot", "peak_voltage", "final_error")
-CONTROLLERS = ("vendor", "vendor-kalman", "linear", "homogeneous", "tuned-linear")
-DISC_CONTROLLERS = ("vendor", "tuned-linear", "homogeneous", "linear")
 # Each step changes one thing.
 _STEPS = {
     "the estimator": ("vendor", "vendor-kalman"),
@@ -23,8 +21,8 @@ _STEPS = {
 }
 
 
-def measures_of(module: Module) -> list[str]:
-    return list(filter(module.logs, PAPER_MEASURES))
+def measures_of(plant: Plant) -> list[str]:
+    return [name for name in PAPER_MEASURES if name.rpartition("_")[0] in plant.signals]
 
 
 class Trial(NamedTuple):
@@ -38,11 +36,11 @@ class Trial(NamedTuple):
     backed_off: bool = False  # from chatter, so the measures are not those of the named controller
     estimator: str = ""
     response: dict[str, Any] | None = None  # to a step or a move
-    module: Module = PENDULUM
+    measured: tuple[str, ...] = PAPER_MEASURES
 
     def summary(self) -> dict[str, Any]:
         head = {"scenario": self.scenario, "controller": self.controller, "trial": self.number}
-        values = {m: self.measures[m] if self.measures else None for m in measures_of(self.module)}
+        values = {m: self.measures[m] if self.measures else None for m in self.measured}
         balanced = self.measures is not None
         response = {name: self.response and self.response[name] for name in RESPONSE_MEASURES}
         tail = {"backed_off": self.backed_off, "estimator": self.estimator, **response}
@@ -127,7 +125,7 @@ def _scenario(trials: list[Trial], names: Sequence[str], baseline: str) -> dict[
                 "falls": sum(t.controller == name and not t.measures for t in trials),
                 "backed_off": sum(t.controller == name and t.backed_off for t in trials),
                 "response": _response([t for t in trials if t.controller == name]),
-                **{measure: entry(name, measure) for measure in measures_of(trials[0].module)},
+                **{measure: entry(name, measure) for measure in trials[0].measured},
             }
             for name in names
         },

@@ -16,7 +16,7 @@ from qube_homog.design.proving.invariance import closed_loop_of, least_invariant
 from qube_homog.design.result import Design
 from qube_homog.experiments.reproduction import printed
 from qube_homog.homogeneity.law import Controller
-from qube_homog.qube.models import qube_model
+from qube_homog.plants.choosing import qube_model
 
 RECORD = "reproduction.json"
 _CYCLE = 2 * np.pi / printed.DISTURBANCE_FREQUENCY

@@ -8,17 +8,19 @@ from scipy.optimize import minimize_scalar
 
 from qube_homog._base.arrays import Array, symmetric
 from qube_homog._base.errors import DesignError
+from qube_homog.control.controller import QubeController
+from qube_homog.core.modes import Feedback
 from qube_homog.design.finding.synthesis import MONOTONICITY_MARGIN, upgrade_gain
 from qube_homog.design.plant.structure import homogenize
 from qube_homog.design.result import Design
 from qube_homog.homogeneity.dilation import growth_rates
 from qube_homog.homogeneity.law import Controller
-from qube_homog.qube.controllers import QubeController
-from qube_homog.qube.defaults import gain_for
-from qube_homog.qube.estimator import EstimatorSettings
-from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.parameters import Calibration
+from qube_homog.parts.estimators.kalman import EstimatorSettings, Kalman
+from qube_homog.parts.laws.gain import Gain
+from qube_homog.parts.laws.homogeneous import Homogeneous
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.defaults import gain_for
+from qube_homog.plants.pendulum.parameters import Calibration
 
 # Each coordinate's least and greatest value. The search runs on their logarithms.
 _SHARED = {
@@ -60,7 +62,7 @@ class Space:
         scaled = np.exp(self._low + point * (self._high - self._low))
         values = {name: float(f"{x:.3g}") for name, x in zip(self._ranges, scaled, strict=True)}
         # Balancing tells the zero at a rate that is set by the ratio of these two noises.
-        frequency = self._base.model.parameters.pendulum_frequency
+        frequency = self._base.calibration.parameters.pendulum_frequency
         values["zero_drift"] = float(f"{_ZERO_RATE * values['pendulum_noise'] / frequency**2:.3g}")
         values |= {"input_noise": _INPUT_NOISE, "least_knock": _LEAST_KNOCK}
         if self.is_homogeneous:
@@ -76,7 +78,7 @@ class Space:
             for pair in ("slow", "fast")
         ]
         factors = [[1, 2 * damping * frequency, frequency**2] for frequency, damping in pairs]
-        return gain_for(self._base.model.parameters, np.polymul(*factors))
+        return gain_for(self._base.calibration.parameters, np.polymul(*factors))
 
     def _quick_law(self, gain: Array, value: dict[str, float]) -> Controller:
         """Return the law of `design` without its certificate, which only the winner needs."""
@@ -115,20 +117,14 @@ class Space:
         value = self.values(point)
         gain = self._gain(value)
         noises = {name: value[name] for name in EstimatorSettings.model_fields if name in value}
+        settings = EstimatorSettings.model_validate(noises)
         base = dataclasses.replace(
-            self._base, estimator=EstimatorSettings.model_validate(noises), design=None
+            self._base, estimator=Kalman(settings), noises=settings, design=None
         )
-        if self.is_homogeneous:
-            return dataclasses.replace(
-                base,
-                name="homogeneous",
-                feedback=Feedback.HOMOGENEOUS,
-                gain=None,
-                law=self._quick_law(gain, value),
-            )
-        return dataclasses.replace(
-            base, name="tuned-linear", feedback=Feedback.GAIN, gain=tuple(gain[0].tolist())
-        )
+        if not self.is_homogeneous:
+            return dataclasses.replace(base, name="tuned-linear", law=Gain(tuple(gain[0].tolist())))
+        law = self._quick_law(gain, value)
+        return dataclasses.replace(base, name="homogeneous", law=Homogeneous(law), norm=law)
 
     def design(self, point: Array) -> Design:
         value = self.values(point)

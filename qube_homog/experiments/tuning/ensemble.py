@@ -8,25 +8,29 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qube_homog._base.causes import Cause
-from qube_homog._base.jit import Record, address_of, new_record
-from qube_homog.control.state import MEMORY
+from qube_homog._base.records import address_of, bytes_of
+from qube_homog.control.assembly import assemble
+from qube_homog.control.controller import QubeController
+from qube_homog.control.task import LONGEST_RUN, Task
+from qube_homog.core.qube import COUNT, PERIOD
+from qube_homog.core.step import ControlStep
+from qube_homog.devices.interface import Port
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import Fault, FaultKind
-from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.parameters import COUNT, Parameters
-from qube_homog.runtime.columns import COLUMNS
-from qube_homog.runtime.loop import new_loop, run_loop
-from qube_homog.runtime.plan import LONGEST_RUN, Task
+from qube_homog.mock.physics import SimulatedQube
+from qube_homog.parts.disturbance import Disturbance
+from qube_homog.parts.references.shape import Shape
+from qube_homog.plants.pendulum.parameters import Parameters
+from qube_homog.runtime.loop import Loop, new_loop, run_loop
 
 STEP, PULSE, PULSE_LENGTH, TAP = 0.55, 5.0, 0.08, 4.0  # rad, V, s, rad/s
 BAND = 0.02  # rad
 _RECOVERY_TIME = 1.2
 _LARGEST_UPSET = 16.0  # rad/s of a tap, or V of a pulse
 _LONGEST_SWING_UP, _LOOK_AHEAD = 12.0, 0.5
-_NO_LOG = np.empty((0, len(COLUMNS)))
+_NO_SOURCES, _NO_LOG = np.empty((0, 2), np.int64), np.empty((0, 2))
 
 
 class Case(NamedTuple):
@@ -55,59 +59,59 @@ class Rest(NamedTuple):
     offset: float = math.inf
 
 
-class Moment:
-    """A simulated run, held between two ticks."""
+class Snapshot:
+    """A simulated run, held between two steps."""
 
-    def __init__(self, arrays: list[NDArray[np.void]]) -> None:
+    def __init__(self, step: ControlStep, card: SimulatedQube, port: Port, loop: Loop) -> None:
         # Copied as bytes, which is many times faster than field by field.
-        self._arrays = [each.view(np.uint8).copy().view(each.dtype) for each in arrays]
-        self.card, self.memory, self.settings, self._port, self._loop = (
-            each[0] for each in self._arrays
+        self.step, self.card = step, SimulatedQube.within(bytes_of(card).copy())
+        self._port, self._loop = (
+            Port.within(bytes_of(port).copy()),
+            Loop.within(bytes_of(loop).copy()),
         )
         self._port["card"] = self._port["task"] = address_of(self.card)
+        self.bus = step.bus
 
     @classmethod
-    def at_catch(cls, case: Case, constants: Record) -> "Moment":
-        device, period = case.device(), float(constants.sampling.period)
+    def at_catch(cls, case: Case, step: ControlStep) -> "Snapshot":
+        device, period = case.device(), step.setting.period
         device.open(period)
         device.start()
-        settings, loop = Task(duration=LONGEST_RUN).record(), new_loop(False, period)
-        records = device.state, new_record(MEMORY), settings, device.port, loop
-        # Plain records: a field of one is reached ten times faster than an attribute.
-        moment = cls([np.array([each]).view((np.void, each.dtype)) for each in records])
-        moment._loop["is_untimed"] = True
-        while moment.memory["time"] < _LONGEST_SWING_UP and moment.is_up:
-            (ahead := moment.copy()).go_on(constants, _LOOK_AHEAD)
-            if ahead.memory["first_catch"]:
-                moment._run_until(constants, ahead.memory["first_catch"] - 2 * period)
-                return moment
-            moment = ahead
-        moment.memory["cause"] = Cause.SWING_UP_TIMEOUT
-        return moment
+        now = cls(step.copy(), device.state, device.port, new_loop(False, period))
+        now._loop["is_untimed"] = True
+        while now.bus["time"] < _LONGEST_SWING_UP and now.is_up:
+            (ahead := now.copy()).go_on(_LOOK_AHEAD)
+            if ahead.bus["first_catch"]:
+                now._run_until(ahead.bus["first_catch"] - 2 * period)
+                return now
+            now = ahead
+        now.bus["cause"] = Cause.SWING_UP_TIMEOUT
+        return now
 
-    def _run_until(self, constants: Record, time: float) -> None:
+    def _run_until(self, time: float) -> None:
         self._loop["pause_at"] = time
-        run_loop(self._loop, self._port, constants, self.settings, self.memory, _NO_LOG)
+        run_loop(self._loop, self._port, self.bus, _NO_SOURCES, _NO_LOG)
 
-    def copy(self) -> "Moment":
-        return Moment(self._arrays)
+    def copy(self, step: ControlStep | None = None) -> "Snapshot":
+        """Return a copy, which goes on under any other `step`."""
+        own = step.copy().resume(self.step.state) if step else self.step.copy()
+        return Snapshot(own, self.card, self._port, self._loop)
 
     @property
     def is_up(self) -> bool:
-        return not (self.memory["cause"] or self.memory["falls"])
+        return not (self.bus["cause"] or self.bus["falls"])
 
-    def go_on(self, constants: Record, seconds: float) -> bool:
+    def go_on(self, seconds: float) -> bool:
         """Run for longer, and tell whether the pendulum is still up."""
         if self.is_up:
-            self._run_until(constants, self.memory["time"] + seconds)
+            self._run_until(self.bus["time"] + seconds)
         return self.is_up
 
-    def rest(self, constants: Record, feedback: Feedback, wait: float, span: float) -> Rest:
+    def rest(self, wait: float, span: float) -> Rest:
         """Balance, and judge by the true angles: an arm within one count would measure as 0."""
-        self.settings["feedback"] = feedback
         self.card["truth"] = 0.0
         self.card["truth_span"] = self.card["time"] + wait, math.inf
-        if not self.go_on(constants, wait + span):
+        if not self.go_on(wait + span):
             return Rest()
         *squares, total, count = self.card["truth"].tolist()
         return Rest._make([*(math.sqrt(each / count) for each in squares), abs(total / count)])
@@ -119,37 +123,36 @@ class Moment:
         tap: float = 0.0,
         move: float = 0.0,
         band: float = BAND,
-    ) -> "Moment":
+    ) -> "Snapshot":
         """Return a copy that has just been given a step, a pulse, a tap or a planned move."""
         copy = self.copy()
-        card, settings, memory = copy.card, copy.settings, copy.memory
-        settings["reference_amplitude"], settings["upset_voltage"] = step, pulse
-        settings["reference_offset"] = move
-        settings["upset_start"] = memory["time"] - memory["task_start"] + 1e-6
-        settings["upset_length"] = PULSE_LENGTH
+        card, bus, added = copy.card, copy.bus, copy.step[Disturbance]
+        copy.step[Shape]["amplitude"], bus["shift"], added["pulse_voltage"] = step, move, pulse
+        added["pulse_start"] = bus["time"] - bus["task_start"] + 1e-6
         card["x"][3] += tap
         target = step + move + card["count_zero"][0] * COUNT  # from the encoder's own zero
         card["band"] = (target - band, target + band)
-        card["last_outside"] = card["time"]
-        card["peak_voltage"] = 0.0
+        card["last_outside"], card["peak_voltage"] = card["time"], 0.0
         return copy
 
-    def settling_time(self, constants: Record, horizon: float) -> float:
+    def settling_time(self, horizon: float) -> float:
         """Return after how long the arm stays in its band, or infinity after a fall."""
         start = self.card["time"]
-        return (
-            float(self.card["last_outside"] - start) if self.go_on(constants, horizon) else math.inf
-        )
+        return float(self.card["last_outside"] - start) if self.go_on(horizon) else math.inf
 
-    def survives(self, constants: Record, pulse: float = 0.0, tap: float = 0.0) -> bool:
-        return self.upset(pulse=pulse, tap=tap).go_on(constants, _RECOVERY_TIME)
+    def survives(self, pulse: float = 0.0, tap: float = 0.0) -> bool:
+        return self.upset(pulse=pulse, tap=tap).go_on(_RECOVERY_TIME)
 
-    def largest_upset(self, constants: Record, pulse: float = 0.0, tap: float = 0.0) -> float:
+    def largest_upset(self, pulse: float = 0.0, tap: float = 0.0) -> float:
         """Return, by bisection, the largest multiple of a unit upset that is survived."""
         low, high = 0.0, _LARGEST_UPSET
         while high - low > 0.07:
             size = (low + high) / 2
-            low, high = (
-                (size, high) if self.survives(constants, size * pulse, size * tap) else (low, size)
-            )
+            low, high = (size, high) if self.survives(size * pulse, size * tap) else (low, size)
         return low
+
+
+def step_for(controller: QubeController, period: float = PERIOD) -> ControlStep:
+    """Return the step of an endless run that can be upset. It never backs off from chatter."""
+    task = Task(LONGEST_RUN, disturbances=(Disturbance(pulse_length=PULSE_LENGTH),))
+    return assemble(controller, task, period).step

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array
+from qube_homog.control.controller import QubeController
+from qube_homog.core.qube import PERIOD
 from qube_homog.experiments.comparison.statistics import paired_change
-from qube_homog.experiments.tuning.ensemble import PULSE, STEP, TAP, Case, Moment
-from qube_homog.qube.controllers import QubeController
-from qube_homog.qube.parameters import PERIOD
-from qube_homog.runtime.plan import tick_constants
+from qube_homog.experiments.tuning.ensemble import PULSE, STEP, TAP, Case, Snapshot, step_for
 
 WAIT, SPAN, _HORIZON = 8.0, 4.0, 4.0  # s; the first lets the pendulum's zero be learnt
 AIMS = ("theta", "step", "pulse", "tap")
@@ -24,13 +23,15 @@ def measure(
     controller: QubeController, cases: list[Case], period: float = PERIOD
 ) -> dict[str, Array]:
     """Return each of `MEASURES` on each plant, infinite after a fall, and their `mean`."""
-    constants = tick_constants(controller, period)
+    control_step = step_for(controller, period)
 
     def row(case: Case) -> list[float]:
-        moment = Moment.at_catch(case, constants)
-        rest = moment.rest(constants, controller.feedback, WAIT, SPAN)
-        upsets = {name: moment.upset(**{name: case.sign * size}) for name, size in _UPSETS.items()}
-        times = [each.settling_time(constants, _HORIZON) for each in upsets.values()]
+        snapshot = Snapshot.at_catch(case, control_step)
+        rest = snapshot.rest(WAIT, SPAN)
+        upsets = {
+            name: snapshot.upset(**{name: case.sign * size}) for name, size in _UPSETS.items()
+        }
+        times = [each.settling_time(_HORIZON) for each in upsets.values()]
         return [*rest, *times, *(upsets[name].card["peak_voltage"] for name in ("step", "move"))]
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qube_homog.experiments.tuning.ensemble import Case
-from qube_homog.mock.state import perturbed
-from qube_homog.qube import real_qubes
-from qube_homog.qube.parameters import Parameters
+from qube_homog.plants.pendulum import real_qubes
+from qube_homog.plants.pendulum.parameters import Parameters
+from qube_homog.plants.pendulum.real_qubes import perturbed
 
 _UNSEEN = 0xE7A1  # the search draws its plants from another stream
 

@@ -12,14 +12,15 @@ from threadpoolctl import threadpool_limits
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import DesignError, InputError
+from qube_homog.core.modes import Feedback
 from qube_homog.experiments.tuning.candidates import Space
 from qube_homog.experiments.tuning.cost import Demands, Figures
+from qube_homog.experiments.tuning.ensemble import step_for
 from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.experiments.tuning.surface import descend
 from qube_homog.experiments.tuning.trials import Trials
-from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.parameters import Calibration
-from qube_homog.runtime.plan import tick_constants
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.parameters import Calibration
 
 _GROUPS = 16  # the trials of a generation meet different groups, so that none is learnt by heart
 _SAFE_DELAY_MARGIN = 3e-3
@@ -44,13 +45,14 @@ def searching(
 ) -> Iterator["Search"]:
     """Prepare the plants and the threads that every family's search shares."""
     linear, groups = Space(Feedback.LINEAR, calibration), min(_GROUPS, 2 * generations)
-    constants = tick_constants(linear.controller(linear.middle), period)
+    starts = linear.controller(linear.middle), make_controller("vendor", None, calibration)
+    steps = step_for(starts[0], period), step_for(starts[1], period)
     # Threads suffice, since a simulation holds no GIL. Those of BLAS would only spin.
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
     try:
         with threadpool_limits(1):
             yield Search(
-                Trials(plants, constants, groups, seed, pool.map), pool, groups, generations, seed
+                Trials(plants, steps, groups, seed, pool.map), pool, groups, generations, seed
             )
     finally:
         pool.shutdown(cancel_futures=True)

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+from qube_homog.core.modes import Feedback
 from qube_homog.design.result import Design, with_setup
 from qube_homog.experiments.tuning import evaluation
 from qube_homog.experiments.tuning.candidates import Space
 from qube_homog.experiments.tuning.cost import Demands
 from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.experiments.tuning.search import Found, searching
-from qube_homog.qube.defaults import disturbance_bound
-from qube_homog.qube.feedback import Feedback
-from qube_homog.qube.making import make_controller
-from qube_homog.qube.parameters import Calibration
-from qube_homog.qube.setup import LinearRival, QubeSetup
+from qube_homog.plants.factory import make_controller
+from qube_homog.plants.pendulum.defaults import disturbance_bound
+from qube_homog.plants.pendulum.parameters import Calibration
+from qube_homog.plants.pendulum.setup import LinearRival, QubeSetup
 
 _UNSEEN_PLANTS = 100
 _REPORTING_BATCH = 1
@@ -38,8 +38,8 @@ def tune(
     point, rival = best.point, linear.controller(best_linear.point)
     setup = QubeSetup(
         calibration=calibration,
-        estimator=homogeneous.controller(point).estimator,
-        tuned_linear=LinearRival(gain=list(rival.gain or ()), estimator=rival.estimator),
+        estimator=homogeneous.controller(point).noises,
+        tuned_linear=LinearRival(gain=list(rival.gain or ()), estimator=rival.noises),
         loop_rate=round(1 / demands.period, 9),
     )
     design = with_setup(homogeneous.design(point), setup)

@@ -33,6 +33,7 @@ _LONGEST_QUOTE = 50  # lines
 _DELIMITERS = ("\t", ";", ",", "|", None)
 _NUMBER = re.compile(r"[-+]?(\d++([.,]\d++|\.)?|[.,]\d++)([eE][-+]?\d++)?")
 _OPENS_QUOTE = re.compile(r'(^|[,;\t|]) ?"(?:[^"]|"")*+$')
+_SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A|NV)$")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f", "--  ", "\ufeff\u200b\x00\x1a")
 
@@ -200,6 +201,8 @@ class _Body:
         for number, line in enumerate(lines, first_number):
             fields = _split(line, self._layout.delimiter)
             used = _trimmed(fields)
+            if used and _SPREADSHEET_ERROR.match(fields[0]):
+                self.doubts.append(f"line {number}: '{fields[0][:40]}' is not a number")
             if not used or fields[0].startswith(("#", "%")) or used == self._names:
                 continue
             try:
@@ -209,7 +212,8 @@ class _Body:
                 rows.append([self._number(fields[column]) for column in columns])
             except ValueError as error:
                 self._unreadable.append(f"line {number}: {error}")
-                self.doubts += self._unreadable[-1:] * bool(re.search(r"\d", fields[0]))
+                is_like_a_row = re.search(r"\d", fields[0]) or len(used) == self._layout.width
+                self.doubts += self._unreadable[-1:] * bool(is_like_a_row)
                 if len(self._unreadable) < 10:
                     continue
             if self._unreadable:
@@ -274,7 +278,8 @@ def parse_text(path: Path, opener: Opener, size: int) -> Table:
     if layout.first_line > any(names):
         body.notes.append(f"the data start on line {layout.first_line + 1}")
     above = _split(lines[layout.first_line - 1], layout.delimiter) if layout.first_line else []
-    if len(above) == layout.width and _numeric(above):
+    is_like_a_row = above and (_NUMBER.match(above[0]) or _SPREADSHEET_ERROR.match(above[0]))
+    if (len(above) == layout.width and _numeric(above)) or (is_like_a_row and above != names):
         body.doubts.append(f"line {layout.first_line}: it is not a row of numbers like the others")
     numeric = [k for k in layout.numeric if k < len(names)]
     return Table(names, numeric, body.load, body.notes, doubts=body.doubts)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog.qube.parameters import COUNT, COUNTS_PER_TURN
+from qube_homog.core.qube import COUNT, COUNTS_PER_TURN
 
 COUNT_IN = {"rad": COUNT, "deg": 360 / COUNTS_PER_TURN, "counts": 1.0}
 _SAMPLE_SIZE = 20000

@@ -25,6 +25,7 @@ HERE = str(Path(__file__).resolve().parent)
 PREFIX = "qube-homog-mock-"  # of the folder that holds a simulated Qube
 WAITING = "Waiting for a process that the script started. Ctrl-C ends the wait."
 
+_SET_PARENT_DEATH_SIGNAL, _KILL = 1, 9
 _started: list[subprocess.Popen[Any]] = []
 _POPEN_PARAMETERS = list(inspect.signature(subprocess.Popen).parameters)[1:]
 _PYTHON = r"""(?<![\w.])(python[\d.]*w?|py)(\.exe)?["']?"""
@@ -159,6 +160,9 @@ def adopt_this_process() -> None:
 
 
 def _wait_for_children() -> None:
+    for child in _started:  # as the script's end would, which may be what a child waits for
+        with contextlib.suppress(AttributeError, OSError):
+            child.stdin.close()  # type: ignore[union-attr]
     if any(child.poll() is None for child in _started):
         print(WAITING, file=sys.stderr)
     with contextlib.suppress(KeyboardInterrupt):
@@ -172,7 +176,9 @@ def run_as_main(script: str) -> None:
     atexit.register(_wait_for_children)
     main = vars(sys.modules["__main__"])
     main["__file__"] = str(Path(script).absolute())
-    sys.path.insert(2, str(Path(script).resolve().parent))  # behind the mock's two entries
+    sys.path.insert(0, str(Path(script).resolve().parent))
+    if sys.platform == "linux":  # if the command is killed, so is the script
+        importlib.import_module("ctypes").CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, _KILL)
     try:
         exec(compile(Path(script).read_bytes(), main["__file__"], "exec"), main)
     except (Exception, KeyboardInterrupt) as error:  # noqa: BLE001 (shown without our own frame)

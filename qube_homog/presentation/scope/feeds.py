@@ -7,7 +7,7 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog.logs.excerpt import module_of
 from qube_homog.logs.own import read_samples, run_folder, span_of
-from qube_homog.qube.modules import PENDULUM
+from qube_homog.plants.pendulum.plant import PENDULUM
 from qube_homog.runtime.folder import SAMPLES
 
 SPAN = 8.0  # s on screen

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from qube_homog._base.causes import Cause
 from qube_homog._base.errors import InputError, MissingDependencyError, install_command, optional
-from qube_homog.qube.feedback import SWITCHABLE, Feedback
+from qube_homog.core.modes import Feedback
 from qube_homog.runtime.session import Session, Watcher
 
 _QT_BINDINGS = ("PySide6", "PyQt6", "PyQt5")
@@ -58,15 +58,14 @@ def obey(session: Session, line: str) -> None:
         case ["stop"]:
             session.request_stop(Cause.STOP_BUTTON)
         case ["controller", name] if name.upper() in Feedback.__members__:
-            if Feedback[name.upper()] in (*SWITCHABLE, session.controller.feedback):
-                session.switch_to(Feedback[name.upper()])
+            session.switch_to(Feedback[name.upper()])
         case ["reference", text]:
             try:
                 angle = float(text)
             except ValueError:
                 angle = math.nan
-            if abs(angle) <= session.task.module.limits.angle:
-                session.settings.reference_offset = angle
+            if abs(angle) <= session.plant.limits.angle:
+                session.bus.shift = angle
 
 
 def scope_watcher(folder: Path) -> Watcher:

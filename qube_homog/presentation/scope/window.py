@@ -15,12 +15,11 @@ import pyqtgraph as pg
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from qube_homog._base.arrays import Array
-from qube_homog.control.modes import Mode
+from qube_homog.core.modes import SWITCHABLE, Feedback, Mode
+from qube_homog.plants.module import Module
 from qube_homog.presentation import figures, geometry
 from qube_homog.presentation.scope.feeds import SPAN, LiveFeed, Recording
 from qube_homog.presentation.status import mode_name
-from qube_homog.qube.feedback import SWITCHABLE, Feedback
-from qube_homog.qube.modules import Module
 
 _FRAME_MS = 50
 _TRACES = {
@@ -52,7 +51,7 @@ class Scope:
 
         self.plots, self.curves = [], {}
         for row, (name, (label, colour)) in enumerate(_TRACES.items()):
-            if not module.logs(name):
+            if name not in (*module.signals, "norm"):
                 name, label = "theta_dot", "speed (rad/s)"
             plot = canvas.addPlot(row, 0)
             plot.setLabel("left", label.replace("arm", module.part))

@@ -1,0 +1,1 @@
+"""The one linear loop, from which every margin and bound comes."""

@@ -1,0 +1,1 @@
+"""The control step, and what its parts and plants have in common."""

@@ -1,0 +1,1 @@
+"""From the angles to the state."""

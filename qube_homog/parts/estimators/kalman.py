@@ -1,0 +1,214 @@
+"""A steady Kalman filter that predicts over the loop's delay.
+
+It estimates z: the state, a disturbance at the input, and the error in the zero of a joint that
+stands up. With v the past inputs, newest first:
+
+    z ← transition z + driving v,     z ← z + correction (angles − measured z),
+
+and the state when the next input arrives is ahead z + in_flight v.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+from pydantic import Field
+from scipy.linalg import block_diag, solve_discrete_are
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.documents import Number, Schema
+from qube_homog._base.jit import inlined
+from qube_homog._base.records import ZEROS, Pair, Record
+from qube_homog.core.bus import Bus, clip, remember_input
+from qube_homog.core.part import Estimator, EstimatorModel, Report, Setting
+from qube_homog.core.plant import Channel
+from qube_homog.core.qube import INPUT_HISTORY
+from qube_homog.design.sampling import input_response, signals_of, zero_order_hold
+
+# A catch or a knock must not be mistaken for an error in the zero.
+ZERO_LEARNS_AFTER = 0.3005  # s; between two samples, so that rounding decides nothing
+ZERO_LEARNS_WITHIN = 0.3  # rad from upright
+LARGEST_ZERO_ERROR = 0.1
+LARGEST_DISTURBANCE = 3.0  # V
+SLIDING_SPEED = 0.02  # rad/s
+# The steady filter would follow a knock too slowly, so a critically damped tracker takes it.
+_SHOCK_BANDWIDTH = 300.0
+
+_Noise = Annotated[Number, Field(ge=1e-6, le=1e3)]
+
+
+class EstimatorSettings(Schema):
+    """Which estimator runs, and the Kalman filter's noise densities, each per √s."""
+
+    kind: Literal["kalman", "filter"] = "kalman"
+    input_noise: _Noise = 0.01  # V s
+    pendulum_noise: _Noise = 0.05  # rad/s
+    disturbance_drift: _Noise = 0.3  # V
+    zero_drift: _Noise = 1e-3  # rad
+    friction_share: Annotated[Number, Field(ge=0, le=1.5)] = 0.0  # of the arm's, fed forward
+    least_knock: Annotated[Number, Field(ge=0, le=0.02)] = 0.0  # rad of innovation
+
+    def as_kind(self, kind: str) -> "EstimatorSettings":
+        return self.model_copy(update={"kind": kind})
+
+
+class KalmanMatrices(NamedTuple):
+    """Those of the equations above, in the plant's own sizes."""
+
+    transition: Array
+    driving: Array
+    correction: Array
+    ahead: Array
+    in_flight: Array
+    measured: Array
+
+
+@functools.lru_cache(64)
+def kalman_matrices(
+    channels: tuple[Channel, ...], model: Any, period: float, settings: EstimatorSettings
+) -> KalmanMatrices:
+    (A, B), delay, joints = model.linear_model(), model.delay, len(channels)
+    n, has_zero = len(A), channels[-1].stands_up
+    flow = block_diag(A, np.zeros((1 + has_zero,) * 2))
+    flow[:n, n : n + 1] = B
+    entry, measured = np.pad(B, ((0, 1 + has_zero), (0, 0))), np.eye(joints, len(flow))
+    measured[-1, -1] += has_zero
+    drifts = [settings.pendulum_noise] * (joints - 1) + [settings.disturbance_drift]
+    drifts += [settings.zero_drift] * has_zero
+    sources = np.hstack([settings.input_noise * entry, np.eye(len(flow))[:, joints + 1 :] * drifts])
+    transition = zero_order_hold(flow, entry, period)[0]
+    # Noise is measured in units of the encoders' own, which keeps the Riccati equation scaled.
+    noise = sources @ sources.T * period / (channels[0].per_count ** 2 / 12)
+    covariance = solve_discrete_are(transition.T, measured.T, noise, np.eye(joints))
+    innovation = measured @ covariance @ measured.T + np.eye(joints)
+    in_flight = input_response(flow, entry, delay, period, delay, INPUT_HISTORY)
+    return KalmanMatrices(
+        transition=transition,
+        driving=input_response(flow, entry, delay, period, period, INPUT_HISTORY),
+        correction=covariance @ measured.T @ np.linalg.inv(innovation),
+        ahead=zero_order_hold(flow, entry, delay)[0][:n],
+        in_flight=np.roll(in_flight[:n], -1, axis=1),
+        measured=measured,
+    )
+
+
+class _Own(Record):
+    transition: Annotated[Array, (6, 6)]
+    driving: Annotated[Array, (6, INPUT_HISTORY)]
+    correction: Annotated[Array, (6, 2)]
+    ahead: Annotated[Array, (4, 6)]
+    in_flight: Annotated[Array, (4, INPUT_HISTORY)]
+    delay: float
+    knock_threshold: float
+    shock_gains: Pair
+    friction_voltage: float
+    cancelled_share: float  # of the disturbance
+    estimate: Annotated[Array, 6] = ZEROS
+    predicted: Annotated[Array, 6] = ZEROS
+    inputs: Annotated[Array, INPUT_HISTORY] = ZEROS  # as of the sample that is predicted from
+    innovation: Pair = ZEROS
+    is_fresh: bool = False
+    zero_learns_from: float = 0.0
+    first_quiet: float = 0.0  # when the zero was first learnt after the last catch
+
+
+@inlined
+def _propagate(from_state: Array, from_inputs: Array, z: Array, v: Array, result: Array) -> None:
+    for i in range(len(result)):
+        total = 0.0
+        for j in range(6):
+            total += from_state[i, j] * z[j]
+        for age in range(INPUT_HISTORY):
+            total += from_inputs[i, age] * v[age]
+        result[i] = total
+
+
+@inlined
+def _update(own: _Own, bus: Bus) -> None:
+    z = own.estimate
+    for _ in range(bus.periods):
+        remember_input(own.inputs, bus.inputs[0])
+        _propagate(own.transition, own.driving, z, own.inputs, own.predicted)
+        for i in range(6):
+            z[i] = own.predicted[i]
+    innovations = (bus.angles[0] - z[0], bus.angles[1] - z[1] - z[5])
+    learns_zero = bus.time > own.zero_learns_from and abs(z[1]) < ZERO_LEARNS_WITHIN
+    zero = z[5]
+    for joint, innovation in enumerate(innovations):
+        usual = clip(innovation, own.knock_threshold)
+        own.innovation[joint] = innovation
+        if usual != innovation:
+            own.zero_learns_from, learns_zero = bus.time + ZERO_LEARNS_AFTER, False
+            z[joint] += own.shock_gains[0] * (innovation - usual)
+            z[joint + 2] += own.shock_gains[1] * (innovation - usual) / bus.periods
+        for i in range(6):
+            z[i] += own.correction[i, joint] * usual
+    # α takes what the zero does not. Their sum, and so the next innovation, then does not depend on
+    # whether the zero is being learnt. The proof that the filter settles rests on that.
+    if learns_zero:
+        zero = clip(z[5], LARGEST_ZERO_ERROR)
+        own.first_quiet = min(own.first_quiet, bus.time)
+    z[1], z[4], z[5] = z[1] + (z[5] - zero), clip(z[4], LARGEST_DISTURBANCE), zero
+
+
+def _restart(own: _Own, bus: Bus) -> None:
+    """Start from the measurement, and keep what is known about the zero."""
+    z = own.estimate
+    z[0], z[1] = bus.angles[0], bus.angles[1] - z[5]
+    z[2], z[3], z[4] = bus.quick_speed[0], bus.quick_speed[1], 0.0
+    for age in range(INPUT_HISTORY):
+        own.inputs[age] = bus.inputs[age]
+    own.zero_learns_from, own.first_quiet = bus.time + ZERO_LEARNS_AFTER, math.inf
+    own.is_fresh = True
+
+
+def _estimate(own: _Own, bus: Bus) -> None:
+    if not own.is_fresh:
+        _update(own, bus)
+    own.is_fresh, bus.lead, bus.speeds_lag = False, own.delay, False
+    _propagate(own.ahead, own.in_flight, own.estimate, own.inputs, bus.state)
+    bus.friction_offset = own.friction_voltage * clip(bus.state[2] / SLIDING_SPEED, 1.0)
+    bus.compensation = bus.friction_offset - own.cancelled_share * own.estimate[4]
+
+
+@dataclass(frozen=True)
+class Kalman(Estimator[_Own]):
+    """It also cancels friction, and the disturbance where the plant allows."""
+
+    settings: EstimatorSettings
+    name, step, reset = "kalman", _estimate, _restart
+
+    def matrices(self, setting: Setting) -> KalmanMatrices:
+        return kalman_matrices(setting.plant.channels, setting.model, setting.period, self.settings)
+
+    def build(self, setting: Setting) -> _Own:
+        plant, own = setting.plant, self.matrices(setting)
+        into = np.eye(6)[:, [*plant.states, 4, 5][: len(own.transition)]]
+        pole = math.exp(-_SHOCK_BANDWIDTH * setting.period)
+        return _Own(
+            transition=into @ own.transition @ into.T,
+            driving=into @ own.driving,
+            correction=into @ own.correction @ np.eye(len(own.measured), 2),
+            ahead=plant.picks.T @ own.ahead @ into.T,
+            in_flight=plant.picks.T @ own.in_flight,
+            delay=setting.model.delay,
+            knock_threshold=plant.knock_threshold(setting, self.settings),
+            shock_gains=np.array([1 - pole**2, (1 - pole) ** 2 / setting.period]),
+            friction_voltage=self.settings.friction_share * plant.friction_voltage(setting.model),
+            cancelled_share=plant.cancels_disturbance,
+        )
+
+    def linear(self, setting: Setting, gains: int) -> list[EstimatorModel]:
+        own, n = self.matrices(setting), len(setting.plant.states)
+        memory, angles, past = signals_of(len(own.transition), n // 2, INPUT_HISTORY)
+        predicted = own.transition @ memory + own.driving @ past
+        innovation = angles - own.measured @ predicted
+        z = predicted + own.correction @ innovation
+        estimate = own.ahead @ z + own.in_flight @ past
+        cancelled = -z[n : n + 1] * setting.plant.cancels_disturbance
+        return [EstimatorModel(z, estimate, cancelled, {"innovation": innovation, "filter": z})]
+
+    def report(self, own: _Own, bus: Bus, report: Report) -> None:
+        report.events["estimated_zero_error"] = float(own.estimate[5])

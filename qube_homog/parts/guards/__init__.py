@@ -1,0 +1,1 @@
+"""What stops a run from inside the control step."""

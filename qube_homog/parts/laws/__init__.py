@@ -1,0 +1,1 @@
+"""From the state's error to a voltage."""
