@@ -25,7 +25,7 @@ def started(parameters: Parameters, seed: int, rate: float, state: list[float]) 
     device = MockDevice(parameters, seed)
     device.open()
     device.card.task_start(0, 0, rate, 0)
-    device.state.x, device.state.amplifier_on = state, True
+    device.state.x[:], device.state.amplifier_on = state, True
     return device
 
 

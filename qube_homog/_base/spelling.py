@@ -16,8 +16,9 @@ _WORDS = (
 _COMMAND = (
     r"qube-homog (?:run|check|calibrate|tune|compare|analyze|design|export)(?:[^.,\n]|[.,]\S)*"
 )
+_OPTIONS = "|".join(f"{_SWITCHES} {_WITH_WORDS} {_OTHERS}".split())
 _FLAG = re.compile(
-    rf"{_COMMAND}|(?<![^\s(])--({'|'.join(f'{_SWITCHES} {_WITH_WORDS} {_OTHERS}'.split())})(?![\w/-])"
+    rf"{_COMMAND}|(?<![^\s(])--({_OPTIONS})(?![\w/-])"
     rf"(?: ({'|'.join(_WORDS.split())}|\d+(?:\.\d+)?)\b)?"
 )
 

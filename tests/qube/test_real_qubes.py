@@ -8,6 +8,7 @@ import pytest
 import qube_homog as qh
 from qube_homog.experiments.tuning.ensemble import Snapshot
 from qube_homog.experiments.tuning.plants import Plants
+from qube_homog.parts.estimators.kalman import Kalman
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.defaults import disturbance_bound
 from qube_homog.plants.pendulum.dynamics import advance, model_record
@@ -54,14 +55,14 @@ def test_the_stored_bound_is_what_the_proof_gives(homogeneous, stored):
 
 
 def test_no_other_controller_is_given_the_stored_bound(homogeneous):
-    estimator = homogeneous.estimator.model_copy(update={"friction_share": 0.5})
+    estimator = homogeneous.estimator.settings.model_copy(update={"friction_share": 0.5})
     others = [
         *map(make_controller, ("linear", "tuned-linear", "paper-kalman", [2, -35, 1.5, -3])),
         make_controller(estimator="filter"),
         make_controller(qh.default_design(mu=-0.3)),
         make_controller(calibration={"delay": 2e-3}),
         make_controller(qh.default_design(), calibration={"delay": 2e-3}),
-        dataclasses.replace(homogeneous, estimator=estimator),
+        dataclasses.replace(homogeneous, estimator=Kalman(estimator)),
     ]
     assert [on_real_qubes(each, H, quick=True)["theta"] for each in others] == [None] * len(others)
     assert on_real_qubes(homogeneous, 2 * H, quick=True)["theta"] is None
@@ -134,9 +135,7 @@ def test_a_cell_allows_for_all_that_the_full_equations_add(homogeneous, name):
     assert (most + 1e-9 > 0.5 * allowed).all()
 
 
-def test_the_worst_attack_on_the_hardest_qube_stays_within_the_bound(
-    homogeneous, constants, stored
-):
+def test_the_worst_attack_on_the_hardest_qube_stays_within_the_bound(homogeneous, ready, stored):
     """The plants are corners of the range, and the tick is the compiled one, not recalibrated."""
     reached = []
     for motor, cable, inertia in itertools.product(range(2), repeat=3):
@@ -150,15 +149,15 @@ def test_the_worst_attack_on_the_hardest_qube_stays_within_the_bound(
         own = Settled(homogeneous, H, plant)
         losses = RANGE["arm_friction"][1] + plant.torque_per_volt * RANGE["dead_band"][1]
         own.assumed[2] = losses + plant.torque_per_volt * own.feedforward
-        rows = drive(own, constants, worst_sources(own, own.loop.signals["state"][0], 3000))
+        rows = drive(own, worst_sources(own, own.loop.signals["state"][0], 3000))
         reached.append(np.abs(rows[:, :3]).max(axis=0))
-        assert np.abs(rows[:, 4:6]).max() < constants.knock_threshold
-        assert rows[:, 3].max() < homogeneous.law.law.log_floor
+        assert np.abs(rows[:, 4:6]).max() < ready[Kalman].knock_threshold
+        assert rows[:, 3].max() < homogeneous.norm.law.log_floor
     assert (np.max(reached, axis=0) < [stored[name] for name in SIGNALS]).all()
     assert np.max(reached, axis=0)[0] > 0.5 * stored["theta"]
 
 
-def test_the_mock_stays_within_the_bound_on_drawn_qubes(parameters, constants, stored):
+def test_the_mock_stays_within_the_bound_on_drawn_qubes(parameters, ready, stored):
     for case in Plants(parameters).unseen(30):
         snapshot = Snapshot.at_catch(case, ready)
         snapshot.go_on(10.0)
@@ -194,4 +193,6 @@ def test_the_bound_within_two_deviations_has_its_own_limit_on_the_reference():
 
 def test_an_uncertainty_that_reaches_zero_proves_nothing(homogeneous):
     vague = homogeneous.calibration.model_copy(update={"uncertainty": {"torque_per_volt": 3e-3}})
-    assert not over_uncertainty(dataclasses.replace(homogeneous, model=vague), H, {})["closes"]
+    assert not over_uncertainty(dataclasses.replace(homogeneous, calibration=vague), H, {})[
+        "closes"
+    ]
