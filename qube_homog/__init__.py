@@ -18,8 +18,9 @@ if _sys.platform == "win32":
 
 if _typing.TYPE_CHECKING:
     from qube_homog._base.errors import DesignError, InputError, QubeHomogError
+    from qube_homog.api.analyzing import analyze
+    from qube_homog.api.calibrating import calibrate
     from qube_homog.api.comparing import compare
-    from qube_homog.api.logs import analyze, calibrate
     from qube_homog.api.running import Run, load_run, run
     from qube_homog.api.simulating import simulate
     from qube_homog.api.tuning import tune
@@ -42,7 +43,7 @@ if _typing.TYPE_CHECKING:
         homogeneous_norm,
         homogeneous_norm_gradient,
     )
-    from qube_homog.mock.drop_in import mock_hil
+    from qube_homog.mock.sdk.drop_in import mock_hil
     from qube_homog.plants.choosing import default_design, qube_model
     from qube_homog.plants.design_file import load_design, save_design
     from qube_homog.plants.pendulum.dynamics import qube_dynamics
@@ -94,9 +95,10 @@ _HOMES = (
     "plants.pendulum.dynamics",
     "plants.design_file",
     "api.running",
-    "mock.drop_in",
+    "mock.sdk.drop_in",
     "api.comparing",
-    "api.logs",
+    "api.analyzing",
+    "api.calibrating",
     "api.tuning",
 )
 

@@ -160,10 +160,10 @@ class QubeEnv(gymnasium.Env[Array, Array]):
         return x, reward, bool(info["stopped_by"]), self._steps >= self._length, info
 
     def render(self) -> Any:
-        from qube_homog.presentation.picture import picture
+        from qube_homog.presentation.animation import picture
 
         theta, alpha = self._running().true_state[:2]
-        return np.array(picture(theta, alpha, _PICTURE)) if self.render_mode else None
+        return np.array(picture([theta, alpha], _PICTURE)) if self.render_mode else None
 
 
 def _predict(model: Any, observation: Array) -> Any:

@@ -13,7 +13,7 @@ def _imports_for(files: Iterable[Path]) -> AbstractContextManager[None]:
     for file in files:
         with suppress(OSError):
             if b"mock_hil" in file.read_bytes():
-                from qube_homog.mock.imports import simulated_imports
+                from qube_homog.mock.sdk.takeover import simulated_imports
 
                 return simulated_imports()
     return nullcontext()
@@ -49,7 +49,7 @@ def pytest_configure(config: pytest.Config) -> None:
 @pytest.fixture
 def mock_hil(request: pytest.FixtureRequest) -> Iterator[Any]:
     """Put a simulated Qube in place of Quanser's SDK. The mark `mock_hil` takes its options."""
-    from qube_homog.mock.drop_in import mock_hil
+    from qube_homog.mock.sdk.drop_in import mock_hil
 
     marker = request.node.get_closest_marker("mock_hil")
     with mock_hil(**(marker.kwargs if marker else {})) as qube:

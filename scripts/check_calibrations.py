@@ -16,7 +16,7 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog.core.qube import COUNT
-from qube_homog.identification.checks import doubts
+from qube_homog.identification.calibrate import doubts
 from qube_homog.identification.fit import fit_logs
 from qube_homog.logs.reader import read_log
 from qube_homog.mock.device import MockDevice

@@ -17,7 +17,7 @@ from typing import Any
 
 import qube_homog
 
-TABLE = Path(qube_homog.__file__).parent / "mock" / "sdk.json"
+TABLE = Path(qube_homog.__file__).parent / "mock/sdk/names.json"
 SIMULATED = ("common", "hardware", "communications")
 
 

@@ -16,10 +16,9 @@ from qube_homog.core.modes import Feedback
 from qube_homog.core.qube import PERIOD
 from qube_homog.experiments.tuning import evaluation
 from qube_homog.experiments.tuning.candidates import Space
-from qube_homog.experiments.tuning.cost import Demands
-from qube_homog.experiments.tuning.ensemble import Case, Snapshot, step_for
-from qube_homog.experiments.tuning.plants import Plants
+from qube_homog.experiments.tuning.ensemble import Case, Plants, Snapshot, step_for
 from qube_homog.experiments.tuning.search import searching
+from qube_homog.experiments.tuning.trials import Demands
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.parameters import load_calibration
 from qube_homog.plants.pendulum.real_qubes import unit_with

@@ -6,9 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from qube_homog.control.controller import QubeController
-from qube_homog.experiments.tuning.ensemble import STEP, Case, Snapshot, step_for
+from qube_homog.experiments.tuning.ensemble import STEP, Case, Plants, Snapshot, step_for
 from qube_homog.experiments.tuning.evaluation import WAIT
-from qube_homog.experiments.tuning.plants import Plants
 from qube_homog.parts.laws.gain import Gain
 from qube_homog.parts.references.shape import Shape
 from qube_homog.plants.factory import make_controller

@@ -12,8 +12,15 @@ from qube_homog._base.documents import to_json
 from qube_homog.control.task import Task
 from qube_homog.core.step import ControlStep
 from qube_homog.experiments.tuning import evaluation
-from qube_homog.experiments.tuning.ensemble import PULSE, STEP, TAP, Case, Snapshot, step_for
-from qube_homog.experiments.tuning.plants import Plants
+from qube_homog.experiments.tuning.ensemble import (
+    PULSE,
+    STEP,
+    TAP,
+    Case,
+    Plants,
+    Snapshot,
+    step_for,
+)
 from qube_homog.mock.device import MockDevice
 from qube_homog.parts.guards.chatter import ChatterGuard
 from qube_homog.parts.laws.homogeneous import Homogeneous

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import qube_homog as qh
-from qube_homog.experiments.tuning.plants import Plants
+from qube_homog.experiments.tuning.ensemble import Plants
 from qube_homog.plants.pendulum.parameters import Parameters
 from qube_homog.plants.pendulum.real_qubes import unit_with
 

@@ -7,4 +7,4 @@ folder=$(cd "$1" && pwd) && shift
 cd "$(dirname "$0")/.."
 x86_64-w64-mingw32-gcc -O2 -shared -static-libgcc tests/standin/hil.c -o "$folder/hil.dll"
 export QUBE_WINE=1 STANDIN_LIBRARY="Z:$folder/hil.dll" PYTHONPATH="Z:$PWD"
-exec "$folder/python" -m pytest -q -p no:cacheprovider "$@"
+exec "$folder/python" -m pytest -q -p no:cacheprovider -m "slow or not slow" "$@"

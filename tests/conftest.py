@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,11 +14,12 @@ import pytest
 from hypothesis import HealthCheck, settings
 from matplotlib.figure import Figure
 
-from qube_homog._base import spelling
+from qube_homog._base import errors
 from qube_homog.cli.app import main
 from qube_homog.experiments.tuning.ensemble import step_for
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.defaults import shipped_design
+from qube_homog.presentation import artist, figures
 from tests.support import COMMAND, ROOT, Result, compile_library
 
 settings.register_profile(
@@ -29,6 +31,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+# A child inherits an ignored signal, as under nohup, but not a handler.
+for number in (getattr(signal, name, 0) for name in ("SIGHUP", "SIGINT", "SIGQUIT", "SIGTSTP")):
+    if number and signal.getsignal(number) == signal.SIG_IGN:
+        signal.signal(number, lambda *_: None)
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each child compiles the whole source
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores already
 
@@ -46,10 +53,24 @@ def _work_in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def _render_only_where_asked(request, monkeypatch):
-    """Rendering takes most of a short run's time. Every figure is still built."""
+def _draw_only_where_asked(request, monkeypatch):
+    """A figure takes most of a short run's time. A test that calls `plot` still gets one."""
     if not request.node.get_closest_marker("renders"):
         monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+        monkeypatch.setattr(figures.Sheet, "_fix_layout", lambda _: None)
+        if not request.node.get_closest_marker("draws"):
+            monkeypatch.setattr(artist, "save_figure", lambda *_: None)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is `mostly_slow`, only the first cases stay among the quick tests."""
+    seen = Counter()
+    for item in items:
+        if marker := item.get_closest_marker("mostly_slow"):
+            seen[item.path, item.originalname] += 1
+            if seen[item.path, item.originalname] > marker.kwargs.get("quick", 1):
+                item.add_marker("slow")
 
 
 def pytest_collection_finish():
@@ -68,7 +89,7 @@ def cli(monkeypatch, capfd):
             with pytest.raises(SystemExit) as finish:
                 main()
         finally:
-            spelling.is_command_line = False
+            errors.is_command_line = False
             for number, handler in handlers.items():
                 signal.signal(number, handler)
         return Result(finish.value.code, *capfd.readouterr())

@@ -14,9 +14,8 @@ import numpy as np
 import pytest
 
 import qube_homog as qh
-from qube_homog._base.causes import Cause
 from qube_homog._base.jit import kernel
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.qube import COUNT, SERVO_2_MOTOR
 from qube_homog.core.step import ControlStep, step
 from qube_homog.mock.device import MockDevice
@@ -30,7 +29,14 @@ from qube_homog.plants.pendulum.guards import ImpactGuard, StandingCountsGuard
 
 ROOT = Path(__file__).resolve().parent.parent
 SAMPLES = ROOT / "tests" / "samples"
-COMMAND = [sys.executable, "-m", "qube_homog"]
+DRAWING_COMMAND = [sys.executable, "-m", "qube_homog"]
+# The same without the run's figure, which would take half of the time.
+COMMAND = [
+    sys.executable,
+    "-c",
+    "from qube_homog.presentation import artist; from qube_homog.cli import main;"
+    "artist.call_ahead = artist.save_figure = lambda *_: None; main()",
+]
 STRICT_C = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror"]
 VENDOR_GAIN = [2, -35, 1.5, -3]
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or terminals")

@@ -55,6 +55,7 @@ def test_the_docs_python_examples(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
 )
+@pytest.mark.mostly_slow
 def test_the_manuals_code_runs_and_prints_what_is_shown(cli, capfd, page):
     scope, printed = {"__name__": "manual"}, ""
     for kind, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.S):
@@ -69,6 +70,7 @@ def test_the_manuals_code_runs_and_prints_what_is_shown(cli, capfd, page):
             assert shows(printed, code), printed
 
 
+@pytest.mark.slow
 def test_the_example_of_a_pytest_file_is_shown_whole_and_passes():
     example = ROOT / "examples/test_own_script.py"
     assert example.read_text("utf-8") in (ROOT / "docs/mock.md").read_text("utf-8")
@@ -76,6 +78,7 @@ def test_the_example_of_a_pytest_file_is_shown_whole_and_passes():
     assert "2 passed" in subprocess.run(command, capture_output=True, text=True, check=False).stdout
 
 
+@pytest.mark.slow
 def test_the_docs_specifications(cli):
     specs = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/design.md").read_text("utf-8"), re.S)
     assert specs

@@ -42,6 +42,7 @@ def several_wheels(folder, hardware=PACKAGE):
     wheel(folder, "quanser_devices", "2026.5.13", tag="cp38-cp38-win32")
 
 
+@pytest.mark.slow
 def test_both_layouts_install_and_a_failure_is_tried_again(tmp_path, monkeypatch, capfd):
     script = runpy.run_path(ROOT / "scripts/start.py")
     install, venv, folder = script["_install_sdk"], tmp_path / "venv", tmp_path / "SDK/python"
@@ -88,6 +89,7 @@ install.find-links='one two'
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the stand-in for uv is a shell script")
 @pytest.mark.parametrize("uv", ["fails", "is not on the index"])
+@pytest.mark.slow
 def test_pip_takes_over_from_uv(tmp_path, monkeypatch, uv):
     script = runpy.run_path(ROOT / "scripts/start.py")
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", "venv"], check=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import qube_homog as qh
-from tests.support import COMMAND, POOL, PROGRAM, read_record
+from tests.support import COMMAND, DRAWING_COMMAND, POOL, PROGRAM, read_record
 
 pytestmark = pytest.mark.skipif(sys.platform != "win32", reason="needs Windows")
 
@@ -70,7 +70,7 @@ def test_standard_error_may_be_nul(card):
 def test_a_cp1252_console_takes_any_name(monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
     for arguments in (["run", "--out", "θ μ 実験"], ["analyze", "θ μ 実験"], ["run", "--help"]):
-        result = subprocess.run([*COMMAND, *arguments], capture_output=True)
+        result = subprocess.run([*DRAWING_COMMAND, *arguments], capture_output=True)
         assert (result.returncode, result.stderr) == (0, b"")
 
 

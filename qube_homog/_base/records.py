@@ -105,7 +105,7 @@ def _with_attributes(layout: type[Record]) -> np.dtype[np.void]:
 
 
 def bytes_of(record: Record) -> Array:
-    return np.frombuffer(record.data, np.uint8)  # type: ignore[attr-defined]
+    return np.asarray(record).reshape(1).view(np.uint8)
 
 
 def address_of(record: Record) -> int:

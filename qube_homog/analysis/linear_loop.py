@@ -3,6 +3,7 @@
 A nonlinear part is frozen at a few gains. That allows checks, but proves nothing by itself.
 """
 
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from qube_homog._base.arrays import Array
 from qube_homog.core.part import Estimator, EstimatorModel, Law, Setting
 from qube_homog.core.qube import INPUT_HISTORY
 from qube_homog.design.sampling import (
+    FROZEN_GAINS,
     Discrete,
     delay_margin,
     input_response,
@@ -74,11 +76,8 @@ def margin_of(
     setting: Setting, estimator: EstimatorModel, law: Discrete, rough: bool = False
 ) -> float:
     """Return the least delay, beyond the model's, that destabilises the loop; 0 if it is not."""
-    (A, B), period, joints = (
-        setting.model.linear_model(),
-        setting.period,
-        len(setting.plant.channels),
-    )
+    (A, B), period = setting.model.linear_model(), setting.period
+    joints = len(setting.plant.channels)
     angles = Discrete.of_gain(np.eye(joints, len(A)))
     laws = _at_its_own_rate(law) if setting.law_period else [law]
     first, *held = (angles.then(_controller(estimator, each, joints)[0]) for each in laws)
@@ -89,11 +88,19 @@ def margin_of(
     return delay_margin(A, B, first, period, setting.model.delay, rough)
 
 
-def loop_delay_margin(
-    setting: Setting, estimator: Estimator[Any], law: Law[Any], gains: int = 3
-) -> float:
+def loop_delay_margin(setting: Setting, estimator: Estimator[Any], law: Law[Any]) -> float:
     """Return the least margin over the parts' frozen gains, or NaN if it is not known."""
-    estimators, laws = estimator.linear(setting, gains), law.linear(setting, gains)
+    # Only the parameters count, and they can be a key where a whole calibration cannot.
+    return _least_margin(setting._replace(calibration=_Model(setting.model)), estimator, law)
+
+
+class _Model(NamedTuple):
+    parameters: Any
+
+
+@functools.lru_cache(64)
+def _least_margin(setting: Setting, estimator: Estimator[Any], law: Law[Any]) -> float:
+    estimators, laws = estimator.linear(setting, FROZEN_GAINS), law.linear(setting, FROZEN_GAINS)
     if estimators is None or laws is None:
         return math.nan
     margins = [margin_of(setting, *pair) for pair in itertools.product(estimators, laws)]

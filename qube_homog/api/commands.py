@@ -28,15 +28,15 @@ def check(
 
     watchers = [status.status_watcher()]
     return check_rig(
-        Rig(backend, board, port, True, fault, loop_rate, module=as_module(module)),
+        Rig(backend, as_module(module), loop_rate, True, board, port, fault=fault),
         out,
         lambda session, folder: run_session(session, folder, watchers)[0].summary(),
     )
 
 
 def reproduce(out: Path | None) -> dict[str, Any]:
-    from qube_homog.experiments.reproduction import reproduce as paper
-    from qube_homog.presentation.reproduction_figures import draw_all
+    from qube_homog.experiments import reproduction as paper
+    from qube_homog.presentation.study_figures import draw_all
 
     folder, notices = choose_folder(out, "reproduce", paper.RECORD), list[str]()
     result, trajectories = paper.reproduce()
@@ -68,7 +68,7 @@ def animate(
 
 
 def bench(full: bool, loop_rate: float) -> dict[str, Any]:
-    from qube_homog.experiments.benchmark.bench import bench
+    from qube_homog.experiments.benchmark import bench
     from qube_homog.presentation.c_export import c_law
 
     with status.progress_bar("Measuring") as progress:

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qube_homog._base.arrays import Array, as_count
-from qube_homog._base.causes import Cause
 from qube_homog._base.documents import to_json
 from qube_homog._base.errors import InputError, WriteError, optional, suggest
 from qube_homog._base.files import nearby, write_file
@@ -16,9 +15,9 @@ from qube_homog.api.references import ReferenceLike, as_reference
 from qube_homog.api.results import PathLike, Report, announce, raise_if_cut_short
 from qube_homog.api.running import folder_for
 from qube_homog.control.controller import QubeController
-from qube_homog.experiments.comparison.scenarios import choose_scenarios
-from qube_homog.experiments.comparison.series import RECORD, Series
-from qube_homog.experiments.comparison.statistics import RESPONSE_MEASURES, Trial, measures_of
+from qube_homog.core.modes import Cause
+from qube_homog.experiments.series import RECORD, Series, choose_scenarios
+from qube_homog.experiments.statistics import RESPONSE_MEASURES, Trial, measures_of
 from qube_homog.plants.choosing import as_module
 from qube_homog.plants.factory import (
     ControllerLike,
@@ -30,15 +29,31 @@ from qube_homog.plants.factory import (
 from qube_homog.plants.pendulum.parameters import CalibrationLike
 from qube_homog.presentation import comparison_tables, status
 from qube_homog.rig.backends import Rig
-from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.endings import ending
+from qube_homog.runtime.supervisor import Bench
 
 if TYPE_CHECKING:
     from qube_homog.presentation.figures import Sheet
 
 
 class Comparison(Report):
-    """A series. `trials` lists every trial, and `scenarios` holds means, ratios and verdicts."""
+    """A series of trials.
+
+    Attributes
+    ----------
+    trials
+        A dict for each trial, with its peaks in rad, L² norms in rad √s and V √s, and response.
+    scenarios
+        By scenario: each controller's means, ratios and verdicts, and the `effects` of each change.
+    baseline, estimators, controller_rates
+        The controller that the ratios are to, and each one's estimator and own rate in Hz.
+    window
+        From when to when each trial was measured, in s from the end of its start-up.
+    backend, module, plant, simulated, loop_rate, reference, paper
+        What was asked for. The rate is in Hz.
+    ended, notices, folder, format, version
+        As in `Run`, and the name and version of the format of compare.json.
+    """
 
     _render = staticmethod(comparison_tables.report)
 
@@ -159,7 +174,9 @@ def compare(
     def make(given: ControllerLike) -> QubeController:
         return make_controller(given, design, calibration, estimator, controller_rate, fitted)
 
-    rig = Rig(backend, board, port, realtime, None, loop_rate, plant, spread, seed, fitted)
+    rig = Rig(
+        backend, fitted, loop_rate, realtime, board, port, plant=plant, spread=spread, seed=seed
+    )
     folder = folder_for(out, rig, "compare", RECORD)
     if controllers is None:
         # With one estimator for all, the vendor's two rows are one, which is named for what it is.
@@ -174,10 +191,8 @@ def compare(
     with loading_users_files():
         named = _named(controllers, design, make)
         target = None if reference is None else as_reference(reference, fitted)
-        chosen, count = (
-            choose_scenarios(scenarios, target, fitted),
-            as_count("trials", trials, 1, 1000),
-        )
+        chosen = choose_scenarios(scenarios, target, fitted)
+        count = as_count("trials", trials, 1, 1000)
         is_renamed = estimator == "kalman" and all(each.name != "vendor" for each in named)
         series = Series(
             rig, named, chosen, count, home, "vendor-kalman" if is_renamed else "vendor"

@@ -6,8 +6,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from qube_homog._base.errors import optional
-from qube_homog._base.spelling import spelled
+from qube_homog._base.errors import optional, spelled
 from qube_homog.presentation.text import printable
 
 PathLike = str | os.PathLike[str]

@@ -30,11 +30,10 @@ from qube_homog.presentation import artist, run_reports, status
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.first_start import compile_ahead
 from qube_homog.rig.preparing import prepare
-from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.data import RunData
 from qube_homog.runtime.folder import PLOT, SAMPLES, choose_folder
 from qube_homog.runtime.session import Session, Watcher
-from qube_homog.runtime.supervisor import supervise
+from qube_homog.runtime.supervisor import Bench, supervise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,15 +48,36 @@ class Run(RunData):
 
     Attributes
     ----------
-    time, theta, alpha, voltage, reference, norm, mode
-        The log's columns as arrays. `time` counts from the first sample.
+    time
+        Seconds since the first sample, start-up included. Each array has a row for each.
+    theta, alpha, reference
+        The measured angles and the target, in rad. A run of the disc has no `alpha`.
+    voltage
+        What was written to the motor, in V.
+    norm, mode
+        The homogeneous norm before its clamp, and the phase of the run, which is 4 under feedback.
     estimated_state, true_state
-        (θ, α, θ′, α′) in each row, as the law saw it and, on the mock, as it was. A run of
-        the disc has (θ, θ′), and no `alpha`.
-    signals
-        What your controller logged, as arrays by name.
-    module, balanced, ended, events, steady, response, estimator, loop_bounds, notices
-        How the run ended, and what was measured in it.
+        (θ, α, θ′, α′) in rad and rad/s, as the law saw it and, on the mock, as it was. A run of
+        the disc has (θ, θ′).
+    signals, columns
+        What your controller logged, and every column of the log, as arrays by name.
+    module, controller, estimator
+        The names of what ran.
+    balanced
+        Whether the run completed under feedback, with any pendulum caught and never lost.
+    ended, notices
+        The `cause`, the `message` and the command's `exit_code`; and a list of remarks.
+    events
+        `swing_up_start` and `upright_at` in s, the number of `falls`, and more.
+    steady
+        Over the last `window`, in s: each signal's peak, RMS and L² norm, such as `theta_rms`.
+        It is None if the run did not end under feedback.
+    response
+        After a step or a move: `settling_time` in s, `overshoot` as a share of the step,
+        `peak_voltage` in V and `final_error` in rad. Otherwise it is None.
+    loop_bounds
+        The proved bounds `theta` and `alpha` in rad and `voltage` in V, or the `reason` for
+        none, and whether the run stayed `inside` them.
     record, folder
         The content of run.json, and where it was written, if anywhere.
     """
@@ -230,7 +250,18 @@ def run(
             )
             task = Task(duration, Activity.OPEN_LOOP, home, voltage=as_excitation(voltage))
         rate = FASTEST_LOOP if loop_rate is None else loop_rate
-        rig = Rig(backend, board, port, realtime or scope, fault, rate, plant, spread, seed, fitted)
+        rig = Rig(
+            backend,
+            fitted,
+            rate,
+            realtime or scope,
+            board,
+            port,
+            fault=fault,
+            plant=plant,
+            spread=spread,
+            seed=seed,
+        )
         compile_ahead()
         given = "homogeneous" if controller is None else controller
         chosen = make_controller(given, design, calibration, estimator, controller_rate, fitted)
@@ -256,8 +287,8 @@ def run(
 def load_run(folder: PathLike, *, start: float | None = None, end: float | None = None) -> Run:
     """Read the run in `folder`, from this or any earlier release.
 
-    With `start` or `end`, in the log's own time, the arrays hold only that part. A run of over two
-    hours has arrays only in such parts; its record and its plot need none.
+    With `start` or `end`, in s of the log's own time, the arrays hold only that part. A run of
+    over two hours has arrays only in such parts; its record and its plot need none.
 
     Raises
     ------

@@ -16,10 +16,12 @@ if TYPE_CHECKING:
 
 
 class Simulation:
-    """A closed loop's course, with one row for each of `time`.
+    """A closed loop's course.
 
     Attributes
     ----------
+    time, design, method
+        Seconds, for each of which the arrays have a row; and what was simulated, and how.
     x, u, norm
         The state, the input as commanded, and the state's homogeneous norm.
     estimate, offsets, integral
@@ -71,8 +73,8 @@ def simulate(
 
     Parameters
     ----------
-    x0
-        The start. An observer and an integrator start at 0.
+    design, x0
+        What to simulate, and from which state. An observer and an integrator start at 0.
     duration
         Seconds. The default is ten time constants of the slowest pole.
     period, sampling
@@ -80,7 +82,7 @@ def simulate(
     disturbance
         ω: a constant, a function of the time, or "worst", which pushes the norm up the hardest.
     noise, delay
-        Each measurement's Gaussian deviation, and the input's delay. Both need a period.
+        Each measurement's Gaussian deviation, and the input's delay in s. Both need a period.
     saturation
         The limit on each input.
     seed

@@ -12,9 +12,9 @@ from qube_homog.api.results import PathLike, Report
 from qube_homog.core.qube import loop_period
 from qube_homog.design.result import Design
 from qube_homog.experiments.tuning import tune as tuning
-from qube_homog.experiments.tuning.cost import Demands
-from qube_homog.experiments.tuning.plants import Plants
+from qube_homog.experiments.tuning.ensemble import Plants
 from qube_homog.experiments.tuning.search import Found
+from qube_homog.experiments.tuning.trials import Demands
 from qube_homog.mock.state import require_spread
 from qube_homog.plants.design_file import save_design
 from qube_homog.plants.pendulum.parameters import CalibrationLike, as_calibration
@@ -26,7 +26,21 @@ if TYPE_CHECKING:
 
 
 class Tuning(Report):
-    """The `design` that was found, and in `costs` that of each family's every candidate."""
+    """The result of a search.
+
+    Attributes
+    ----------
+    design
+        The best homogeneous controller. It carries the best linear one too.
+    gain, mu, disturbance_bound, norm_floor, norm_ceiling, estimator
+        Its values. The gain is in V/rad and V s/rad, and the bound in V.
+    unseen, over_linear
+        Both controllers' medians on plants that the search did not use, and their ratios.
+    costs, search
+        For each family: the cost of every candidate, and how the search went.
+    plants, spread, voltage_budget, simulated, notices, file
+        What was asked for, remarks, and where the design was written.
+    """
 
     _render = staticmethod(offline_reports.tuning)
 
@@ -37,7 +51,7 @@ class Tuning(Report):
 
     def plot(self, path: PathLike | None = None) -> "Sheet":
         """Return the figure of both searches, and save it at any `path`."""
-        from qube_homog.presentation.tuning_figure import draw_searches
+        from qube_homog.presentation.study_figures import draw_searches
 
         return draw_searches(self._found, self._summary["voltage_budget"]).saved(path)
 

@@ -117,7 +117,7 @@ def calibrate(
 ) -> None:
     """Fit the Qube's parameters to an experiment or to logs."""
     given = o.passed_on(locals(), logs=logs or [], progress=True)
-    from qube_homog.api.logs import calibrate
+    from qube_homog.api.calibrating import calibrate
     from qube_homog.presentation import run_reports
 
     given["out"] = out or unused(Path("calibration.toml"))

@@ -103,7 +103,7 @@ def analyze(
 ) -> None:
     """Measure how well a run or any other log balances."""
     given = o.passed_on(locals())
-    from qube_homog.api.logs import analyze
+    from qube_homog.api.analyzing import analyze
 
     name = f"{log[0].resolve().stem}-analysis"
     plot, mat = (

@@ -15,7 +15,7 @@ from typing import Any, TextIO
 
 import typer
 
-from qube_homog._base import spelling
+from qube_homog._base import errors
 from qube_homog.presentation import status
 from qube_homog.presentation.text import Result
 
@@ -45,7 +45,7 @@ def only_json_on_standard_output() -> Iterator[None]:
 
 def begin() -> None:
     global _printed_json
-    _printed_json, spelling.is_command_line = False, True
+    _printed_json, errors.is_command_line = False, True
     status.told.clear()
     logger = logging.getLogger("qube_homog")
     logger.handlers, logger.propagate = [_Notices()], False

@@ -1,6 +1,6 @@
 """From a controller and a task to the parts of a control step, in their order."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -27,6 +27,10 @@ from qube_homog.parts.references.shape import Shape
 from qube_homog.parts.response import Response
 
 _LEAST_FALLBACK_MARGIN = 3e-3  # s of delay
+GUARDS: list[Callable[[Task, Motor], Part[Any]]] = [
+    lambda task, motor: MotorGuard(motor, task.is_open_loop),
+]
+"""Those of every plant. They come straight after the encoders."""
 
 
 class Assembled(NamedTuple):
@@ -95,7 +99,7 @@ def assemble(
     plant, setting, controllers = controller.plant, controller.setting(period), [controller]
     if task.home and not plant.has_stops:
         raise InputError(f"The {plant.name} has no end stops to find. Leave out --home.")
-    first: list[Part[Any]] = [Encoders(), MotorGuard(motor, task.is_open_loop)]
+    first: list[Part[Any]] = [Encoders(), *(make(task, motor) for make in GUARDS)]
     last: list[Part[Any]] = [*task.disturbances]
     if task.activity != Activity.BALANCE:
         own = [task.voltage.part(task.duration, period)] if task.voltage else []

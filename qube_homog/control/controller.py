@@ -148,6 +148,6 @@ class QubeController:
             self.plant, self.calibration, period, 1 / self.rate if self.rate else 0.0, modes
         )
 
-    def delay_margin(self, period: float = PERIOD, gains: int = 3) -> float:
+    def delay_margin(self, period: float = PERIOD) -> float:
         """Return the least margin over the gains that the parts reach, or NaN if none is known."""
-        return loop_delay_margin(self.setting(period), self.estimator, self.law, gains)
+        return loop_delay_margin(self.setting(period), self.estimator, self.law)

@@ -8,10 +8,9 @@ import math
 from typing import Annotated
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.causes import Cause
 from qube_homog._base.jit import inlined
 from qube_homog._base.records import ZEROS, Counts, Pair, Record
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.qube import INPUT_HISTORY
 
 State = Annotated[Array, 4]

@@ -1,6 +1,6 @@
 """The control step's enumerations. Importing them needs no compiler."""
 
-from enum import IntEnum
+from enum import IntEnum, auto
 
 
 class Mode(IntEnum):
@@ -49,3 +49,48 @@ class Feedback(IntEnum):
 
 SWITCHABLE = (Feedback.HOMOGENEOUS, Feedback.LINEAR, Feedback.VENDOR)
 """Those that every run can change to."""
+
+
+class Cause(IntEnum):
+    """Why a run ends. `runtime.endings` has the words for each."""
+
+    RUNNING = 0
+    COMPLETED = auto()
+    STOP_BUTTON = auto()
+    SIGNAL = auto()
+    NEVER_STILL = auto()
+    NO_MOTION = auto()
+    MOTOR_SIGN = auto()
+    ENCODER_SIGN = auto()
+    ENCODERS_SWAPPED = auto()
+    HOMING_FAILED = auto()
+    AMPLIFIER_FAULT = auto()
+    STALL = auto()
+    SATURATION = auto()
+    RUNAWAY = auto()
+    ARM_LIMIT = auto()
+    IMPACT = auto()
+    FROZEN_COUNTS = auto()
+    SWING_UP_TIMEOUT = auto()
+    NOT_A_NUMBER = auto()
+    PAUSE = auto()
+    WATCHDOG = auto()
+    READ_FAILED = auto()
+    NO_SAMPLE = auto()
+    READ_BLOCKED = auto()
+    WRITE_FAILED = auto()
+    START_FAILED = auto()
+    SHUTDOWN_FAILED = auto()
+    DISK_FULL = auto()
+    RECORDER_BEHIND = auto()
+    EXCEPTION = auto()
+    CONTROLLER_FAILED = auto()
+    CONTROLLER_HUNG = auto()
+    ARM_BLOCKED = auto()
+    OVERHEATING = auto()
+    NOT_HANGING = auto()
+    CRASH = auto()
+    PROGRAM_ENDED = auto()
+    WRONG_MODULE = auto()
+    FROZEN_PENDULUM = auto()
+    GUARD = auto()  # any further one, which says why in its report

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.causes import Cause
+from qube_homog.core.modes import Cause
 from qube_homog.core.qube import COUNT
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ class Channel(NamedTuple):
     """A joint and its encoder. The motor drives the first."""
 
     name: str  # of its angle in the log
+    symbol: str
     part: str
     encoder: int
     fastest: float  # rad/s, beyond which it runs away
@@ -122,6 +123,11 @@ class Plant(ABC):
     @property
     def signals(self) -> tuple[str, ...]:
         return (*self.angles, "voltage")
+
+    @property
+    def traces(self) -> tuple[str, ...]:
+        """The three columns that show its motion. With one joint, the second is its speed."""
+        return (*(*self.angles, f"{self.angles[0]}_dot")[:2], "voltage")
 
     @property
     def estimate_columns(self) -> list[str]:

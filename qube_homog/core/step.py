@@ -14,11 +14,11 @@ from typing import Annotated, Any, NamedTuple, Self, cast
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.causes import Cause
 from qube_homog._base.jit import c_function, inlined, kernel
 from qube_homog._base.native import call, pointer_to, record_at
 from qube_homog._base.records import Record, bytes_of
 from qube_homog.core.bus import Bus, clip, remember_input, stop
+from qube_homog.core.modes import Cause
 from qube_homog.core.part import Own, Part, Report, Setting
 from qube_homog.core.qube import VOLTAGE_LIMIT
 
@@ -99,9 +99,13 @@ class _Place(NamedTuple):
 
     @property
     def state(self) -> slice:
-        return slice(
-            self.offset + self.layout.state_offset, self.offset + self.layout.dtype.itemsize
-        )
+        start, layout = self.offset, self.layout
+        return slice(start + layout.state_offset, start + layout.dtype.itemsize)
+
+    @property
+    def changing(self) -> Array:
+        """The bytes of a part's stamp and state."""
+        return np.asarray(np.r_[self.offset - _STAMP_SIZE : self.offset, self.state])
 
 
 def _layout(part: Part[Any]) -> type[Record]:
@@ -130,10 +134,8 @@ class ControlStep:
         self.bus.period, self.bus.lineups = setting.period, end
         self.bus.voltage_limit = voltage_limit
         for joint, channel in enumerate(setting.plant.channels):
-            self.bus.per_count[joint], self.bus.stands_up[joint] = (
-                channel.per_count,
-                channel.stands_up,
-            )
+            self.bus.per_count[joint] = channel.per_count
+            self.bus.stands_up[joint] = channel.stands_up
         rows = {}
         for part, place in self._places.items():
             self._memory[place.offset : place.state.stop] = bytes_of(part.build(setting))
@@ -173,10 +175,7 @@ class ControlStep:
     def state(self) -> dict[type[Record], Array]:
         """A copy of all that changes in a run, by the layout of each record."""
         found = {
-            place.layout: self._memory[
-                np.r_[place.offset - _STAMP_SIZE : place.offset, place.state]
-            ]
-            for place in reversed(self._places.values())
+            each.layout: self._memory[each.changing] for each in reversed(self._places.values())
         }
         return found | {Bus: self._memory[_Place(Bus, 0).state].copy()}
 
@@ -185,8 +184,7 @@ class ControlStep:
         self._memory[_Place(Bus, 0).state] = state[Bus]
         for place in self._places.values():
             if (own := state.get(place.layout)) is not None:
-                self._memory[place.offset - _STAMP_SIZE : place.offset] = own[:_STAMP_SIZE]
-                self._memory[place.state] = own[_STAMP_SIZE:]
+                self._memory[place.changing] = own
         return self
 
     def become(self, other: "ControlStep") -> None:

@@ -15,10 +15,10 @@ from qube_homog._base.errors import InputError, MissingDependencyError, install_
 from qube_homog.design.proving.additions import Sampling
 from qube_homog.design.proving.certificate import Certificate
 from qube_homog.design.proving.guarantees import Side, WholeClaim, certify
-from qube_homog.design.proving.settling import settling_time
+from qube_homog.design.proving.rounding import settling_time
 from qube_homog.design.running.frozen import frozen_controllers, frozen_gains
 from qube_homog.design.running.stepping import Dynamics, SampledController
-from qube_homog.design.sampling import delay_margin
+from qube_homog.design.sampling import FROZEN_GAINS, delay_margin
 from qube_homog.homogeneity.law import Controller
 
 if TYPE_CHECKING:
@@ -58,8 +58,12 @@ class Design(WholeClaim):
     qube, disc
         Calibration and estimator, in a design for the Qube's pendulum. The calibration, in one for
         its disc.
+    P, G_d, Y0, linear_gain, integral_gain
+        X⁻¹, I + μ G0, K0 (G0 − I), the total gain K0 + K, and the integrator's gain, if any.
+    plant, system, is_linear
+        (A, B, D) of the whole plant, the plant that the law is for, and whether that is one gain.
     controller
-        The static law, callable on one state or a batch.
+        The static law, callable on one state or a batch. `controller.norm(x)` is r.
     certificate
         Residuals, margins and guarantees.
     """
@@ -170,7 +174,7 @@ class Design(WholeClaim):
         missing clamp is taken as 1.
         """
         period = as_positive("sample_period", sample_period)
-        regulators = frozen_controllers(self, self.controller, period, 7)
+        regulators = frozen_controllers(self, self.controller, period, FROZEN_GAINS)
         return min(
             (delay_margin(*self.plant[:2], each, period) for each in regulators), default=0.0
         )

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 from qube_homog._base.arrays import Array
 
+FROZEN_GAINS = 7  # at which a law between its clamps is checked
 _MOST_PERIODS = 64  # beyond so long a delay, a fraction of a period only turns the phase
 _SLOW_TURN = 0.3  # rad in a period
 _MOST_FRACTIONS = 128

@@ -14,8 +14,6 @@ from qube_homog._base.records import Record
 from qube_homog.core.qube import PERIOD
 from qube_homog.devices.profile import Profile
 
-# The functions have the signatures of the HIL library's, so on a card they are the library's own.
-
 
 class Port(Record):
     """A device's functions and buffers. They have the signatures of the HIL library's."""

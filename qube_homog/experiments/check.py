@@ -43,11 +43,11 @@ class Finding(NamedTuple):
 
 def _rate(session: Session, delay_margin: float, report: dict[str, Any]) -> Finding:
     loop, timing, period = session.loop, session.record["timing"], session.period
-    rate = (loop.ticks - 1) / (loop.last_arrival - loop.first_arrival)
+    rate = (loop.steps - 1) / (loop.last_arrival - loop.first_arrival)
     if session.device.lockstep:
         return Finding("pass", f"the twin runs in lockstep, at {rate * period:.2g} times real time")
     late = timing["period_us"]["p99"] * 1e-6 - period
-    is_off, misses = abs(rate * period - 1) > 0.1, loop.missed > 0.01 * loop.ticks
+    is_off, misses = abs(rate * period - 1) > 0.1, loop.missed > 0.01 * loop.steps
     if is_off or misses:
         slower = [each for each in _RATES if each < min(1.05 * rate, 0.99 / period)]
         report["recommended_rate"] = min(

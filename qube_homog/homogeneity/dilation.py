@@ -15,7 +15,7 @@ _LOG_GROWTH_PER_PIECE = 200.0
 
 
 class DilationBounds(NamedTuple):
-    """Rates with exp(slowest s) ≤ ‖d(s)x‖_P / ‖x‖_P ≤ exp(fastest s) for s ≥ 0.
+    """Rates with exp(`slowest` s) ≤ ‖d(s)x‖_P / ‖x‖_P ≤ exp(`fastest` s) for s ≥ 0.
 
     For s ≤ 0 the two change places. The paper calls them β and α.
     """

@@ -147,14 +147,11 @@ def analyze(
     log: Log, start: float | None = None, end: float | None = None
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """Return the figures, and the signals over their window. For the disc that is all of it."""
-    rows = slice(None) if not log.module.swings_up else _window(log, start, end)
-    log = log.between(start, end) if not log.module.swings_up else log
+    rows = _window(log, start, end) if log.module.swings_up else slice(None)
+    log = log if log.module.swings_up else log.between(start, end)
     time, alpha = log.time[rows], wrapped(log.alpha[rows])
     theta = log.theta[rows] - (0 if log.reference is None else log.reference[rows])
-    signals, chatter = (
-        {"theta": theta} | ({} if not log.module.swings_up else {"alpha": alpha}),
-        None,
-    )
+    signals, chatter = dict(zip(log.module.angles, (theta, alpha), strict=False)), None
     if log.voltage is not None:
         signals["voltage"] = log.voltage[rows]
         changes = np.diff(signals["voltage"])

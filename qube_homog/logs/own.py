@@ -13,7 +13,7 @@ from qube_homog.logs.log import rows_between
 from qube_homog.runtime import folder
 from qube_homog.runtime.columns import Columns
 from qube_homog.runtime.data import RunData
-from qube_homog.runtime.digest import Digest
+from qube_homog.runtime.recorder import Digest
 
 KILLED = "the run was killed or is still under way, so its log stops short"
 _PART = 200.0  # s

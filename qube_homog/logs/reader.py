@@ -24,14 +24,8 @@ from qube_homog.plants.pendulum.plant import PENDULUM
 from qube_homog.runtime import folder
 from qube_homog.runtime.columns import TIMING, Columns
 
-_OF_A_LOG = {
-    "time",
-    "theta",
-    "alpha",
-    "voltage",
-    "reference",
-    *TIMING,
-}  # a user's signal may have any other name
+# A user's signal may have any other name.
+_OF_A_LOG = {"time", "theta", "alpha", "voltage", "reference", *TIMING}
 
 
 def own_log(path: Path, logged: Columns, board: Board | None, notes: list[str]) -> Log:

@@ -66,9 +66,7 @@ class SimulatedQube(Record):
     real_time: bool
     clock: Clock
     started: float
-    schedule: Annotated[
-        Array, (MOST_FAULTS + 1, 3)
-    ]  # each fault's kind, size and time, the next one first
+    schedule: Annotated[Array, (MOST_FAULTS + 1, 3)]  # each fault's kind, size and time, in order
     next_fault: int
     struck: int  # a bit for each kind
     sizes: Annotated[Array, len(FaultKind)]

@@ -3,11 +3,10 @@
 import math
 from typing import cast
 
-from qube_homog._base.causes import Cause
 from qube_homog._base.jit import inlined
 from qube_homog._base.records import ZEROS, Pair, Record
 from qube_homog.core.bus import Bus, enter, stop, time_in_mode
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.part import Own, Part
 from qube_homog.core.step import ControlStep
 

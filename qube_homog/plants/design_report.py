@@ -45,7 +45,7 @@ def describe_design(design: Design, sample_period: float | None = None) -> dict[
             margins["through_estimator"] = None
             if period >= PERIOD:
                 controller = make_controller(design, module=module)
-                margins["through_estimator"] = controller.delay_margin(period, gains=7)
+                margins["through_estimator"] = controller.delay_margin(period)
     return {
         **design_document(design).model_dump(),
         "linear_gain": design.controller.law.linear_gain,

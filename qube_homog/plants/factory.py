@@ -20,8 +20,7 @@ from qube_homog.control.controller import ESTIMATORS, QubeController, estimator_
 from qube_homog.core.modes import SWITCHABLE
 from qube_homog.design.result import Design
 from qube_homog.parts.estimators.observer import HomogeneousObserver
-from qube_homog.parts.laws.attributes import attribute
-from qube_homog.parts.laws.function import Function
+from qube_homog.parts.laws.function import Function, attribute
 from qube_homog.parts.laws.gain import Gain
 from qube_homog.parts.laws.homogeneous import law_of
 from qube_homog.parts.laws.linear_system import as_linear_system, is_a_system

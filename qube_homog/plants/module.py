@@ -10,7 +10,7 @@ from qube_homog.control.controller import BuiltIn
 from qube_homog.control.task import Task
 from qube_homog.core.part import Part
 from qube_homog.core.plant import Plant
-from qube_homog.core.qube import FASTEST_LOOP
+from qube_homog.core.qube import FASTEST_LOOP, INPUT_HISTORY
 from qube_homog.design.result import Design
 from qube_homog.parts.estimators.kalman import EstimatorSettings
 
@@ -38,6 +38,11 @@ class Setup(NamedTuple):
     calibration: Any
     noises: EstimatorSettings
     loop_rate: float = FASTEST_LOOP
+
+    @property
+    def remembers_its_delay(self) -> bool:
+        """Whether the estimator's past inputs span the delay, which they may not above 1 kHz."""
+        return bool(self.calibration.parameters.delay * self.loop_rate <= INPUT_HISTORY - 1)
 
 
 class Words(NamedTuple):

@@ -10,35 +10,49 @@ from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from PIL import Image
+from PIL import Image, ImageDraw
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog._base.files import write_file
-from qube_homog.presentation import figures
-from qube_homog.presentation.picture import picture
+from qube_homog.plants.choosing import as_module
+from qube_homog.presentation import figures, geometry
 from qube_homog.presentation.run_figure import title_of
 from qube_homog.runtime.data import RunData
+
+_SMOOTHING = 2
+
+
+def picture(angles: Sequence[float], size: tuple[int, int]) -> Image.Image:
+    image = Image.new("RGB", (_SMOOTHING * size[0], _SMOOTHING * size[1]), "white")
+    (left, right), (bottom, top) = geometry.EXTENT
+    scale = min(image.width / (right - left), image.height / (top - bottom))
+    centre, pen = np.array([left + right, bottom + top]) / 2, ImageDraw.Draw(image)
+    for corners, colour in geometry.polygons(*angles):
+        points = (corners - centre) * [scale, -scale] + np.array(image.size) / 2
+        pen.polygon(points.ravel().tolist(), colour)
+    return image.reduce(_SMOOTHING)
+
 
 FRAME_RATE = 25
 MOST_RUNS, LONGEST_FILM = 4, 60.0
 _DPI = 100
-_TRACES = {"theta": "θ (rad)", "alpha": "α (rad)", "voltage": "V"}
 
 
 class _Stage:
     """The traces are drawn pale and in colour, and each frame uncovers more of the colour."""
 
     def __init__(self, runs: Sequence[RunData], start: float, end: float) -> None:
-        self._runs, self._span = runs, (start, end)
+        self._runs, self._span, self._plant = runs, (start, end), as_module(runs[0].module)
+        traces = self._plant.traces
         with figures.styled():
             is_alone = len(runs) == 1
             size = (7.2, 3.2) if is_alone else (3.4 * len(runs), 5.6)
             sheet = figures.Sheet(figsize=size, dpi=_DPI, layout="constrained")
             self._canvas = FigureCanvasAgg(sheet)
-            rows: Any = [["qube0", f"{name}0"] for name in _TRACES]
+            rows: Any = [["qube0", f"{name}0"] for name in traces]
             if not is_alone:
-                rows = [[f"{name}{k}" for k in range(len(runs))] for name in ("qube", *_TRACES)]
+                rows = [[f"{name}{k}" for k in range(len(runs))] for name in ("qube", *traces)]
             ratios: Any = {"width_ratios": (4, 5)} if is_alone else {"height_ratios": (4, 1, 1, 1)}
             self._axes = sheet.subplot_mosaic(rows, **ratios)
             lines = [line for k in range(len(runs)) for line in self._draw(k)]
@@ -53,15 +67,14 @@ class _Stage:
         self._axes[f"qube{k}"].set_title(title_of(run).replace(", ", ",\n")[:90])
         self._axes[f"qube{k}"].set_axis_off()
         rows = (run.time >= self._span[0]) & (run.time <= self._span[1])
-        for place, text in _TRACES.items():
-            name, text = (place, text) if place in run.columns else ("theta_dot", "θ′ (rad/s)")
-            axes, values = self._axes[f"{place}{k}"], run.columns[name][rows]
-            values = figures.broken_at_wraps(values) if name == "alpha" else values
-            yield from axes.plot(run.time[rows], values, color=figures.SIGNAL_COLOURS[name])
-            axes.set(xlim=self._span, ylabel=text)
+        for name in self._plant.traces:
+            axes, colour = self._axes[f"{name}{k}"], figures.SIGNAL_COLOURS[name]
+            text, values = figures.trace(self._plant, name, run.columns)
+            yield from axes.plot(run.time[rows], values[rows], color=colour)
+            axes.set(xlim=self._span, ylabel="\n".join(text.rsplit(" ", 2)[-2:]))
             axes.tick_params(labelbottom=name == "voltage")
             if k:
-                axes.sharey(self._axes[f"{place}0"])
+                axes.sharey(self._axes[f"{name}0"])
         axes.set_xlabel("time (s)")
 
     def _picture(self) -> Image.Image:
@@ -81,13 +94,13 @@ class _Stage:
     def frame(self, time: float) -> Image.Image:
         image, share = self._pale.copy(), (time - self._span[0]) / (self._span[1] - self._span[0])
         for k, run in enumerate(self._runs):
-            for name in _TRACES:
+            for name in self._plant.traces:
                 box = self._box(f"{name}{k}", share)
                 image.paste(self._coloured.crop(box), box)
             left, top, right, bottom = self._box(f"qube{k}")
             row = min(int(np.searchsorted(run.time, time)), len(run.time) - 1)
-            alpha = run.alpha[row] if "alpha" in run.columns else None
-            image.paste(picture(run.theta[row], alpha, (right - left, bottom - top)), (left, top))
+            angles = [run.columns[name][row] for name in self._plant.angles]
+            image.paste(picture(angles, (right - left, bottom - top)), (left, top))
         return image
 
 

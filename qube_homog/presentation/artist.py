@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import pickle
 import subprocess
 import sys
@@ -51,7 +52,7 @@ def _serve() -> None:
         sheet.rendered(kind)
     record, overview, path = pickle.load(sys.stdin.buffer)
     save_figure(RunData(record, None, dict, *overview), path)
-    gc.freeze()
+    os._exit(0)  # tidying up would take as long as the drawing
 
 
 if __name__ == "__main__":

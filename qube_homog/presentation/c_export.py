@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog._base.version import __version__
 from qube_homog.core.plant import Plant
@@ -107,11 +106,9 @@ def _stepping(design: Design) -> str:
 
 def _regulator(design: Design) -> str:
     controller = make_controller(design)
-    setting, limits = (
-        controller.at_period(1 / controller.loop_rate).setting(1 / controller.loop_rate),
-        PENDULUM.limits,
-    )
-    period, filtered = setting.period, Kalman(controller.noises).build(setting)
+    period, limits = 1 / controller.loop_rate, PENDULUM.limits
+    setting = controller.at_period(period).setting(period)
+    filtered = Kalman(controller.noises).build(setting)
     reals = {
         **{
             name: filtered[name]
@@ -147,19 +144,15 @@ def _limits(plant: Plant, period: float) -> dict[str, float]:
     }
 
 
-def disc_matrices(model: DiscParameters) -> dict[str, Array]:
-    own = kalman_matrices(DISC.channels, model, PERIOD, DISC.plain_setup().noises)
-    return own._replace(correction=own.correction[:, 0])._asdict()
-
-
 def _disc_regulator(model: DiscParameters) -> str:
-    reals = disc_matrices(model) | _limits(DISC, PERIOD)
+    own = kalman_matrices(DISC.channels, model, PERIOD, DISC.plain_setup().noises)
+    reals = own._replace(correction=own.correction[:, 0])._asdict() | _limits(DISC, PERIOD)
     return _filled("disc_regulator.c.in", reals, period=f"{PERIOD:g}", history=INPUT_HISTORY)
 
 
 def c_file(design: Design) -> str:
     text = c_law(design) + (_stepping(design) if design.observer or design.integrator else "")
-    if design.qube and design.qube.remembers_its_delay:
+    if (setup := PENDULUM.setup(design)) and setup.remembers_its_delay:
         text += _regulator(design)
     elif design.qube:
         text += "\n/* There is no regulator: the sample period is too short for the delay. */\n"

@@ -4,28 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from qube_homog.core.qube import COUNT
-from qube_homog.experiments.comparison.statistics import Trial
+from qube_homog.experiments.statistics import Trial
 from qube_homog.presentation import figures
 from qube_homog.presentation.comparison_tables import loss_words, marked, module_of, terms
-
-_SIGNALS = {
-    "theta": (1e3, "arm θ (mrad)"),
-    "alpha": (1e3, "pendulum α (mrad)"),
-    "voltage": (1, "voltage (V)"),
-}
-_WITH_THE_ERROR = {
-    "theta": (1, "disc θ (rad)"),
-    "error": (1, "|error| (rad)"),
-    "voltage": (1, "voltage (V)"),
-}
 
 
 def _draw_traces(
     sheet: Any, trials: list[Trial], summary: dict[str, Any], result: dict[str, Any]
 ) -> None:
     module = module_of(result)
-    signals = _WITH_THE_ERROR if module.sticks else _SIGNALS
+    first_angle = module.angles[0]
+    signals = (first_angle, "error", "voltage") if module.sticks else module.traces
+    scales = {} if module.sticks else dict.fromkeys(module.angles, 1e3)
     grid = sheet.subplots(len(summary), 3, sharex=True, sharey="col", squeeze=False)
     for row, (name, entry) in zip(grid, summary.items(), strict=True):
         first = next((each for each in trials if each.controller == name), None)
@@ -39,21 +29,21 @@ def _draw_traces(
                 figures.label(axes, text, 0.5, 0.5, ha="center", transform=axes.transAxes)
             continue
         time = first.trace["time"]
-        error = np.abs(first.trace["theta"] - first.trace["reference"]).clip(COUNT / 2)
-        for axes, (signal, (scale, _)) in zip(row, signals.items(), strict=True):
-            points = figures.thinned(time, scale * first.trace.get(signal, error))
+        for axes, signal in zip(row, signals, strict=True):
+            values = scales.get(signal, 1) * figures.trace(module, signal, first.trace)[1]
             if signal == "error":
                 figures.use_log_scale(axes)
             axes.plot(
-                *points,
+                *figures.thinned(time, values),
                 color=figures.SIGNAL_COLOURS[signal],
-                linewidth=0.8 if signal == "theta" or module.sticks else 0.35,
+                linewidth=0.8 if signal == first_angle or module.sticks else 0.35,
             )
         if first.trace["reference"].any():
-            target = signals["theta"][0] * first.trace["reference"]
+            target = scales.get(first_angle, 1) * first.trace["reference"]
             row[0].plot(time, target, "k--", linewidth=0.5)
-    for axes, (_, text) in zip(grid[0], signals.values(), strict=True):
-        axes.set_title(text)
+    for axes, signal in zip(grid[0], signals, strict=True):
+        text = figures.label_of(module, signal)
+        axes.set_title(text.replace("(rad)", "(mrad)") if scales else text)
     if module.sticks and any(each.response for each in trials):  # it is over in a moment
         grid[0, 0].set_xlim(module.reference_start - 0.05, module.reference_start + 0.45)
     grid[-1, 1].set_xlabel(f"first trial: time since {module.start} began (s)")
@@ -65,7 +55,7 @@ def _draw_ratios(sheet: Any, summary: dict[str, Any], result: dict[str, Any]) ->
     module, lost = module_of(result), loss_words(result)[1]
     panels = sheet.subplots(1, len(module.signals), sharey=True)
     for axes, signal in zip(panels, module.signals, strict=True):
-        text = _SIGNALS[signal][1].replace("arm", module.part)
+        text = figures.label_of(module, signal)
         axes.axvline(1, color=figures.GREY, linewidth=0.8)
         for row, name in enumerate(names):
             entry = summary[name][f"{signal}_l2"]

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.files import write_file
-from qube_homog.experiments.comparison.statistics import RESPONSE_MEASURES, measures_of
-from qube_homog.experiments.reproduction.printed import HARDWARE_TRIALS
+from qube_homog.experiments.printed import HARDWARE_TRIALS
+from qube_homog.experiments.statistics import RESPONSE_MEASURES, measures_of
 from qube_homog.parts.response import SETTLING_BAND
 from qube_homog.plants.choosing import MODULES
 from qube_homog.plants.module import Module

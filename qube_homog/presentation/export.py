@@ -8,13 +8,12 @@ from typing import Any
 import scipy.io
 
 from qube_homog._base.files import write_file
-from qube_homog.core.qube import PERIOD
 from qube_homog.design.result import Design
 from qube_homog.logs.log import Log, wrapped
 from qube_homog.parts.estimators.kalman import kalman_matrices
+from qube_homog.plants.choosing import MODULES
 from qube_homog.plants.design_file import design_document
-from qube_homog.plants.pendulum.plant import PENDULUM
-from qube_homog.presentation.c_export import c_file, disc_matrices
+from qube_homog.presentation.c_export import c_file
 
 VERSION = 2
 _MATRICES = "A B D Q X P K K0 G0 G_d Y0 linear_gain mu beta"
@@ -32,18 +31,16 @@ def _additions(design: Design) -> dict[str, Any]:
     document = design_document(design).model_dump(exclude_none=True)
     names = ("C", "E", "mu_outside", "integral_weight", "surface", "observer", "sampling")
     variables = {name: document[name] for name in names if name in document}
-    if (setup := design.qube) and setup.remembers_its_delay:
-        period, model = 1 / setup.loop_rate, setup.calibration.parameters
-        variables |= {"sample_period": period, "estimator": setup.estimator.kind}
-        if setup.estimator.kind == "kalman":
-            kalman = kalman_matrices(PENDULUM.channels, model, period, setup.estimator)._asdict()
-            variables |= {f"kalman_{name}": matrix for name, matrix in kalman.items()}
-            friction = model.arm_friction / model.torque_per_volt
-            variables["friction_voltage"] = setup.estimator.friction_share * friction
-    if design.disc and not (design.observer or design.integrator or design.sampling):
-        matrices = disc_matrices(design.disc.parameters)
-        variables |= {f"kalman_{name}": matrix for name, matrix in matrices.items()}
-        variables |= {"sample_period": PERIOD, "estimator": "kalman"}
+    for module in MODULES.values():
+        if (setup := module.setup(design)) and setup.remembers_its_delay:
+            period, model, noises = 1 / setup.loop_rate, setup.calibration.parameters, setup.noises
+            kind = "filter" if design.observer else noises.kind
+            variables |= {"sample_period": period, "estimator": kind}
+            if kind == "kalman":
+                kalman = kalman_matrices(module.channels, model, period, noises)._asdict()
+                variables |= {f"kalman_{name}": matrix for name, matrix in kalman.items()}
+                friction = module.friction_voltage(model)
+                variables["friction_voltage"] = noises.friction_share * friction
     return variables
 
 
@@ -66,7 +63,6 @@ def export_design(design: Design, file_format: str, path: Path) -> None:
 
 
 def export_log(log: Log, path: Path) -> None:
-    series = {**log.series, "alpha": wrapped(log.alpha)}
-    if "alpha" not in log.module.angles:
-        del series["alpha"]
-    _write_mat(path, "log", series)
+    series = log.series | {"alpha": wrapped(log.alpha)}
+    absent = {"theta", "alpha"} - set(log.module.angles)
+    _write_mat(path, "log", {name: each for name, each in series.items() if name not in absent})

@@ -17,6 +17,8 @@ from matplotlib.figure import Figure
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog._base.files import write_file
+from qube_homog.core.plant import Plant
+from qube_homog.core.qube import COUNT
 
 # From Okabe and Ito's palette, which survives colour blindness. No figure relies on colour alone.
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
@@ -143,3 +145,18 @@ def broken_at_wraps(angle: Array) -> Array:
     """Return a wrapped angle with gaps in place of its jumps."""
     jumps = np.abs(np.diff(angle, prepend=angle[:1])) > np.pi
     return np.where(jumps, np.nan, angle)
+
+
+def label_of(plant: Plant, name: str) -> str:
+    angles = {c.name: f"{c.part} {c.symbol} (rad)" for c in plant.channels}
+    others = {"voltage": "voltage (V)", "error": "|error| (rad)", "norm": "norm"}
+    return (angles | others).get(name, "speed (rad/s)")
+
+
+def trace(plant: Plant, name: str, log: dict[str, Array]) -> tuple[str, Array]:
+    """Return the label and the line of one of a plant's `traces`, or of its "error"."""
+    if name == "error":  # half a count is as near as the encoder can tell
+        values = np.abs(log[plant.angles[0]] - log["reference"]).clip(COUNT / 2)
+        return label_of(plant, name), values
+    wraps = any(each.stands_up and each.name == name for each in plant.channels)
+    return label_of(plant, name), broken_at_wraps(log[name]) if wraps else log[name]

@@ -55,7 +55,7 @@ def _base() -> list[Polygon]:
 _BASE = _base()
 
 
-def polygons(theta: float, alpha: float | None) -> list[Polygon]:
+def polygons(theta: float, alpha: float | None = None) -> list[Polygon]:
     """Return the picture from back to front, with the disc if there is no α.
 
     A positive α leans against a positive θ's motion.

@@ -5,26 +5,13 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array
+from qube_homog.core.plant import Plant
 from qube_homog.core.qube import COUNT
 from qube_homog.identification.disc_fit import Speeds
 from qube_homog.identification.prediction import Prediction
 from qube_homog.presentation import figures
 
-_LABELS = {"theta": "arm error (mrad)", "alpha": "pendulum (mrad)", "voltage": "voltage (V)"}
 _PANELS = 3
-
-
-def draw_disc_log(name: str, signals: dict[str, Array]) -> figures.Sheet:
-    labels = {"theta": "disc error (rad)", "voltage": "voltage (V)"}
-    with figures.figure(3.6, f"The disc in {name}") as sheet:
-        for axes, (signal, text) in zip(
-            sheet.subplots(2, sharex=True), labels.items(), strict=True
-        ):
-            points = figures.thinned(signals["time"], signals[signal])
-            axes.plot(*points, color=figures.SIGNAL_COLOURS[signal], linewidth=0.7)
-            axes.set_ylabel(text)
-        axes.set_xlabel("time (s)")
-    return sheet
 
 
 def draw_disc_fit(logs: list[Speeds]) -> figures.Sheet:
@@ -44,27 +31,32 @@ def draw_disc_fit(logs: list[Speeds]) -> figures.Sheet:
     return sheet
 
 
-def draw_analysis(name: str, signals: dict[str, Array], cycle: dict[str, Any]) -> figures.Sheet:
-    time, shown = signals["time"], [each for each in _LABELS if each in signals]
-    with figures.figure(4.2, f"Balancing stretch of {name}") as sheet:
-        grid = sheet.subplot_mosaic([[signal, "cycle"] for signal in shown], width_ratios=(2, 1))
+def draw_analysis(
+    name: str, plant: Plant, signals: dict[str, Array], cycle: dict[str, Any] | None
+) -> figures.Sheet:
+    time, shown = signals["time"], [each for each in plant.signals if each in signals]
+    title = f"Balancing stretch of {name}" if cycle else f"The {plant.name} in {name}"
+    with figures.figure(4.2, title) as sheet:
+        rows: Any = [[signal, "cycle" if cycle else signal] for signal in shown]
+        grid = sheet.subplot_mosaic(rows, width_ratios=(2, 1))
+        unit, size = ("mrad", 1e3) if cycle else ("rad", 1)
+        labels = {each.name: f"{each.part} ({unit})" for each in plant.channels}
+        labels[shown[0]] = f"{plant.part} error ({unit})"
         for signal in shown:
-            axes, scale = grid[signal], 1 if signal == "voltage" else 1e3
-            axes.plot(
-                *figures.thinned(time, scale * signals[signal]),
-                color=figures.SIGNAL_COLOURS[signal],
-                linewidth=0.7,
-            )
-            axes.axvspan(*cycle["window"], color=figures.PALE, zorder=0, linewidth=0)
-            axes.set_ylabel(_LABELS[signal])
+            axes, scale = grid[signal], size if signal in labels else 1
+            points = figures.thinned(time, scale * signals[signal])
+            axes.plot(*points, color=figures.SIGNAL_COLOURS[signal], linewidth=0.7)
+            axes.set_ylabel(labels.get(signal, "voltage (V)"))
             axes.tick_params(labelbottom=signal == shown[-1])
+            if cycle:
+                axes.axvspan(*cycle["window"], color=figures.PALE, zorder=0, linewidth=0)
         grid[shown[-1]].set_xlabel("time (s)")
-        quiet = (time >= cycle["window"][0]) & (time <= cycle["window"][1])
-        counts = [signals[angle][quiet] / COUNT for angle in ("theta", "alpha")]
-        grid["cycle"].plot(*counts, ".-", color=figures.BLUE, linewidth=0.4, markersize=3)
-        grid["cycle"].set(
-            title="shaded part", xlabel="arm error (counts)", ylabel="pendulum (counts)"
-        )
+        if cycle:
+            quiet = (time >= cycle["window"][0]) & (time <= cycle["window"][1])
+            counts = [signals[angle][quiet] / COUNT for angle in plant.angles]
+            grid["cycle"].plot(*counts, ".-", color=figures.BLUE, linewidth=0.4, markersize=3)
+            x, y = (text.replace("mrad", "counts") for text in labels.values())
+            grid["cycle"].set(title="shaded part", xlabel=x, ylabel=y)
     return sheet
 
 

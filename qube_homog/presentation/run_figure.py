@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from qube_homog.core.modes import Mode
+from qube_homog.core.qube import COUNT
 from qube_homog.plants.choosing import as_module
+from qube_homog.plants.module import Module
 from qube_homog.presentation import figures
-from qube_homog.presentation.disc_figure import draw_disc_run
 from qube_homog.runtime.columns import Columns
 from qube_homog.runtime.data import RunData
 
-_CLOSE_UP = 4.0  # s
+_CLOSE_UP, _BEFORE_A_STEP, _AFTER_A_STEP = 4.0, 0.05, 0.45  # s
+_LEVELS = {"error": (2 * COUNT, "two counts"), "norm": (1.0, "the invariant ellipsoid")}
 _SUBTITLE: dict[str, Any] = {"loc": "right", "fontsize": 8.5, "pad": 1}
 
 
@@ -78,50 +80,77 @@ def _draw_sets(sheet: Any, run: RunData, whole: Columns, last: Columns) -> None:
     close.set(title=title, xlabel="arm's error (mrad)", ylabel="α (mrad)")
 
 
-def draw_run(run: RunData) -> figures.Sheet:
+def _close_up(run: RunData, module: Module) -> tuple[Columns, str]:
+    """Return the last rows, or those about a step, if the plant only sticks after that."""
+    (whole, tail), settings = run._overview, run.record["settings"]
+    shape = (settings.get("voltage") or settings["reference"]).partition(":")[0]
+    start = run.events.get("swing_up_start")
+    if module.sticks and start and shape in ("step", "square", "move"):
+        since = whole["time"] - start - module.reference_start
+        rows = (since > -_BEFORE_A_STEP) & (since < _AFTER_A_STEP * (1 + (shape == "move")))
+        if rows.sum() > 0.9 * _AFTER_A_STEP * settings["loop_rate"]:
+            return {name: column[rows] for name, column in whole.items()}, f"the {shape} begins"
+    rows = tail["time"] > tail["time"].max(initial=0) - _CLOSE_UP
+    return {name: column[rows] for name, column in tail.items()}, f"last {_CLOSE_UP:g} s"
+
+
+def _lines(run: RunData, module: Module, data: Columns) -> dict[str, tuple[str, Any]]:
+    """Return the label and the values of each row of the figure."""
+    settings, in_charge = run.record["settings"], np.where(data["mode"] == Mode.BALANCE, 1, np.nan)
+    lines = {name: figures.trace(module, name, data) for name in module.traces}
+    for each in module.channels if settings["task"] == "open_loop" else ():
+        if each.stands_up:
+            swing = figures.broken_at_wraps(data[each.name] % (2 * np.pi) - np.pi)
+            lines[each.name] = f"{each.part} from\nhanging (rad)", swing
+    if module.sticks and settings["task"] == "balance":
+        text, error = figures.trace(module, "error", data)
+        lines["error"] = text, in_charge * error
     own = {"norm": "norm"} if _has_ellipsoid(run) else {}
-    own |= {column: name for name, column in run.record["settings"].get("signals", {}).items()}
-    if as_module(run.module).sticks:
-        return draw_disc_run(run, title_of(run), own)
-    whole, tail = run._overview
-    recent = tail["time"] > tail["time"].max(initial=0) - _CLOSE_UP
-    last = {name: column[recent] for name, column in tail.items()}
+    own |= {column: name for name, column in settings.get("signals", {}).items()}
+    for column, text in own.items():  # each is 0 while the controller is not in charge
+        shown = np.where(data[column] == 0, 0 * in_charge, data[column])
+        lines[column] = textwrap.fill(text, 14, max_lines=2), shown
+    return lines
+
+
+def _draw_column(axes: Any, run: RunData, module: Module, data: Columns, scale: float) -> None:
+    for each, (name, (text, values)) in zip(axes, _lines(run, module, data).items(), strict=True):
+        factor = scale if name in module.angles else 1
+        if name in _LEVELS and module.sticks:  # it falls by many orders of magnitude
+            figures.use_log_scale(each)
+            values = values.clip(0.1 * _LEVELS[name][0])
+        colour = figures.SIGNAL_COLOURS.get(name, figures.GREY)
+        each.plot(data["time"], factor * values, color=colour, linewidth=0.7)
+        each.set_ylabel(text if data is run._overview[0] else "mrad" * (factor != 1))
+        if name in _LEVELS and (module.sticks or data is run._overview[0]):
+            each.axhline(_LEVELS[name][0], color=figures.GREY, linestyle=":")
+        if name in _LEVELS and data is run._overview[0]:
+            each.set_title(f"dotted: {_LEVELS[name][1]}", **_SUBTITLE)
+        if name == "norm" and not module.sticks:
+            each.set_ylim(bottom=0)
+    target = np.where(data["mode"] == Mode.BALANCE, scale * data["reference"], np.nan)
+    axes[0].plot(data["time"], target, "k--", linewidth=0.6)
+    axes[-1].set_xlabel("time (s)")
+
+
+def draw_run(run: RunData) -> figures.Sheet:
+    module, whole = as_module(run.module), run._overview[0]
+    near, where = _close_up(run, module)
     # Milliradians suit only a pendulum that is balancing.
-    is_steady = recent.any() and bool((last["mode"] == Mode.BALANCE).all())
-    has_plane = is_steady and bool(run.record.get("design"))
-    height = 0.8 + 1.1 * (3 + len(own))
+    is_steady = module.swings_up and set(near["mode"].tolist()) == {Mode.BALANCE}
+    has_plane, rows = is_steady and bool(run.record.get("design")), len(_lines(run, module, near))
+    height = 0.8 + 1.1 * rows
     with figures.figure(height + 1.9 * has_plane, title_of(run)) as sheet:
         top: Any = sheet
         if has_plane:
             top, bottom = sheet.subfigures(2, 1, squeeze=False, height_ratios=(height, 2.1))[:, 0]
-            _draw_sets(bottom, run, whole, last)
-        grid = top.subplots(3 + len(own), 2, sharex="col", width_ratios=(3, 2))
-        for axes, data, scale in (
-            (grid[:, 0], whole, 1),
-            (grid[:, 1], last, 1e3 if is_steady else 1),
-        ):
-            time, unit = data["time"], "rad" if scale == 1 else "mrad"
-            balancing = np.where(data["mode"] == Mode.BALANCE, 1.0, np.nan)
-            lines = {
-                "theta": (f"arm θ ({unit})", scale * data["theta"]),
-                "alpha": (f"pendulum α ({unit})", scale * figures.broken_at_wraps(data["alpha"])),
-                "voltage": ("voltage (V)", data["voltage"]),
-            }
-            if run.record["settings"]["task"] == "open_loop":
-                swing = figures.broken_at_wraps(data["alpha"] % (2 * np.pi) - np.pi)
-                lines["alpha"] = "pendulum from\nhanging (rad)", swing
-            for column, text in own.items():  # each is 0 while the controller is not in charge
-                shown = np.where(data[column] == 0, 0 * balancing, data[column])
-                lines[column] = textwrap.fill(text, 14, max_lines=2), shown
-            for each, (name, (text, values)) in zip(axes, lines.items(), strict=True):
-                colour = figures.SIGNAL_COLOURS.get(name, figures.GREY)
-                each.plot(time, values, color=colour, linewidth=0.7)
-                each.set_ylabel(text if data is whole else "mrad" * text.endswith("(mrad)"))
-            axes[0].plot(time, scale * balancing * data["reference"], "k--", linewidth=0.6)
-            axes[-1].set_xlabel("time (s)")
+            _draw_sets(bottom, run, whole, near)
+        grid = top.subplots(rows, 2, sharex="col", width_ratios=(3, 2))
+        _draw_column(grid[:, 0], run, module, whole, 1)
+        _draw_column(grid[:, 1], run, module, near, 1e3 if is_steady else 1)
         has_target = (whole["mode"] == Mode.BALANCE).any()
         grid[0, 0].set_title("whole run" + "; dashed: reference" * bool(has_target), loc="left")
-        grid[0, 1].set_title(f"last {_CLOSE_UP:g} s", loc="left")
+        grid[0, 1].set_title(where, loc="left")
         if np.isfinite(upright := run.events.get("upright_at") or np.nan):
             grid[1, 0].axvline(upright, color=figures.GREY, linestyle=":")
             place = {"transform": grid[1, 0].get_xaxis_transform()}
@@ -129,9 +158,4 @@ def draw_run(run: RunData) -> figures.Sheet:
         for each in run.events.get("backed_off", []):
             grid[2, 0].axvline(each["time"], color=figures.GREY, linestyle=":")
             grid[2, 0].set_title("dotted: backed off from chatter", **_SUBTITLE)
-        if "norm" in own:
-            grid[3, 0].axhline(1, color=figures.GREY, linestyle=":")
-            grid[3, 0].set_title("dotted: the invariant ellipsoid", **_SUBTITLE)
-            for each in grid[3]:
-                each.set_ylim(bottom=0)
     return sheet

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, TextIO
 
-from qube_homog._base.spelling import spelled
+from qube_homog._base.errors import spelled
 from qube_homog.presentation.text import printable, terminal_width, wrapped_lines
 
 if TYPE_CHECKING:

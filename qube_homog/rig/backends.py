@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -34,15 +34,16 @@ class Rig:
     """A backend and its options, as the user gave them. One that cannot act is refused."""
 
     backend: str = "mock"
+    module: Module = PENDULUM
+    loop_rate: float = FASTEST_LOOP
+    realtime: bool = False
     board: str | None = None
     port: str | None = None
-    realtime: bool = False
+    _: KW_ONLY
     fault: str | Sequence[str] | None = None
-    loop_rate: float = FASTEST_LOOP
     plant: CalibrationLike = None
     spread: float = 0.0
     seed: int = 0
-    module: Module = PENDULUM
 
     def __post_init__(self) -> None:
         if self.backend not in BACKENDS:

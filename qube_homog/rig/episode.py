@@ -11,7 +11,6 @@ from typing import Annotated, Any
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.causes import Cause
 from qube_homog._base.clock import system_clock
 from qube_homog._base.errors import InputError
 from qube_homog._base.jit import c_function, inlined
@@ -20,7 +19,7 @@ from qube_homog._base.records import Record, address_of, bytes_of
 from qube_homog.control.assembly import assemble
 from qube_homog.control.task import LONGEST_RUN, Task
 from qube_homog.core.bus import Bus
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.step import ControlStep, step
 from qube_homog.mock.physics import SimulatedQube, encoder, run_until
 from qube_homog.parts.encoders import Encoders
@@ -127,10 +126,8 @@ class Episode:
         counts = card.counts * [-1, 1]
         bus.counts += counts - encoders.last_counts
         encoders.last_counts[:], bus.voltage = counts, 0.0
-        bus.plain_speed[:], bus.quick_speed[:] = (
-            x[2:] / encoders.plain_keep,
-            x[2:] / encoders.quick_keep,
-        )
+        bus.plain_speed[:] = x[2:] / encoders.plain_keep
+        bus.quick_speed[:] = x[2:] / encoders.quick_keep
         bus.task_start = bus.mode_start = bus.time
         bus.mode = Mode.BALANCE if is_caught else Mode.SWING_UP
         self._go_on(self._address, _LOOK)

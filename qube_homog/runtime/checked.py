@@ -54,7 +54,7 @@ class _Copier:
         scope, names = dict(source.__globals__), _names_in(source.__code__)
         function = types.FunctionType(source.__code__, scope, None, source.__defaults__, cells)
         function.__kwdefaults__ = source.__kwdefaults__
-        # A parallel loop cannot raise, and a tick is too short for one.
+        # A parallel loop cannot raise, and a control step is too short for one.
         options = original.targetoptions | {"boundscheck": True, "parallel": False}
         self._copies[original] = copy = numba.jit(locals=original.locals, **options)(function)
         scope |= {name: self._value(scope[name], names) for name in names & scope.keys()}

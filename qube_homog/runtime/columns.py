@@ -48,12 +48,8 @@ class Layout:
             self.decimals[name] = places
             sources.append((address_of(record) + record.dtype.fields[field][1] + 8 * entry, part))
 
-        add(
-            "time",
-            3 if round(1e3 * self.period, 9).is_integer() else _FINE_TIME_DECIMALS,
-            bus,
-            "time",
-        )
+        is_in_whole_ms = round(1e3 * self.period, 9).is_integer()
+        add("time", 3 if is_in_whole_ms else _FINE_TIME_DECIMALS, bus, "time")
         for joint, name in enumerate(plant.angles):
             add(name, 9, bus, "angles", joint)
         for name, places in (OF_EVERY_LOG | (TIMING if loop.paced else {})).items():

@@ -8,12 +8,12 @@ import time
 from typing import Annotated
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.causes import Cause
 from qube_homog._base.clock import Clock, now, system_clock
 from qube_homog._base.jit import inlined, kernel, precompile
 from qube_homog._base.native import call, load_shared, store_shared
 from qube_homog._base.records import Record, Shared
 from qube_homog.core.bus import Bus
+from qube_homog.core.modes import Cause
 from qube_homog.devices.interface import Device, Port, cut_motor
 from qube_homog.runtime.alarm import Alarm, alarm
 from qube_homog.runtime.loop import Loop
@@ -42,7 +42,7 @@ class CutoffState(Record):
     armed: Shared
     released: Shared
     polls: Shared  # of the supervisor, which show that Python runs
-    in_users_code: Shared  # outside the tick
+    in_users_code: Shared  # outside the control step
     cause: Shared  # why the run ended, if it was cut off
     gil_was_held: bool
     message: Annotated[Array, len(_STILL_HELD), "u1"]

@@ -4,8 +4,8 @@ import signal
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from qube_homog._base.causes import Cause
-from qube_homog._base.spelling import spelled
+from qube_homog._base.errors import spelled
+from qube_homog.core.modes import Cause
 from qube_homog.parts.guards.motor import HEATING_TIME, LONGEST_SATURATION
 from qube_homog.parts.startup import LONGEST_WAIT
 from qube_homog.plants.pendulum.sequence import LONGEST_SWING_UP
@@ -122,6 +122,7 @@ _WORDS = {
     ),
     Cause.PROGRAM_ENDED: ("The program ended during the run", "Join the run's thread first."),
     Cause.EXCEPTION: ("An unexpected error occurred", "Report it with this run's folder."),
+    Cause.GUARD: ("A guard ended the run", ""),
     Cause.WRONG_MODULE: (
         "The disc is fitted, not the pendulum",
         "Fit the pendulum and plug in its cable, or add --module disc.",

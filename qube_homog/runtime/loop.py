@@ -3,17 +3,52 @@
 import math
 from typing import Annotated
 
+import numpy as np
+
 from qube_homog._base.arrays import Array
-from qube_homog._base.causes import Cause
 from qube_homog._base.clock import Clock, now, system_clock
 from qube_homog._base.jit import inlined, kernel
 from qube_homog._base.native import call, load_shared, record_at, store_shared
 from qube_homog._base.records import Pair, Record, Shared
 from qube_homog.core.bus import Bus, State, wrap
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.step import MOST_LINEUPS, ran_in_this_step, step
 from qube_homog.devices.interface import Port, cut_motor, last_sample, read_sample, write_voltage
-from qube_homog.runtime.timing import Histogram, tally
+
+# Even bins come first. Each of the rest is 1 % wider than the last, which reaches past any wait.
+_EVEN_BINS, _BINS, _GROWTH = 4096, 6144, 0.01
+
+
+class Histogram(Record):
+    """Counts of durations, in bins of one resolution."""
+
+    counts: Annotated[Array, _BINS, "i8"]
+    worst: float
+    resolution: float
+
+
+@inlined
+def tally(histogram: Histogram, seconds: float) -> None:
+    place = seconds / histogram.resolution
+    if place > _EVEN_BINS:
+        place = _EVEN_BINS + math.log(place / _EVEN_BINS) / _GROWTH
+    histogram.counts[max(0, min(int(place), _BINS - 1))] += 1
+    histogram.worst = max(histogram.worst, seconds)
+
+
+def percentiles(histogram: Histogram) -> dict[str, float]:
+    """Return the median, two high percentiles and the worst case, in microseconds."""
+    cumulative = np.cumsum(histogram["counts"])
+    worst = float(histogram["worst"])
+    result = {}
+    for name, share in (("median", 0.5), ("p99", 0.99), ("p99.9", 0.999), ("worst", 1.0)):
+        place = int(np.searchsorted(cumulative, share * cumulative[-1])) + 0.5
+        if place > _EVEN_BINS:
+            place = _EVEN_BINS * math.exp((place - _EVEN_BINS) * _GROWTH)
+        seconds = worst if share == 1 else min(place * histogram["resolution"], worst)
+        result[name] = round(1e6 * float(seconds), 3) if cumulative[-1] else math.nan
+    return result
+
 
 LONGEST_PAUSE = 0.1
 _RELOAD_INTERVAL = 0.0099  # s; on USB each reload of the watchdog may be a transaction of its own
@@ -50,13 +85,13 @@ class Loop(Record):
     rows_taken: Shared
     rows_dropped: int
     error_code: int
-    ticks: int
+    steps: int
     missed: int
     last_missed: float  # on the card's clock
     card_missed: int
     first_arrival: float
     last_arrival: float
-    last_compute: Pair  # s, of the last two ticks
+    last_compute: Pair  # s, of the last two steps
     has_centre: bool
     true_zero: float  # without one, the true angle counts from the encoder's zero
     kinds: Annotated[Array, MOST_LINEUPS]  # of each lineup's law
@@ -82,7 +117,7 @@ def _now(loop: Loop) -> float:
 @inlined
 def _is_stale(loop: Loop, period: float, arrival: float, waited: float, draining: bool) -> bool:
     """Tell whether a card that queues its samples has a newer one waiting."""
-    loop.due = min(loop.due + period * (1 + _CLOCK_DRIFT), arrival) if loop.ticks else arrival
+    loop.due = min(loop.due + period * (1 + _CLOCK_DRIFT), arrival) if loop.steps else arrival
     # A read that had to wait found the queue empty, unless this thread was held up inside it.
     if waited > 0.3 * period and (draining or waited < 1.5 * period):
         loop.due = arrival
@@ -92,33 +127,33 @@ def _is_stale(loop: Loop, period: float, arrival: float, waited: float, draining
 @inlined
 def _next_sample(loop: Loop, port: Port, period: float) -> tuple[Cause, int, float]:
     """Wait for the newest sample. Return any fault, the periods since the last, and its arrival."""
-    steps = 0
+    periods = 0
     while True:
         asked = _now(loop) if port.queues_samples else 0.0
         result = read_sample(port)
         arrival = _now(loop)
-        steps += 1
+        periods += 1
         if result <= 0:
             loop.error_code = result
-            return (Cause.READ_FAILED if result else Cause.NO_SAMPLE), steps, arrival
+            return (Cause.READ_FAILED if result else Cause.NO_SAMPLE), periods, arrival
         if load_shared(loop.abandoned):
-            return Cause.READ_BLOCKED, steps, arrival
-        gap = arrival - loop.last_arrival if loop.paced and loop.ticks else 0.0
+            return Cause.READ_BLOCKED, periods, arrival
+        gap = arrival - loop.last_arrival if loop.paced and loop.steps else 0.0
         if gap > LONGEST_PAUSE:
-            return Cause.PAUSE, steps, arrival
+            return Cause.PAUSE, periods, arrival
         queued = port.queues_samples and loop.paced
-        if not (queued and _is_stale(loop, period, arrival, arrival - asked, steps > 1)):
+        if not (queued and _is_stale(loop, period, arrival, arrival - asked, periods > 1)):
             break
     if port.count_missed:
         total = call(port.count_missed, (port.task,))
         if total < 0:
             loop.error_code = total
-            return Cause.READ_FAILED, steps, arrival
-        steps += max(total - loop.card_missed, 0) if loop.ticks else 0
+            return Cause.READ_FAILED, periods, arrival
+        periods += max(total - loop.card_missed, 0) if loop.steps else 0
         loop.card_missed = total
     elif not port.queues_samples:
-        steps = max(int(gap / period + 0.25), 1)
-    return (Cause.PAUSE if steps * period > LONGEST_PAUSE else Cause.RUNNING), steps, arrival
+        periods = max(int(gap / period + 0.25), 1)
+    return (Cause.PAUSE if periods * period > LONGEST_PAUSE else Cause.RUNNING), periods, arrival
 
 
 @inlined
@@ -150,10 +185,8 @@ def _log(loop: Loop, port: Port, bus: Bus, sources: Array, ring: Array) -> None:
         own, is_balancing = loop.logged, bus.mode == Mode.BALANCE
         own.reference, own.mode = bus.reference * is_balancing, bus.mode
         own.norm = math.exp(bus.log_norm) if is_balancing and not math.isnan(bus.log_norm) else 0.0
-        own.controller, own.host_time = (
-            loop.kinds[bus.lineup],
-            loop.last_arrival - loop.first_arrival,
-        )
+        own.controller = loop.kinds[bus.lineup]
+        own.host_time = loop.last_arrival - loop.first_arrival
         for i in range(4 * (port.truth != 0)):
             own.truth[i] = record_at(port.truth, _TrueState).x[i]
         if bus.time == bus.task_start and not loop.has_centre:
@@ -179,28 +212,28 @@ def run_loop(loop: Loop, port: Port, bus: Bus, sources: Array, ring: Array) -> N
         bus.cause = load_shared(loop.stop_request)
         if bus.cause:
             break
-        fault, steps, arrival = _next_sample(loop, port, bus.period)
+        fault, periods, arrival = _next_sample(loop, port, bus.period)
         store_shared(loop.heartbeat, loop.heartbeat[0] + 1)
         bus.cause = load_shared(loop.stop_request) or fault.value
         if bus.cause:
             break
         (first_count, second_count, status), bus.is_paced = last_sample(port), loop.paced
-        volts = step(bus, first_count, second_count, status, steps)
+        volts = step(bus, first_count, second_count, status, periods)
         if load_shared(loop.abandoned):  # a user's function hung, and the card is closed by now
             return
         compute_time = _now(loop) - arrival
         fault = _actuate(loop, port, volts, bus.time)
         bus.cause = bus.cause or fault.value
 
-        if loop.ticks:
+        if loop.steps:
             tally(loop.period, arrival - loop.last_arrival)
         else:
             loop.first_arrival = arrival
         tally(loop.compute, compute_time)
-        loop.last_arrival, loop.last_compute[loop.ticks & 1] = arrival, compute_time
-        loop.ticks += 1
-        if steps > 1:
-            loop.missed, loop.last_missed = loop.missed + steps - 1, bus.time
+        loop.last_arrival, loop.last_compute[loop.steps & 1] = arrival, compute_time
+        loop.steps += 1
+        if periods > 1:
+            loop.missed, loop.last_missed = loop.missed + periods - 1, bus.time
         if bus.time > 1 + 2 * (arrival - loop.first_arrival):
             loop.paced = False  # a simulated card that outruns the clock
         loop.logged.voltage = 0.0 if port.motor_is_cut else volts

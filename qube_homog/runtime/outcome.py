@@ -2,21 +2,18 @@
 
 from typing import Any
 
-from qube_homog._base.causes import Cause
-from qube_homog._base.errors import optional
-from qube_homog._base.spelling import spelled
-from qube_homog.core.modes import Activity, Mode
+from qube_homog._base.errors import optional, spelled
+from qube_homog.core.modes import Activity, Cause, Mode
 from qube_homog.core.part import FinishedRun, Report
 from qube_homog.core.qube import COUNT
 from qube_homog.parts.estimators.speed_filter import SpeedFilter
 from qube_homog.parts.guards.chatter import ChatterGuard
 from qube_homog.plants.design_file import design_document
-from qube_homog.runtime.diagnosis import diagnose
+from qube_homog.runtime.diagnosis import diagnose, own_timing, slowness_notices
 from qube_homog.runtime.endings import Ending, ending
+from qube_homog.runtime.loop import percentiles
 from qube_homog.runtime.measures import SETTLING_TIME, steady_state
-from qube_homog.runtime.own_time import own_timing, slowness_notices
 from qube_homog.runtime.session import Session
-from qube_homog.runtime.timing import percentiles
 
 
 def introduce(session: Session) -> dict[str, Any]:
@@ -26,7 +23,7 @@ def introduce(session: Session) -> dict[str, Any]:
         "loop_rate": round(1 / session.period, 9),
         "controller": controller.name,
         "gain": controller.gain,
-        "estimator": controller.estimator_settings,
+        "estimator": controller.estimator_settings.as_kind(controller.estimator.name),
         "estimator_name": controller.estimator.name,
         "controller_rate": controller.rate,
         "has_ellipsoid": controller.has_ellipsoid,
@@ -100,7 +97,7 @@ def conclude(session: Session, signal_number: int, is_judged: bool) -> Ending:
         "probes": 0,
         "estimated_zero_error": 0.0,
     } | report.events
-    lost, steady = int(loop.ticks) - session.recorder.rows_saved, _steady(session, report)
+    lost, steady = int(loop.steps) - session.recorder.rows_saved, _steady(session, report)
     report.events["did_not_balance"] = _never_balanced(session, report, bool(steady))
     cause, detail, cure, session.failure = diagnose(session, report, lost)
     problems = session.device.shutdown_problems
@@ -118,7 +115,7 @@ def conclude(session: Session, signal_number: int, is_judged: bool) -> Ending:
             "real_time": session.device.real_time,
             "priority": session.priority,
             "watchdog": session.device.has_watchdog,
-            "ticks": int(loop.ticks),
+            "ticks": int(loop.steps),
             "missed_samples": int(loop.missed),
             "lost_rows": lost,
             "compute_us": percentiles(loop.compute),

@@ -55,7 +55,7 @@ def high_priority_process() -> Callable[[], object]:
 
 @_SharedSetting
 def quick_thread_switches() -> Callable[[], object]:
-    """Shorten the wait of a loop that takes the GIL in every tick."""
+    """Shorten the wait of a loop that takes the GIL in every step."""
     before = sys.getswitchinterval()
     sys.setswitchinterval(_SWITCH_INTERVAL)
     return lambda: sys.setswitchinterval(before)

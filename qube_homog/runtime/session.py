@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from qube_homog._base.cache import cache_folder
-from qube_homog._base.causes import Cause
 from qube_homog._base.jit import precompile
 from qube_homog.control.assembly import Assembled, assemble
 from qube_homog.control.controller import QubeController
 from qube_homog.control.task import Task
-from qube_homog.core.modes import Activity, Feedback
+from qube_homog.core.modes import Activity, Cause, Feedback
 from qube_homog.core.qube import LONGEST_DELAY, MOTOR_LAG, MOTORS, SERVO_2_MOTOR
 from qube_homog.devices.interface import Device
 from qube_homog.parts.laws.function import Calls, Function
@@ -19,8 +18,7 @@ from qube_homog.runtime.cutoff import Cutoff
 from qube_homog.runtime.loop import new_loop, run_loop
 from qube_homog.runtime.priority import NORMAL
 from qube_homog.runtime.recorder import Recorder
-from qube_homog.runtime.user_function import UserFunction
-from qube_homog.runtime.worker import Worker
+from qube_homog.runtime.user_function import UserFunction, Worker
 
 _MOST_DELAY_IN_A_QUBE = 1.5e-3  # s; the rest of a fitted delay was that of a slower link
 
@@ -64,13 +62,8 @@ class Session:
             self._adopt(function, self.step[Function])
         self.layout = Layout(self.step, self.loop, device.has_truth)
         self.recorder = Recorder(self.loop, self.layout)
-        self.loop_arguments = (
-            self.loop,
-            device.port,
-            self.bus,
-            self.layout.sources,
-            self.recorder.ring,
-        )
+        log = self.layout.sources, self.recorder.ring
+        self.loop_arguments = self.loop, device.port, self.bus, *log
         precompile(run_loop, *self.loop_arguments)
         if cache_folder() is None:
             self.notices.append(

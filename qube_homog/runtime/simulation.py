@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.causes import Cause
 from qube_homog.control.assembly import assemble
 from qube_homog.control.controller import QubeController
 from qube_homog.control.task import Task
 from qube_homog.core.bus import Bus
+from qube_homog.core.modes import Cause
 from qube_homog.core.qube import PERIOD
 from qube_homog.core.step import ControlStep
 from qube_homog.devices.interface import Device

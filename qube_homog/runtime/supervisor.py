@@ -8,10 +8,11 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from qube_homog._base.causes import Cause
 from qube_homog._base.errors import optional
+from qube_homog.core.modes import Cause
+from qube_homog.core.step import ControlStep
+from qube_homog.devices.interface import Device
 from qube_homog.runtime.alarm import POLL, alarm
-from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.cutoff import LONGEST_SILENCE
 from qube_homog.runtime.endings import Ending
 from qube_homog.runtime.folder import SAMPLES, begin_record, finish_record
@@ -24,8 +25,44 @@ from qube_homog.runtime.priority import (
     raise_priority,
 )
 from qube_homog.runtime.session import Session, Watcher
-from qube_homog.runtime.signals import give_a_spare_stack, keep_signals_from_this_thread
+from qube_homog.runtime.signals import SignalTrap, give_a_spare_stack, keep_signals_from_this_thread
 from qube_homog.runtime.user_function import UserFunction
+
+
+class Bench(SignalTrap):
+    """Owns the signals, the open card, and with the card the arm's zero and the motor's heat."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._device: Device | None = None
+        self._found_on_opening: list[str] = []
+        self._last_run: ControlStep | None = None
+
+    def connect(self, device: Device, step: ControlStep, notices: list[str]) -> None:
+        """Open the device unless it is open, and hand a run what is known about it."""
+        if device is not self._device:
+            self.disconnect()
+            device.notices = self._found_on_opening = []
+            device.open(step.setting.period)
+            self._device = device
+        device.allow_start()
+        notices += self._found_on_opening
+        device.notices = notices
+        if self._last_run:
+            step.carry_over(self._last_run)
+        self._last_run = step
+
+    def disconnect(self) -> None:
+        device, self._device, self._last_run = self._device, None, None
+        if device:
+            device.close()
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            self.disconnect()
+        finally:
+            super().__exit__()
+
 
 LONGEST_WARM_UP = 30.0  # s
 _LONG_WAIT = 5.0

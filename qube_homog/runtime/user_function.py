@@ -1,4 +1,4 @@
-"""A user's controller `f(x) -> volts`, as a C function that the tick can call."""
+"""A user's controller `f(x) -> volts`, as a C function that the step or a worker can call."""
 
 import ctypes
 import inspect
@@ -16,14 +16,22 @@ import numpy as np
 from numba.extending import is_jitted, overload
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.clock import function_address
+from qube_homog._base.clock import Clock, function_address, now, sleep_until, system_clock
 from qube_homog._base.errors import ControllerError, InputError
-from qube_homog._base.native import record_at
+from qube_homog._base.jit import kernel, precompile
+from qube_homog._base.native import load_shared, record_at, store_shared
 from qube_homog._base.records import Record, address_of
-from qube_homog.parts.laws.attributes import attribute, signal_names
-from qube_homog.parts.laws.function import Call
+from qube_homog.parts.laws.function import (
+    LONGEST_LATENESS,
+    Call,
+    Calls,
+    attribute,
+    invoke,
+    signal_names,
+)
 from qube_homog.runtime.checked import checked_copy, checking_bounds
 from qube_homog.runtime.priority import lower_priority
+from qube_homog.runtime.signals import give_a_spare_stack
 
 _EXTRAS = {
     "time": "time",
@@ -37,7 +45,7 @@ _EXTRAS = {
 _MEMORY_SIZE = 64
 _MOAT = 1 << 16  # bytes on each side, for a write through a raw pointer, which numba cannot check
 _MARK = 0x5AFE_5AFE_5AFE_5AFE
-# All that a user's function can reach. The tick's records are elsewhere.
+# All that a user's function can reach. The control step's records are elsewhere.
 
 
 class _Exchange(Record):
@@ -180,7 +188,7 @@ class UserFunction:
         self.warming_since = math.inf
         self.calls_python = not (is_jitted(function) and not function.targetoptions.get("forceobj"))  # type: ignore[attr-defined]
         if self.calls_python:
-            self._entry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int64)(self._from_tick)
+            self._entry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int64)(self._from_the_step)
             entry = function_address(self._entry)
         else:
             if (key := (function, len(self.signal_names), states)) not in _compiled:
@@ -208,7 +216,7 @@ class UserFunction:
         if not self._exchange["first_mark"] == self._exchange["last_mark"] == _MARK:
             raise ControllerError(f"it wrote outside the {_MEMORY_SIZE} numbers of its memory")
 
-    def _from_tick(self, _address: int) -> int:
+    def _from_the_step(self, _address: int) -> int:
         try:
             self._call["volts"] = self._evaluate(self._function)
         except BaseException as error:  # noqa: BLE001 (it cannot cross compiled code)
@@ -279,3 +287,42 @@ def _end(thread: threading.Thread) -> None:
     ctypes.pythonapi.PyThreadState_SetAsyncExc(
         ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit)
     )
+
+
+_POLL = 2e-4  # s
+
+
+@kernel
+def serve(calls: Calls, in_users_code: Array, clock: Clock) -> None:
+    served = 0
+    while not load_shared(calls.is_closed):
+        if load_shared(calls.handed_over) == served:
+            sleep_until(clock, now(clock) + _POLL)
+        else:
+            served += 1
+            store_shared(in_users_code, 1)
+            invoke(calls)
+            store_shared(in_users_code, 0)
+
+
+class Worker:
+    """It keeps a normal priority, so that it can never hold up the loop."""
+
+    def __init__(self, user: UserFunction, calls: Calls, in_users_code: Array) -> None:
+        self._user, self._arguments = user, (calls, in_users_code)
+        self._calls, self._period = calls, float(calls.period)
+        self._thread = threading.Thread(target=self._serve, name="controller", daemon=True)
+        precompile(serve, *self._arguments, system_clock())
+
+    def _serve(self) -> None:
+        give_a_spare_stack()
+        serve(*self._arguments, system_clock())
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def finish(self) -> None:
+        self._calls.is_closed[0] = 1
+        self._thread.join(self._period + LONGEST_LATENESS)
+        if self._thread.is_alive():
+            self._user.give_up_on(self._thread, "it is still running")

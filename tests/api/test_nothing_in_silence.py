@@ -14,7 +14,7 @@ import pytest
 
 import qube_homog as qh
 from qube_homog._base.files import require_writable
-from tests.support import COMMAND, ROOT, read_record
+from tests.support import DRAWING_COMMAND, ROOT, read_record
 
 WANDERS = """
 import atexit, os
@@ -69,6 +69,7 @@ def test_a_fault_acts_in_open_loop_or_says_why_not():
     assert "no effect unless" in qh.run(voltage=0.3, fault="zero-error").notices[0]
 
 
+@pytest.mark.slow
 def test_a_controller_may_print_and_change_its_folder():
     Path("law.py").write_text(WANDERS)
     options = ["--module", "disc", "--duration", "0.1", "--controller", "law.py:law", "--json"]
@@ -76,7 +77,7 @@ def test_a_controller_may_print_and_change_its_folder():
         options += [option, shutil.copy(ROOT / "calibration/qube_servo2_disc.toml", "own.toml")]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     result = subprocess.run(
-        [*COMMAND, "run", *options, "--out", "here"], capture_output=True, env=environment
+        [*DRAWING_COMMAND, "run", *options, "--out", "here"], capture_output=True, env=environment
     )
     assert Path(json.loads(result.stdout)["folder"]).samefile("here")
     assert all(words in result.stderr for words in (b"hello", b"as C prints", b"bye"))

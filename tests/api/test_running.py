@@ -13,8 +13,7 @@ import pytest
 import qube_homog as qh
 from qube_homog.mock.device import MockDevice
 from qube_homog.runtime import cutoff
-from qube_homog.runtime.loop import new_loop
-from qube_homog.runtime.timing import percentiles, tally
+from qube_homog.runtime.loop import new_loop, percentiles, tally
 from tests.support import VENDOR_GAIN, read_record, read_samples
 
 K = np.array(VENDOR_GAIN, float)
@@ -165,6 +164,7 @@ def test_an_option_acts_or_is_refused(cli):
     cli("run", "--backend", "quanser", "--spread", 0.1).assert_refused("--backend mock")
 
 
+@pytest.mark.slow
 def test_an_option_that_the_first_release_took_warns_and_is_not_recorded(cli, card):
     twice = cli("run", "--seed", 1, "--seed", 2, "--reference", "step:0.3:4", "--out", "run")
     settings = read_record("run")["settings"]

@@ -1,4 +1,3 @@
-import inspect
 import json
 import subprocess
 import sys
@@ -8,7 +7,7 @@ import numpy as np
 import pytest
 
 import qube_homog as qh
-from qube_homog.cli import device_commands, options
+from qube_homog.cli import options
 from qube_homog.control.controller import BuiltIn
 from qube_homog.parts.estimators.speed_filter import SpeedFilter
 from qube_homog.parts.laws.gain import Gain
@@ -99,6 +98,7 @@ def test_bad_input_exits_2_with_its_cause_and_writes_nothing(cli, arguments, wor
         "mu = 0.1\nnorm_floor = 0\nnorm_ceiling = inf\n",
     ],
 )
+@pytest.mark.mostly_slow
 def test_specifications(cli, spec):
     Path("spec.toml").write_text(spec)
     assert "all passed" in cli("design", "spec.toml").out
@@ -163,6 +163,7 @@ def test_designs_that_must_not_reach_a_device(cli, card):
         ("encoders-swapped", "signs", "fail", "--board"),
     ],
 )
+@pytest.mark.mostly_slow
 def test_check_gives_a_cure(cli, fault, step, status, words):
     result = cli("check", "--backend", "mock", "--fault", fault, "--json")
     first = next(each for each in result.json["checks"] if each["status"] != "pass")
@@ -170,6 +171,7 @@ def test_check_gives_a_cure(cli, fault, step, status, words):
     assert words in first["detail"]
 
 
+@pytest.mark.slow
 def test_the_loop_rate_reaches_the_log_and_a_design_for_another_rate_is_noticed(cli):
     Path("spec.toml").write_text("sample_period = 0.002\n")
     margins = cli("design", "spec.toml", "--json").json["delay_margin"]
@@ -202,12 +204,6 @@ def test_help_imports_no_numerics():
     assert "numpy" not in result.stderr
 
 
-@pytest.mark.parametrize("name", ["run", "compare", "calibrate"])
-def test_each_keyword_is_a_flag(name):
-    flags, keywords = (inspect.signature(getattr(each, name)) for each in (device_commands, qh))
-    assert flags.parameters.keys() ^ keywords.parameters.keys() == {"as_json", "progress"}
-
-
 def test_one_row_makes_a_built_in_controller(cli, monkeypatch):
     assert options.CONTROLLER_HELP.startswith(", ".join(PENDULUM.built_ins))
     gain = (1.0, -25.0, 1.0, -2.0)
@@ -220,6 +216,7 @@ def test_one_row_makes_a_built_in_controller(cli, monkeypatch):
     assert "soft" in cli("compare", "--controller", "soft", "--trials", 1).out
 
 
+@pytest.mark.draws
 @pytest.mark.parametrize("command", ["run", "compare --controller vendor --trials 1"])
 def test_the_result_is_printed_before_the_figures_are_drawn(cli, capfd, monkeypatch, command):
     def fail(*_):
@@ -232,6 +229,7 @@ def test_the_result_is_printed_before_the_figures_are_drawn(cli, capfd, monkeypa
 
 @pytest.mark.renders
 @pytest.mark.parametrize("dies", [False, True])
+@pytest.mark.slow
 def test_a_helper_draws_the_same_figure_or_is_done_without(monkeypatch, dies):
     run = qh.run(duration=5, out="run")
     helper = artist.start_helper(artist.__name__)

@@ -5,8 +5,8 @@ import pytest
 from scipy.signal import lfilter
 
 import qube_homog as qh
-from qube_homog._base.causes import Cause
 from qube_homog.control.task import Task, parse_reference
+from qube_homog.core.modes import Cause
 from qube_homog.core.qube import MOTORS
 from qube_homog.logs.log import ReadOptions
 from qube_homog.logs.reader import read_log
@@ -16,9 +16,8 @@ from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.plant import PENDULUM
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
-from qube_homog.runtime.bench import Bench
 from qube_homog.runtime.measures import rms
-from qube_homog.runtime.supervisor import supervise
+from qube_homog.runtime.supervisor import Bench, supervise
 from tests.support import midway, replay
 
 FAR_OFF = {"coupling": 1.71e-4}
@@ -98,6 +97,7 @@ def real_qubes():
 
 
 @pytest.mark.parametrize(("name", "rate"), [*zip(WITH_KALMAN, (1000, 250, 1000, 500), strict=True)])
+@pytest.mark.mostly_slow
 def test_neither_guard_fires_on_a_real_qube(name, rate):
     controller = make_controller(name)
     settings = Task(duration=12, reference=parse_reference("square:0.3:1", PENDULUM))

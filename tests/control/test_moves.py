@@ -4,8 +4,7 @@ from numpy.polynomial import polynomial
 from scipy.integrate import solve_ivp
 
 import qube_homog as qh
-from qube_homog.experiments.tuning.ensemble import Case, Snapshot
-from qube_homog.experiments.tuning.plants import Plants
+from qube_homog.experiments.tuning.ensemble import Case, Plants, Snapshot
 from qube_homog.parts.references.moves import MOVE_VOLTAGE
 from qube_homog.plants.pendulum.trajectories import plan_moves
 

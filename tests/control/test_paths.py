@@ -26,7 +26,7 @@ def tracking(run):
 def test_the_nonlinear_model_follows_the_plan_under_its_voltage_alone(parameters):
     path = as_reference(lambda t: 0.6 * np.sin(7 * t)).path
     rows, step = plan_path(path, make_controller().setting(), 6.0)
-    f = qh.qube_dynamics({"arm_friction": 0, "pendulum_friction": 0, "cable_stiffness": 0})
+    f = qh.qube_dynamics({"arm_friction": 0, "pendulum_friction": 0})
     time = step * np.arange(len(rows))
     end = solve_ivp(
         lambda t, x: f(x, np.interp(t, time, rows[:, 5])), (3, 3.2), rows[3000, 1:5], rtol=1e-9
@@ -47,6 +47,7 @@ def test_a_smooth_path_is_tracked_within_5_mrad():
     assert tracking(qh.run(reference=(TIMES, waves(TIMES)), loop_rate=250)) < 0.005
 
 
+@pytest.mark.slow
 def test_every_form_gives_the_same_path_and_the_measures_are_against_it(cli):
     Path("mine.py").write_text(
         "import numpy as np\ndef f(t): return 0.25 * np.sin(1.5 * t) + 0.15 * np.sin(6 * t)\n"

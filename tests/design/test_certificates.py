@@ -98,6 +98,7 @@ def test_a_weak_coupling_is_controllable_and_a_rounded_zero_is_not():
 
 @pytest.mark.parametrize("mu", [0, -0.3])
 @pytest.mark.parametrize("method", ["upgrade", "direct", "least"])
+@pytest.mark.mostly_slow
 def test_a_plant_that_is_only_stabilisable(method, mu):
     common = {"mu": mu, "D": np.eye(3)}
     design = {
@@ -112,6 +113,7 @@ def test_a_plant_that_is_only_stabilisable(method, mu):
     assert design.controller(dilation @ x) == pytest.approx(2 ** (1 + mu) * design.controller(x))
 
 
+@pytest.mark.slow
 def test_a_solvers_failure_is_not_called_infeasible(monkeypatch):
     monkeypatch.setattr(lmi, "_solved", lambda *_: False)
     with pytest.raises(qh.DesignError, match="does not prove") as error:
@@ -119,6 +121,7 @@ def test_a_solvers_failure_is_not_called_infeasible(monkeypatch):
     assert "infeasible" not in str(error.value)
 
 
+@pytest.mark.slow
 def test_a_wider_radius_is_never_worse():
     request = {"mu": 0, "D": np.eye(4)[:, 3:], "max_input": 2.4}
     narrow, wide = (qh.least_trace_design(SPRINGS, max_pole_radius=r, **request) for r in (10, 50))
@@ -126,12 +129,14 @@ def test_a_wider_radius_is_never_worse():
     assert wide.certificate.input_bound <= 2.4
 
 
+@pytest.mark.slow
 def test_least_is_least_on_a_long_chain():
     design = qh.least_trace_design(chain(8), mu=-0.1, max_pole_radius=2)
     again = qh.upgrade_gain(chain(8), design.linear_gain, mu=-0.1)
     assert design.X.trace() <= 1.001 * again.X.trace() < 30
 
 
+@pytest.mark.slow
 def test_the_least_output_ellipsoid_is_that_of_the_riccati_equation(cli):
     (A, B), D = SPRINGS, np.eye(4)[:, 3:]
     C, E = np.array([[0, 1, 0, 0], [0, 0, 0, 0.0]]), np.array([[0], [1.0]])
@@ -197,6 +202,7 @@ def test_published_plants_that_defeat_floating_point(plants, name, rho):
         "AC7",
     ],
 )
+@pytest.mark.slow
 def test_published_plants_take_an_lqr_upgrade(plants, name):
     kind = "upgrade, own D" if "D" in plants[name] else "upgrade, mu = -0.05"
     row = SECOND_METHOD["survey"]([plants[name]], (kind,))[kind]

@@ -10,6 +10,7 @@ from qube_homog._base.exact import rational
 from tests.support import VENDOR_GAIN, chain, lqr_gain, random_plant
 
 
+@pytest.mark.slow
 def test_a_prescribed_time_keeps_each_limit_or_warns_of_it(cli):
     bounded = qh.bounded_design(chain(3), max_input=1, max_pole_radius=5, D=[0, 0, 0.01])
     with pytest.warns(UserWarning, match="no longer holds") as told:

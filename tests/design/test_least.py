@@ -31,6 +31,7 @@ def test_a_gain_with_fast_poles_gets_the_textbooks_ellipsoid(plant):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.mostly_slow
 def test_where_monotonicity_binds_no_rival_beats_the_lower_bound(seed):
     A, B, _ = random_plant(seed, 4)
     design = qh.upgrade_gain((A, B), lqr_gain(A, B), mu=-1, D=np.eye(len(A))[:, :1])
@@ -78,6 +79,7 @@ def test_the_least_output_beats_every_shifted_lqr_and_admits_that_it_has_no_end(
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.mostly_slow
 def test_under_a_pole_radius_no_lqr_gain_is_better_and_the_optimum_is_called_local(seed):
     A, B, _ = random_plant(seed, 4)
     design = qh.least_trace_design((A, B), mu=0, max_pole_radius=6)

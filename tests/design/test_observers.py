@@ -32,10 +32,11 @@ def sphere(random, count, size):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.mostly_slow
 def test_no_noise_or_disturbance_pushes_the_error_out_at_any_gain(seed):
     design, random = observed(seed, output_offsets=[1] * (seed == 3))
     own, (A, B, D) = design.observer, design.plant
-    (A, _, C), inverse = own.calibration(A, B), np.linalg.inv(own.F)
+    (A, _, C), inverse = own.model(A, B), np.linalg.inv(own.F)
     push = inverse[:, : len(D)] @ D @ np.linalg.inv(np.linalg.cholesky(design.Q)).T
     assert own.nu < 0
     for error in np.geomspace(1e-4, 100, 25):
@@ -48,6 +49,7 @@ def test_no_noise_or_disturbance_pushes_the_error_out_at_any_gain(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.mostly_slow
 def test_the_loop_through_it_keeps_its_bounds_under_noise_that_pushes_outwards(seed):
     design = observed(seed)[0]
     (A, B, D), own, bounds = design.plant, design.observer, design.certificate.observer
@@ -148,6 +150,7 @@ def test_ordinary_requests_end_in_no_traceback():
 
 @pytest.mark.parametrize("name", ["observer", "integral"])
 @pytest.mark.filterwarnings("ignore:.*integral gain")
+@pytest.mark.slow
 def test_the_examples_on_the_range_of_real_qubes(name):
     design = design_from_file(ROOT / f"examples/toolbox/{name}.toml", None)[0]
     rests = []
@@ -162,6 +165,7 @@ def test_the_examples_on_the_range_of_real_qubes(name):
     assert np.median(rests) < 5e-3
 
 
+@pytest.mark.slow
 def test_the_delay_margin_knows_the_offsets():
     law = qh.direct_design(chain(2), mu=0, rho=2)
     design = qh.with_observer(law, [1, 0], nu=0, rho=8, input_offsets=True)

@@ -15,7 +15,7 @@ def test_a_design_is_immutable(default):
     design = default[0]
     with pytest.raises(dataclasses.FrozenInstanceError):
         design.mu = 0
-    for matrix in (design.X, design.K, design.certificate.poles, design.controller.norm.root):
+    for matrix in (design.X, design.K, design.certificate.poles, design.controller.law.root):
         with pytest.raises(ValueError, match="read-only"):
             matrix[0] = 0
 

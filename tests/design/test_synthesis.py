@@ -37,6 +37,7 @@ def worst_growth(design, states):
 
 @settings(max_examples=9)
 @given(seeds, st.sampled_from([-0.4, 0, 0.1]), st.sampled_from(["trace", "upgrade", "direct"]))
+@pytest.mark.slow
 def test_the_ellipsoid_is_invariant_and_attracts_and_the_bounds_hold(seed, mu, method):
     A, B, random = random_plant(seed)
     disturbance = {"D": B @ random.normal(size=(B.shape[1], 2)), "Q": np.diag([1.0, 4.0])}
@@ -127,6 +128,7 @@ def plain_least_trace(design, beta, radius=None):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("case", ["monotone by itself", "monotonicity binds", "free gain"])
+@pytest.mark.mostly_slow
 def test_no_beta_gives_a_smaller_trace(case):
     if case == "free gain":
         design = qh.least_trace_design(chain(2), mu=-0.5, max_pole_radius=3)
@@ -142,6 +144,7 @@ def test_no_beta_gives_a_smaller_trace(case):
     assert min(traces) == traces[1]
 
 
+@pytest.mark.slow
 def test_weights_and_an_input_bound_take_effect():
     request = {"mu": -0.5, "max_pole_radius": 20, "D": np.eye(4)}
     free = qh.least_trace_design(PAPER, **request)
@@ -153,6 +156,7 @@ def test_weights_and_an_input_bound_take_effect():
     assert limited.X.trace() > free.X.trace()
 
 
+@pytest.mark.slow
 def test_twelve_states_and_three_inputs():
     random = np.random.default_rng(4)
     A, B = random.normal(size=(12, 12)), random.normal(size=(12, 3))
@@ -160,6 +164,7 @@ def test_twelve_states_and_three_inputs():
     assert worst_growth(design, on_level_set(design, 1, random)).max() < 0
 
 
+@pytest.mark.slow
 def test_the_bounded_controller_is_bounded_everywhere():
     A, B = chain(3)
     design = qh.bounded_design((A, B), max_input=1, max_pole_radius=5, D=0.55 * B)

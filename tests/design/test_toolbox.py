@@ -152,6 +152,7 @@ def test_an_observer_of_two_degrees_converges_nearly_as_soon_from_far_away():
     assert "not proved" in design.certificate.notes[0]
 
 
+@pytest.mark.slow
 def test_an_observers_error_vanishes_in_finite_time():
     stable = qh.upgrade_gain(chain(2), [-1, -2], mu=0)
     errors = []
@@ -281,6 +282,7 @@ def test_what_does_not_apply_is_refused(make, words):
 
 
 @pytest.mark.parametrize("name", ["fixed-time", "integral", "observer", "sliding", "semi-implicit"])
+@pytest.mark.slow
 def test_each_is_specified_stored_and_balances_the_qube(cli, name):
     assert "all passed" in cli("design", ROOT / f"examples/toolbox/{name}.toml").out
     run = qh.run(qh.load_design("design.json"), duration=7)

@@ -135,6 +135,7 @@ def served(library, fault=""):
 
 @fine_timer
 @pytest.mark.parametrize(("fault", "rate"), [("", 500), ("noise", 1000)])
+@pytest.mark.slow
 def test_swing_up_and_balance_through_a_pseudo_terminal(cli, library, fault, rate):
     with served(library, fault) as (options, seen):
         result = cli("run", *options, "--duration", 5, "--loop-rate", rate, "--json")
@@ -156,6 +157,7 @@ def test_swing_up_and_balance_through_a_pseudo_terminal(cli, library, fault, rat
         ("no-qube", "no Qube", False),
     ],
 )
+@pytest.mark.mostly_slow
 def test_link_faults_stop_the_run(cli, library, fault, words, is_driven):
     with served(library, fault) as (options, seen):
         result = cli("run", *options)
@@ -165,6 +167,7 @@ def test_link_faults_stop_the_run(cli, library, fault, words, is_driven):
 
 
 @pytest.mark.parametrize("volts", [1.5, 8])
+@pytest.mark.slow
 def test_a_dead_link_is_not_blamed_on_what_holds_the_arm(cli, library, volts):
     with served(library, "deaf") as (options, _):
         result = cli("run", *options, "--voltage", f"sine:{volts}:0.2", "--json")
@@ -172,6 +175,7 @@ def test_a_dead_link_is_not_blamed_on_what_holds_the_arm(cli, library, volts):
 
 
 @pytest.mark.parametrize("silent", ["the link", "the PC"])
+@pytest.mark.slow
 def test_the_log_has_0_v_while_the_bridge_has_cut_the_motor(cli, library, monkeypatch, silent):
     gather, calls = SerialDevice._sample_for_the_loop, itertools.count()
 
@@ -188,6 +192,7 @@ def test_the_log_has_0_v_while_the_bridge_has_cut_the_motor(cli, library, monkey
     assert 0.02 < np.diff(log["time"])[is_off[:-1]].sum() < 0.2
 
 
+@pytest.mark.slow
 def test_a_killed_host_leaves_the_motor_off(library):
     with (
         served(library) as (options, seen),
@@ -198,6 +203,7 @@ def test_a_killed_host_leaves_the_motor_off(library):
     assert seen["driven_ms"] > 1400
 
 
+@pytest.mark.slow
 def test_check_tries_the_bridges_own_timeout(cli, library):
     with served(library) as (options, _):
         result = cli("check", *options, "--json")

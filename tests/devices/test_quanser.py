@@ -16,6 +16,7 @@ from qube_homog.devices.profile import Profile, load_profile
 from qube_homog.devices.sdk import installation_advice
 from qube_homog.mock.device import MockDevice
 from tests.support import (
+    DRAWING_COMMAND,
     VENDOR_GAIN,
     fine_timer,
     posix_only,
@@ -39,6 +40,7 @@ INTEGRAL_GAIN = [0.5, -26.66, 1.26, -2.73]
     ],
     ids=str,
 )
+@pytest.mark.mostly_slow
 def test_it_swings_up_and_balances_an_independent_plant(card, plant):
     result = card.run(*RUN, "--duration", 20, **plant)
     assert result.code == 0
@@ -52,6 +54,7 @@ def test_it_swings_up_and_balances_an_independent_plant(card, plant):
     card.assert_left_safe()
 
 
+@pytest.mark.slow
 def test_it_beats_the_vendors_controller_on_the_independent_plant(card):
     errors = []
     for controller in ("homogeneous", "vendor"):
@@ -69,6 +72,7 @@ def test_it_beats_the_vendors_controller_on_the_independent_plant(card):
         ("overflows", "missed samples"),
     ],
 )
+@pytest.mark.mostly_slow
 def test_what_a_card_lacks_is_said_once_and_the_run_goes_on(card, lacks, notice):
     result = card.run(
         *RUN, "--duration", 8, lacks=lacks, state="" if lacks == "watchdog" else "expired"
@@ -80,6 +84,7 @@ def test_what_a_card_lacks_is_said_once_and_the_run_goes_on(card, lacks, notice)
 
 @fine_timer
 @pytest.mark.parametrize("lacks", ["", "overwrite", "overflows"])
+@pytest.mark.mostly_slow
 def test_after_a_hiccup_the_newest_sample_is_used(card, lacks):
     assert card.run(*RUN, "--duration", 0.3, real_time=1, hiccup_at=1300, lacks=lacks).code == 0
     log = read_samples("run")
@@ -134,9 +139,11 @@ def test_a_watchdog_that_has_expired_is_cleared_and_the_motor_stays_off(card, st
 
 @posix_only
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGTSTP"])
+@pytest.mark.mostly_slow
 def test_signals_end_safely_even_during_the_shutdown(card, tmp_path, name):
     number = getattr(signal, name)
-    process = card.start(*RUN, real_time=1, slow_shutdown=0.3)
+    command = [*DRAWING_COMMAND, *map(str, RUN), "--backend", "quanser"]
+    process = card.launch(command, real_time=1, slow_shutdown=0.3)
     wait_for_rows("run", 1400, process)
     process.send_signal(number)
     for _ in range(4):
@@ -150,6 +157,7 @@ def test_signals_end_safely_even_during_the_shutdown(card, tmp_path, name):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_pause_of_the_whole_process_stops_the_run(card):
     process = card.start(*RUN, real_time=1)
     wait_for_rows("run", 1400, process)
@@ -161,6 +169,7 @@ def test_a_pause_of_the_whole_process_stops_the_run(card):
     card.assert_left_safe()
 
 
+@pytest.mark.slow
 def test_after_sigkill_the_watchdog_is_armed_and_the_log_opens(card):
     process = card.start(*RUN, real_time=1)
     wait_for_rows("run", 1400, process)
@@ -172,6 +181,7 @@ def test_after_sigkill_the_watchdog_is_armed_and_the_log_opens(card):
 
 
 @fine_timer
+@pytest.mark.slow
 def test_check_passes_and_a_qube_3_gets_its_options(card):
     result = card.run("check", "--json", "--board", "qube_servo3_usb", real_time=1)
     assert result.code == 0
@@ -189,6 +199,7 @@ def test_check_passes_and_a_qube_3_gets_its_options(card):
     )
 
 
+@pytest.mark.slow
 def test_check_recommends_a_rate_that_a_slow_card_can_keep(card):
     result = card.run("check", "--json", "--loop-rate", 250, real_time=1, write_time=2e-3).json
     assert result["calls_us"]["write_analog"]["median"] >= 2000
@@ -231,6 +242,7 @@ def test_a_rejected_option_is_named(card):
     assert "Update the SDK" in result.err
 
 
+@pytest.mark.slow
 def test_a_twin_may_be_slow_and_may_stall(card):
     twin = ("--board", "qlabs_qube_servo2", "--duration", 0.5)
     pause = 0 if sys.platform == "win32" else 1.5e-3  # there a sleep may last ten times that
@@ -315,6 +327,7 @@ def test_a_design_that_only_its_own_states_destabilise_is_refused(card, part):
         assert qh.run(sound, backend="quanser", duration=0.1).ended["cause"] == "completed"
 
 
+@pytest.mark.slow
 def test_a_read_that_outlasts_the_shutdown_writes_nothing_to_the_closed_card(card):
     before = set(threading.enumerate())
     with card.plugged_in(real_time=1, stall_time=2.5):

@@ -19,13 +19,13 @@ from qube_homog.devices import packets
 from qube_homog.devices.bridge import SerialDevice
 from qube_homog.devices.packets import Packet
 from qube_homog.devices.profile import load_profile
+from qube_homog.parts.estimators.kalman import Kalman
 from qube_homog.plants.choosing import as_module
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.parameters import as_calibration
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
-from qube_homog.runtime.bench import Bench
-from qube_homog.runtime.supervisor import supervise
+from qube_homog.runtime.supervisor import Bench, supervise
 from tests.standin import uno as emulator
 from tests.standin.uno import ATMEGA16U2_TIMER
 from tests.support import COMMAND, ROOT, wait_for_rows
@@ -73,6 +73,7 @@ def driving(uno):
     return uno
 
 
+@pytest.mark.slow
 def test_it_swings_up_balances_and_cuts_the_motor_when_the_pc_is_killed(built):
     arguments = [sys.executable, "-m", "tests.standin.uno", *built]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -89,6 +90,7 @@ def test_it_swings_up_balances_and_cuts_the_motor_when_the_pc_is_killed(built):
     assert (seen["volts"], seen["amplifier"], seen["overruns"]) == (0, False, 0)
 
 
+@pytest.mark.slow
 def test_it_balances_through_the_unos_own_usb_chip_at_the_rate_that_check_recommends(cli, make_uno):
     options = "--backend", "serial", "--port", "uno", "--json"
     with make_uno(timer=ATMEGA16U2_TIMER).plugged_in():
@@ -105,16 +107,17 @@ def test_it_balances_through_the_unos_own_usb_chip_at_the_rate_that_check_recomm
 
 
 @pytest.mark.parametrize("module", ["pendulum", "disc"])
+@pytest.mark.mostly_slow
 def test_the_estimator_predicts_over_the_measured_delay(make_uno, module):
     rig = Rig("serial", port="uno", module=as_module(module))
     controller = make_controller(module=rig.module)
     with make_uno(latency=1e-3).plugged_in() as uno, Bench() as bench:
-        session = prepare(rig, controller, Task(0.01, module=rig.module))
+        session = prepare(rig, controller, Task(0.01))
         supervise(session, bench, None)
     delay = session.record["calibration"].parameters.delay
     assert delay == pytest.approx(np.median(uno.true_delays()[:200]) + 0.14e-3, abs=50e-6)
     # An angle that is predicted so far ahead gains its speed times the delay.
-    assert session.constants.kalman["ahead"][0, 2] == pytest.approx(delay, rel=0.02)
+    assert session.step[Kalman].ahead[0, 2] == pytest.approx(delay, rel=0.02)
     assert session.constants.model.delay == delay
     assert session.record["delay_margin"] == session.controller.delay_margin()
     assert session.record["delay_margin"] != controller.delay_margin()
@@ -123,6 +126,7 @@ def test_the_estimator_predicts_over_the_measured_delay(make_uno, module):
 @pytest.mark.parametrize(
     ("board", "delay"), [("qube_servo2_spi", 2e-3), ("qube_servo2_usb", 0.87e-3)]
 )
+@pytest.mark.mostly_slow
 def test_a_longer_delay_is_kept_only_if_it_was_fitted_through_a_bridge(make_uno, board, delay):
     calibration = fitted(2e-3, board)
     with make_uno().plugged_in():
@@ -145,7 +149,7 @@ def test_a_delay_that_the_calibration_holds_is_not_counted_twice(make_uno):
 
 def test_a_link_that_is_too_slow_only_at_this_rate_names_a_lower_one(make_uno):
     chip = {"timer": ATMEGA16U2_TIMER, "latency": 0.8e-3}
-    with pytest.raises(DeviceError, match="Give --loop-rate 250"):
+    with pytest.raises(DeviceError, match="Give loop_rate=250"):
         opened(make_uno(**chip))
     assert opened(make_uno(**chip), 250).measured_delay < 6e-3
 
@@ -159,6 +163,7 @@ def test_the_motor_is_cut_within_20_ms_at_any_rate(make_uno, rate):
     assert not uno.state.amplifier_on
 
 
+@pytest.mark.slow
 def test_the_earlier_sketch_still_works(cli, built, tmp_path):
     earlier = partial(
         emulator.Uno, built[0], emulator.build_binary(tmp_path, emulator.EARLIER_SKETCH)

@@ -208,7 +208,7 @@ def test_the_mock_obeys_the_discs_equation():
 
 def test_the_shipped_disc_is_the_drop_in_mocks_and_near_the_manuals():
     shipped = load_disc_calibration().parameters
-    derived = type(shipped).on_the_motor_of(qh.default_design().qube.calibration.parameters)
+    derived = type(shipped).values_on_the_motor_of(qh.default_design().qube.calibration.parameters)
     assert dict(shipped) == pytest.approx(dict(derived), rel=1e-3)
     assert shipped.time_constant == pytest.approx(2.09e-5 * 8.4 / 0.042**2, rel=0.16)
 
@@ -244,6 +244,7 @@ def test_the_log_the_scope_and_the_film_have_no_pendulum(cli):
     assert "control   homogeneous" in scope.status.text()
 
 
+@pytest.mark.slow
 def test_check(cli):
     result = cli("check", "--backend", "mock", "--module", "disc", "--json").json
     assert [each["status"] for each in result["checks"]][:5] == ["pass"] * 5
@@ -267,9 +268,9 @@ def test_the_first_lab():
         ({"fault": "off-centre"}, "needs a pendulum"),
         ({"plant": {"arm_inertia": 1e-4}}, "unknown key"),
         ({"plant": ROOT / "calibration/qube_servo2.toml"}, "describes the pendulum"),
-        ({"design": ROOT / "calibration/qube_servo2_design.json"}, "--module pendulum"),
+        ({"design": ROOT / "calibration/qube_servo2_design.json"}, 'module="pendulum"'),
         ({"module": "disk"}, "Did you mean 'disc'"),
-        ({"module": "pendulum", "controller": qh.default_design(module="disc")}, "--module disc"),
+        ({"module": "pendulum", "controller": qh.default_design(module="disc")}, 'module="disc"'),
         ({"module": "pendulum", "plant": load_disc_calibration()}, "describes the disc"),
     ],
 )

@@ -102,9 +102,9 @@ def test_a_runs_voltage_can_be_played_again():
         ({"voltage": "chirp:1:1:400"}, "below 250 Hz"),
         ({"voltage": "move:1"}, "no voltage 'move'"),
         ({"voltage": np.sin, "duration": 4000, "out": "run"}, "an hour"),
-        ({"voltage": 1, "reference": 0}, "--reference would have no effect"),
-        ({"voltage": 1, "controller": "vendor"}, "--controller would have no effect"),
-        ({"voltage": 1, "controller": np.zeros(4)}, "--controller would have no effect"),
+        ({"voltage": 1, "reference": 0}, "`reference` would have no effect"),
+        ({"voltage": 1, "controller": "vendor"}, "`controller` would have no effect"),
+        ({"voltage": 1, "controller": np.zeros(4)}, "`controller` would have no effect"),
         ({"reference": "chirp:1"}, "no reference 'chirp'"),
     ],
 )
@@ -237,7 +237,7 @@ def test_our_own_loops_delay_beyond_the_limit_is_called_so(module, voltage):
 
 
 def test_a_log_of_the_other_module_is_refused(cli, recordings):
-    cli("calibrate", SAMPLES / "version3/run").assert_refused("Add --module disc")
-    cli("calibrate", SAMPLES / "run", "--module", "disc").assert_refused("Leave out --module disc")
+    cli("calibrate", SAMPLES / "version3/run").assert_refused("Give --module disc")
+    cli("calibrate", SAMPLES / "run", "--module", "disc").assert_refused("Give --module pendulum")
     real = recordings / "servo1_balance_prbs.csv"
     cli("calibrate", real, "--module", "disc").assert_refused("log of the disc")

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 import qube_homog as qh
-from qube_homog._base.causes import Cause
 from qube_homog.control.assembly import assemble
 from qube_homog.control.task import Task, parse_reference
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.step import step
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import parse_faults

@@ -7,12 +7,13 @@ from contextlib import nullcontext
 import numba
 import numpy as np
 
-from qube_homog.experiments.benchmark import bench, lateness
-from qube_homog.experiments.benchmark.speed import count_allocations
+from qube_homog.experiments import benchmark, lateness
+from qube_homog.experiments.benchmark import count_allocations
 
 
-def test_all_three_laws_agree_and_the_tick_allocates_nothing(cli, monkeypatch):
-    monkeypatch.setattr(bench, "_QUICK_SECONDS", 0.5)
+@pytest.mark.slow
+def test_all_three_laws_agree_and_the_step_allocates_nothing(cli, monkeypatch):
+    monkeypatch.setattr(benchmark, "_QUICK_SECONDS", 0.5)
     result = cli("bench", "--json").json
     assert result["tick_allocations"] == 0
     assert result["difference_from_scipy"] < 1e-9
@@ -28,7 +29,7 @@ def test_the_allocation_counter_does_count():
     assert count_allocations(lambda: [allocate(3) for _ in range(5)]) == 5
 
 
-def test_garbage_churns_once_the_card_has_started_and_no_tick_seems_early(monkeypatch, homogeneous):
+def test_garbage_churns_once_the_card_has_started_and_no_step_seems_early(monkeypatch, homogeneous):
     armed, churned = [], []
     monkeypatch.setattr(
         lateness, "_churning_garbage", lambda: nullcontext(churned.append(armed[:]))

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import qube_homog as qh
-from qube_homog.experiments.comparison import series
-from qube_homog.experiments.comparison.statistics import paired_change
+from qube_homog.experiments import series
+from qube_homog.experiments.statistics import paired_change
 from qube_homog.plants.pendulum.plant import PENDULUM
 from tests.support import read_record, read_samples
 
@@ -26,6 +26,7 @@ def test_the_change_of_the_papers_own_tables():
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_trials_are_interleaved_paired_and_measured_from_their_logs(cli):
     assert "own model" in cli("compare", "--trials", 2, "--seed", 7, "--out", "out").out
     trials = list(csv.DictReader(Path("out/trials.csv").read_text().splitlines()))
@@ -44,6 +45,7 @@ def test_trials_are_interleaved_paired_and_measured_from_their_logs(cli):
     cli("compare", "--out", "out").assert_refused("already holds")
 
 
+@pytest.mark.slow
 def test_every_scenario_disturbs_and_none_drops_the_pendulum(cli):
     result = cli("compare", "--scenario", "all", "--trials", 1, "--json").json
     peaks = {

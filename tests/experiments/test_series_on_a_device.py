@@ -12,13 +12,14 @@ from qube_homog.mock.device import MockDevice
 from qube_homog.parts.guards.motor import MotorGuard
 from qube_homog.plants.pendulum.startup import PendulumStartUp
 from qube_homog.runtime import folder
-from qube_homog.runtime.bench import Bench
+from qube_homog.runtime.supervisor import Bench
 from tests.support import read_record, read_samples
 
 SERIES = ("compare", "--controller", "homogeneous", "--out", "out", "--json")
 
 
 @pytest.mark.parametrize("friction", [1e-4, 3e-4])
+@pytest.mark.slow
 def test_with_a_slack_cable_the_arm_keeps_its_zero_and_is_brought_back(card, friction):
     result = card.run(*SERIES, "--trials", 6, cable=0, friction=friction, pivot=6e-6)
     assert (result.code, len(result.json["trials"])) == (0, 6)

@@ -5,14 +5,14 @@ import pytest
 
 import qube_homog as qh
 from qube_homog.core.qube import COUNT
-from qube_homog.experiments.tuning.ensemble import STEP, Snapshot, step_for
+from qube_homog.experiments.tuning.ensemble import STEP, Plants, Snapshot, step_for
 from qube_homog.experiments.tuning.evaluation import against_vendor, measure
-from qube_homog.experiments.tuning.plants import Plants
-from qube_homog.experiments.tuning.surface import descend
+from qube_homog.experiments.tuning.search import descend
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.real_qubes import outside_the_range
 
 
+@pytest.mark.slow
 def test_the_default_beats_the_vendor_on_200_real_qubes(parameters, homogeneous):
     cases = Plants(parameters).unseen(200)
     ours, vendors = (measure(each, cases) for each in (homogeneous, make_controller("vendor")))
@@ -101,6 +101,7 @@ def test_it_survives_upsets_as_large_as_the_vendor_does(parameters, ready, kind)
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_a_short_search_writes_a_certified_design_and_its_rival(cli):
     result = cli("tune", "--generations", 2)
     assert result.code == 0

@@ -30,6 +30,7 @@ def test_the_measures_of_known_signals(cli):
     assert "$x^[red]$.csv" in cli("analyze", "$x^[red]$.csv").out
 
 
+@pytest.mark.slow
 def test_a_run_is_analysed_and_handed_to_matlab(cli):
     cli("run", "--fault", "zero-error=-6", "--out", "run")
     result = cli("analyze", "run", "--format", "mat", "--out", "for_matlab.mat", "--json").json

@@ -11,9 +11,9 @@ from qube_homog._base.errors import InputError
 from qube_homog.control.task import Task
 from qube_homog.core.modes import Activity
 from qube_homog.core.qube import COUNT
-from qube_homog.experiments.tuning.plants import Plants
+from qube_homog.experiments.tuning.ensemble import Plants
 from qube_homog.identification import fit
-from qube_homog.identification.checks import doubts
+from qube_homog.identification.calibrate import doubts
 from qube_homog.identification.fit import fit_logs
 from qube_homog.logs.log import Log
 from qube_homog.mock.device import MockDevice
@@ -140,6 +140,7 @@ def test_start_and_end_choose_the_part_that_is_fitted(cli):
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_the_command_makes_a_file_that_design_and_run_take(cli, parameters):
     write_document(
         Calibration(parameters=parameters.model_copy(update={"arm_inertia": 3.3e-4})),
@@ -180,6 +181,7 @@ def test_the_shipped_calibration_is_what_the_tool_makes(cli, recordings, paramet
     )
 
 
+@pytest.mark.slow
 def test_the_mock_behaves_like_the_recordings(recordings):
     table = runpy.run_path(ROOT / "scripts/validate_mock.py")["validate"](recordings)
     for _, mock in (table["fall"], table["decay"]):
@@ -191,6 +193,7 @@ def test_the_mock_behaves_like_the_recordings(recordings):
     assert mock == pytest.approx(real, rel=0.2)
 
 
+@pytest.mark.slow
 def test_quiet_balancing_neither_biases_the_delay_nor_looks_handled(cli, parameters):
     cli("run", "--duration", 200, "--out", "run")
     result = cli("calibrate", "run", "--json").json

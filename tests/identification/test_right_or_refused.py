@@ -10,7 +10,7 @@ from check_calibrations import KINDS, outcome, write_log
 
 import qube_homog as qh
 from qube_homog.core.qube import COUNT
-from qube_homog.identification.checks import doubts, trial_runs
+from qube_homog.identification.calibrate import doubts, trial_runs
 from qube_homog.identification.fit import Fit
 from qube_homog.logs.log import ReadOptions
 from qube_homog.logs.reader import read_log
@@ -37,6 +37,7 @@ def assert_true_to(fit, plant, *names):
 
 
 @pytest.mark.parametrize("kind", [k for k in KINDS if k != "saturated"])
+@pytest.mark.slow
 def test_a_result_is_within_its_uncertainty_or_warns(kind):
     found = [outcome(kind, seed) for seed in range(6)]
     assert not [each for each in found if "MISLEADS" in each]
@@ -71,6 +72,7 @@ def test_an_input_in_another_unit_gives_the_inertias_and_keeps_the_motor(scale, 
 
 
 @pytest.mark.parametrize("seed", [CHIRP, SQUARE_WAVE])
+@pytest.mark.mostly_slow
 def test_the_voltage_may_stand_beside_an_angle(seed):
     _, rows = rows_of(seed)
     scipy.io.savemat(
@@ -192,7 +194,7 @@ def test_a_voltage_that_is_logged_late_does_not_give_a_delay_of_zero(parameters)
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"alpha_zero": "upright"}, "--alpha-zero"), ({"units": "deg"}, "--units")],
+    [({"alpha_zero": "upright"}, "`alpha_zero`"), ({"units": "deg"}, "`units`")],
 )
 def test_a_wrong_option_is_named_whether_or_not_the_fit_is_refused(options, cause):
     try:

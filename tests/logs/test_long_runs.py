@@ -8,7 +8,7 @@ import pytest
 
 import qube_homog as qh
 from qube_homog.logs import own, table
-from qube_homog.presentation.scope.feeds import Recording
+from qube_homog.presentation.scope.window import Recording
 
 
 @pytest.fixture(params=["MOST_ROWS", "MOST_BYTES"])
@@ -21,6 +21,7 @@ def whole(monkeypatch, request):
     return run
 
 
+@pytest.mark.mostly_slow
 def test_every_reader_opens_a_part(cli, whole):
     part, rows = qh.load_run("run", start=60, end=70), (whole.time >= 60) & (whole.time <= 70)
     for name, column in whole.columns.items():
@@ -35,6 +36,7 @@ def test_every_reader_opens_a_part(cli, whole):
         assert replay.until(time)["time"][-1] == time
 
 
+@pytest.mark.mostly_slow
 def test_whole_it_gives_its_record_and_its_plot_and_says_how_to_get_the_arrays(cli, whole):
     run = pickle.loads(pickle.dumps(qh.load_run("run")))
     assert repr(run) == repr(whole)

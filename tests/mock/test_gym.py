@@ -88,6 +88,7 @@ def test_an_episode_starts_in_a_chosen_state(name):
             env.reset(options=options)
 
 
+@pytest.mark.slow
 def test_many_policies_do_in_a_run_what_they_did_in_the_environment():
     env, random = gymnasium.make(NAMES[0], plant="real_qubes", duration=6), np.random.default_rng(0)
     outcomes = set()

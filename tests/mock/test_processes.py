@@ -60,6 +60,7 @@ def verdict(body, python=COMMAND):
 
 
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+@pytest.mark.mostly_slow
 def test_the_verdict_covers_a_process_that_is_not_joined(method):
     start = "sys.path.insert(0, '.'); os.environ['PYTHONPATH'] = INHERITED; "
     start += f"multiprocessing.get_context('{method}').Process(target=driver.leave_on).start()"
@@ -68,11 +69,13 @@ def test_the_verdict_covers_a_process_that_is_not_joined(method):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the tests find the package by PYTHONPATH")
+@pytest.mark.slow
 def test_a_spawned_process_gets_the_mock_although_python_ignores_the_environment():
     start = "multiprocessing.get_context('spawn').Process(target=driver.leave_on).start()"
     assert LEFT_ON in verdict(start, [sys.executable, "-E", "-m", "qube_homog"])
 
 
+@pytest.mark.slow
 def test_the_verdict_covers_a_grandchild_with_an_environment_of_its_own():
     Path("launch.py").write_text(
         f"import os, subprocess, sys\nsubprocess.run({CHILD}, env=dict(os.environ, PYTHONPATH="
@@ -103,6 +106,7 @@ def test_a_test_shares_its_qube_with_a_child_that_is_then_killed():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs posix_spawn")
+@pytest.mark.slow
 def test_the_calls_of_os_pass_the_mock_on_too():
     words = [sys.executable, "-c", "import driver; driver.switch_off(driver.drive())"]
     for start in ("posix_spawn", "spawnve"):
@@ -183,6 +187,7 @@ def test_a_command_that_would_shed_the_mock_is_refused(command):
     ],
     ids=["atexit", "destructor", "pool", "finalizer", "manager", "pipe"],
 )
+@pytest.mark.mostly_slow
 def test_a_script_may_clean_up_after_its_last_line(body):
     told = verdict(body)
     assert LEFT_OFF in told
@@ -198,6 +203,7 @@ def test_a_script_may_clean_up_after_its_last_line(body):
         "os.fork() or work(); os.wait()",
     ],
 )
+@pytest.mark.mostly_slow
 def test_sigterm_skips_a_finally_as_it_does_with_a_real_qube(start):
     work = """
         import signal
@@ -211,6 +217,7 @@ def test_sigterm_skips_a_finally_as_it_does_with_a_real_qube(start):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there does SIGKILL reach the script")
 @pytest.mark.parametrize(("name", "code"), [("SIGINT", 130), ("SIGKILL", -9)])
+@pytest.mark.mostly_slow
 def test_a_signal_to_the_command_reaches_the_script(name, code):
     Path("script.py").write_text("import sys, time; print(sys.path[0], flush=True); time.sleep(60)")
     with subprocess.Popen(
@@ -235,6 +242,7 @@ def pytest_on(files):
     return subprocess.run(command, capture_output=True, text=True, env=environment).stdout
 
 
+@pytest.mark.slow
 def test_a_test_file_imports_its_script_at_the_top_and_others_keep_the_real_sdk():
     real = "from quanser.hardware import HIL\ndef test(): assert HIL.__module__[:7] == 'quanser'"
     mocked = (
@@ -253,6 +261,7 @@ def test_a_test_file_imports_its_script_at_the_top_and_others_keep_the_real_sdk(
     assert "4 passed" in pytest_on(files)
 
 
+@pytest.mark.slow
 def test_so_does_a_conftest():
     fixture = "import driver, pytest\n@pytest.fixture\ndef card(mock_hil): return driver.drive()"
     test = "import driver\ndef test(card): driver.switch_off(card)"

@@ -9,7 +9,7 @@ from compare_with_sdk import differences
 
 import qube_homog as qh
 from qube_homog.core.qube import COUNT
-from qube_homog.mock.sdk_names import TABLE, GenericError, HILError
+from qube_homog.mock.sdk.names import TABLE, GenericError, HILError
 from qube_homog.plants.pendulum.parameters import load_calibration
 from tests.mock.support import BOTH, FIRST, opened, switch_off
 
@@ -155,6 +155,7 @@ def test_the_compensation_acts_once():
 
 
 @pytest.mark.parametrize("compensation", [0.3, 0.65])
+@pytest.mark.mostly_slow
 def test_the_default_does_not_chatter_on_a_servo_3(compensation):
     Path("board.toml").write_text(
         f'type = "{SERVO_3}"\noptions = "deadband_compensation={compensation}"'

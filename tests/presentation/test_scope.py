@@ -58,11 +58,10 @@ def test_a_run_is_replayed(cli):
 
 
 @fine_timer
+@pytest.mark.slow
 def test_commands_reach_a_balancing_run(live):
     def operate(session):
-        while (
-            session.bus.mode != Mode.BALANCE or session.bus.time < session.memory.mode_start + 0.5
-        ):
+        while session.bus.mode != Mode.BALANCE or session.bus.time < session.bus.mode_start + 0.5:
             time.sleep(0.02)
         for line in (
             "reference 0.3",
@@ -105,6 +104,7 @@ def test_the_system_library_that_qt_lacks_is_named(tmp_path, monkeypatch):
 
 @posix_only
 @fine_timer
+@pytest.mark.slow
 def test_a_frozen_and_then_killed_scope_leaves_the_run_alone(live, monkeypatch):
     processes, start = [], subprocess.Popen
     monkeypatch.setattr(

@@ -27,7 +27,7 @@ def late_voltage(controller, delay, period):
 
 @pytest.mark.parametrize("period", [1e-3, 2e-3])
 @pytest.mark.parametrize("kind", ["kalman", "filter"])
-def test_the_margin_predicts_when_the_compiled_tick_goes_unstable(
+def test_the_margin_predicts_when_the_compiled_step_goes_unstable(
     default, parameters, kind, period
 ):
     noises = default[1].estimator.model_copy(update={"friction_share": 0})
@@ -42,3 +42,13 @@ def test_the_default_keeps_its_poles_on_another_calibration(default, parameters)
     moved = default_design(Calibration(parameters=heavier))
     np.testing.assert_allclose(moved.certificate.poles, default[0].certificate.poles, rtol=1e-6)
     assert not np.allclose(moved.linear_gain, default[0].linear_gain, rtol=0.05)
+
+
+@pytest.mark.parametrize("rate", [500, 250, 100])
+def test_the_margin_at_a_laws_own_rate_predicts_when_the_compiled_step_goes_unstable(
+    parameters, rate
+):
+    own = make_controller("vendor", controller_rate=rate)
+    limit = (parameters.delay + own.delay_margin()) / 1e-3
+    assert late_voltage(own, int(limit - 0.5), 1e-3) < 1e-3
+    assert late_voltage(own, int(limit + 1.5), 1e-3) > 1e-2

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import qube_homog as qh
-from qube_homog.experiments.tuning.ensemble import Snapshot
-from qube_homog.experiments.tuning.plants import Plants
+from qube_homog.experiments.tuning.ensemble import Plants, Snapshot
 from qube_homog.parts.estimators.kalman import Kalman
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.defaults import disturbance_bound
@@ -44,6 +43,7 @@ def test_a_run_draws_its_plant_from_the_range(cli):
         cli(command, "--plant", "real_qubes", "--spread", 0.1).assert_refused("Leave out --spread")
 
 
+@pytest.mark.slow
 def test_the_stored_bound_is_what_the_proof_gives(homogeneous, stored):
     proved = prove_on_real_qubes(homogeneous, H, CELLS_IF_STORED)
     # Which cell is halved last can differ between processors.
@@ -119,6 +119,7 @@ def sources_of(plant, centre, x, volts):
 
 
 @pytest.mark.parametrize("name", [None, *(name for name in WIDTHS if name != "delay")])
+@pytest.mark.mostly_slow(quick=4)
 def test_a_cell_allows_for_all_that_the_full_equations_add(homogeneous, name):
     base = unit_with(arm_friction=0, pendulum_friction=0)
     box = {name: ends_of(name)} if name else {}

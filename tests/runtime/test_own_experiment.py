@@ -25,6 +25,7 @@ def logging(x, t, dt, signals):
 
 
 @pytest.mark.parametrize("compile_it", [lambda f: f, numba.njit])
+@pytest.mark.mostly_slow
 def test_a_function_keeps_its_own_rate_and_its_signals_reach_every_result(compile_it, cli):
     function = compile_it(logging)
     function.signal_names = ["called at", "path"]
@@ -99,6 +100,7 @@ def test_a_rate_that_cannot_be_kept_is_refused(cli):
 
 
 @pytest.mark.parametrize("rate", [None, 100])
+@pytest.mark.mostly_slow
 def test_a_controller_that_outlasts_its_period_is_named_once(rate):
     def slow(x, t, memory):
         if t >= memory[0]:
@@ -111,6 +113,7 @@ def test_a_controller_that_outlasts_its_period_is_named_once(rate):
 
 
 @fine_timer
+@pytest.mark.slow
 def test_a_slow_controller_runs_beside_the_loop():
     def slow(x):
         time.sleep(0.006)
@@ -125,6 +128,7 @@ def test_a_slow_controller_runs_beside_the_loop():
 
 
 @pytest.mark.parametrize(("fault", "cause"), [(lambda: 1 / 0, "failed"), (None, "hung")])
+@pytest.mark.slow
 def test_a_failure_beside_the_loop_ends_the_run_at_0_v(card, fault, cause):
     def law(x, memory):
         memory[0] += 1
@@ -212,7 +216,7 @@ def test_a_system_of_python_control_is_the_controller_that_it_describes():
     np.testing.assert_array_equal(same.voltage, qh.run(K, duration=6).voltage)
     # The vendor's law from the two angles, as transfer functions.
     pd = control.tf([[[2 + 75, 100], [-35 - 150, -1750]]], [[[1, 50], [1, 50]]])
-    sampled = make_controller(pd).system.sampled(1e-3)
+    sampled = make_controller(pd).law.system.sampled(1e-3)
     ours = control.ss(*sampled, 1e-3)(np.exp(1e-3j * 7))[0, :2]
     np.testing.assert_allclose(ours, pd(7j)[0], rtol=1e-4)
     run = qh.run(pd)
@@ -253,6 +257,7 @@ def test_the_nonlinear_model_is_the_mocks_and_has_the_linear_one_as_its_slope(pa
     assert numba.njit(lambda x: f(x, 1))(x) == pytest.approx(f(list(x), 1))
 
 
+@pytest.mark.slow
 def test_the_mpc_example_tracks_its_path(capsys):
     runpy.run_path(ROOT / "examples/mpc.py", run_name="__main__")
     out = capsys.readouterr().out

@@ -1,7 +1,6 @@
 import numpy as np
 
-from qube_homog.runtime.digest import Digest
-from qube_homog.runtime.recorder import format_rows
+from qube_homog.runtime.recorder import Digest, format_rows
 
 
 def test_the_compiled_formatter_writes_what_python_would():

@@ -1,3 +1,4 @@
+import enum
 import os
 import signal
 import subprocess
@@ -8,15 +9,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qube_homog._base import jit
+from qube_homog._base import cache, jit
+from qube_homog._base.records import Record
 from qube_homog.api.running import run_session
 from qube_homog.control.task import Task
 from qube_homog.mock.faults import FAULT_NAMES
 from qube_homog.presentation import figures
 from qube_homog.rig import preparing
 from qube_homog.rig.backends import Rig
-from qube_homog.runtime import alarm, recorder, session, supervisor
-from qube_homog.runtime.bench import Bench
+from qube_homog.runtime import alarm, loop, recorder, session, supervisor
+from qube_homog.runtime.supervisor import Bench
 from tests.support import COMMAND, ROOT, STOPS, posix_only, read_record, read_samples
 
 CARRIES_ON = {
@@ -26,7 +28,7 @@ CARRIES_ON = {
     "missed-samples": "Samples missed",
     "no-watchdog": "no watchdog",
     "no-overwrite": "no overwrite",
-    "off-centre": "--home",
+    "off-centre": "home=True",
     "push": "fell once",
     "zero-error": "zero",
 }
@@ -57,7 +59,7 @@ def test_a_fault_stops_safely_with_its_cause(prepare, fault, cause):
     ending = finish(prepared)
     assert (ending.cause, ending.exit_code) == (cause, 3)
     assert ("Switch the Qube off:" in ending.message) == (fault in ("unplugged", "write-fails"))
-    assert len(read_samples("run")) == prepared.loop.ticks
+    assert len(read_samples("run")) == prepared.loop.steps
     assert prepared.device.state.hardest_hit == 0
 
 
@@ -86,6 +88,7 @@ def test_a_failing_recorder_stops_the_run_and_its_loss_is_counted(
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_write_that_is_cut_short_leaves_whole_lines():
     import resource
 
@@ -124,6 +127,7 @@ def test_an_exception_on_any_thread_stops_safely(prepare, monkeypatch, thread):
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+@pytest.mark.draws
 def test_nothing_optional_ends_a_run(prepare, monkeypatch):
     def fail(*_):
         raise RuntimeError("boom")
@@ -143,7 +147,7 @@ def test_closing_a_windows_console_waits_for_the_shutdown(prepare):
     jit.c_function(alarm.on_console_event)
 
     def close_console():
-        while prepared.loop.ticks < 100:
+        while prepared.loop.steps < 100:
             time.sleep(0.01)
         jit.c_function(alarm.on_console_event).ctypes(2)
         motor_on_at_return.append(prepared.device.state.amplifier_on)
@@ -186,26 +190,12 @@ def test_a_read_only_cache_is_done_without(monkeypatch, tmp_path, prepare):
     assert "read-only" in prepare().notices[0]
 
 
-def test_threads_that_compile_at_once_each_see_our_cache_folder():
-    before, seen = jit.numba.config.CACHE_DIR, []
-    second_began, first_ended = threading.Event(), threading.Event()
-
-    def late(**_):
-        second_began.set()
-        first_ended.wait(5)
-        seen.append(jit.numba.config.CACHE_DIR)
-        return id
-
-    def early(**_):
-        second.start()
-        second_began.wait(0.2)
-        return id
-
-    second = threading.Thread(target=jit._decorate, args=(late, None))
-    jit._decorate(early, None)
-    first_ended.set()
-    second.join()
-    assert (seen, jit.numba.config.CACHE_DIR) == ([str(jit.cache_folder())], before)
+def test_our_cache_folder_holds_our_code_and_leaves_numbas_own_setting_alone():
+    assert Path(loop.run_loop.stats.cache_path).parent == cache.cache_folder()
+    jit.numba.config.reload_config()
+    before = jit.numba.config.CACHE_DIR
+    assert jit.kernel(lambda x: x + 2)(1) == 3
+    assert before == jit.numba.config.CACHE_DIR != str(cache.cache_folder())
 
 
 def test_a_real_time_run_records_its_timing(prepare):
@@ -218,12 +208,37 @@ def test_a_real_time_run_records_its_timing(prepare):
     assert timing["ticks"] + timing["missed_samples"] == round(1e3 * log["time"][-1]) + 1
 
 
-def test_a_change_in_any_file_gives_a_new_cache(monkeypatch, tmp_path):
-    monkeypatch.setitem(os.environ, "NUMBA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(jit, "__file__", str(tmp_path / "package/_base/jit.py"))
-    (tmp_path / "package/_base").mkdir(parents=True)
-    folders = set()
-    for value in (1, 2):
-        (tmp_path / "package/_base/causes.py").write_text(f"CODE = {value}")
-        folders.add(jit.cache_folder.__wrapped__())
-    assert len(folders) == 2
+PART = """
+LIMIT, UNUSED = 2.0, 1
+class Kind(IntEnum):
+    ONE = 1
+class Own(Record):
+    gain: float
+def helper(x):
+    return min(x, LIMIT)
+def step(own):
+    return helper(own.gain) + Kind.ONE.value + Own.dtype.itemsize
+def report():
+    return "words"
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "compiles"),
+    [
+        ("2.0", "3.0", True),
+        ("min(", "max(", True),
+        ("ONE = 1", "ONE = 2", True),
+        ("gain: float", "gain: int", True),
+        ("+ Kind", "- Kind", True),
+        ("2.0, 1", "2.0, 5", False),
+        ("words", "other words", False),
+        ("def helper", "# A comment.\n\ndef helper", False),
+    ],
+)
+def test_only_an_edit_of_the_compiled_code_compiles_it_again(old, new, compiles):
+    def key(source):
+        exec(source, scope := {"IntEnum": enum.IntEnum, "Record": Record})
+        return cache.fingerprint(scope["step"])
+
+    assert (key(PART) != key(PART.replace(old, new))) == compiles

@@ -19,6 +19,7 @@ def launch(card, source):
 
 @posix_only
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGALRM"])
+@pytest.mark.slow
 def test_a_signal_stops_the_run_and_then_does_what_it_would_have_done(card, name):
     number = getattr(signal, name)
     process = launch(card, POOL)
@@ -30,6 +31,7 @@ def test_a_signal_stops_the_run_and_then_does_what_it_would_have_done(card, name
     card.assert_left_safe()
 
 
+@pytest.mark.slow
 def test_a_run_on_a_daemon_thread_is_stopped_when_the_program_ends(card):
     process = launch(card, "Thread(target=job, args=['run'], daemon=True).start(); wait()")
     assert card.finish(process).code == 0
@@ -74,6 +76,7 @@ def test_a_child_that_is_forked_during_a_run_can_be_terminated():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the spare stack is Linux's")
+@pytest.mark.slow
 def test_a_stack_overflow_on_the_main_thread_switches_the_motor_off_first(card):
     source = """
 import math, numba

@@ -20,6 +20,7 @@ import qube_homog as qh
 from qube_homog._base.records import address_of
 from qube_homog.control.task import Task
 from qube_homog.mock.device import MockDevice
+from qube_homog.parts.laws.function import Function
 from qube_homog.plants.factory import make_controller
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
@@ -93,6 +94,7 @@ def through_a_class(x, memory):
     ],
     ids=lambda function: function.__name__,
 )
+@pytest.mark.mostly_slow
 def test_an_index_out_of_range_ends_the_run_as_in_plain_python(function):
     with pytest.raises(IndexError) as failure:
         qh.run(function)
@@ -109,6 +111,7 @@ def test_the_traceback_is_that_of_the_call_that_failed():
 
 @pytest.mark.parametrize("place", [-1, 64])
 @pytest.mark.parametrize("compile_it", [numba.njit, lambda function: function])
+@pytest.mark.mostly_slow
 def test_a_write_through_a_pointer_is_noticed(place, compile_it):
     def overruns(x, memory):
         start = memory[:1] if place > 0 else memory[::-1][-1:]
@@ -122,12 +125,13 @@ def test_a_write_through_a_pointer_is_noticed(place, compile_it):
 
 def test_what_a_controller_is_handed_lies_far_from_the_guards():
     made = prepare(Rig(), make_controller(counts_past_the_end), Task())
-    for record in (made.memory, made.settings, made.constants, made.loop, made.device.port):
-        start, handed = address_of(record), int(made.constants.call)
+    for record in (made.bus, *(own for _, own in made.step.parts()), made.loop, made.device.port):
+        start, handed = address_of(record), int(made.step[Function].call)
         assert not start - 60_000 < handed < start + record.dtype.itemsize + 60_000
 
 
 @pytest.mark.parametrize("lacks", ["", "watchdog"])
+@pytest.mark.mostly_slow
 def test_the_motor_is_cut_while_a_controller_still_holds_the_gil(card, lacks):
     was_cut = []
 
@@ -147,6 +151,7 @@ def test_the_motor_is_cut_while_a_controller_still_holds_the_gil(card, lacks):
 
 
 @posix_only
+@pytest.mark.slow
 def test_on_the_mock_that_cut_keeps_the_arm_off_its_stop(monkeypatch):
     def holds_the_gil(x, time):
         calls.append(time)
@@ -164,6 +169,7 @@ def test_on_the_mock_that_cut_keeps_the_arm_off_its_stop(monkeypatch):
     )  # it moved on until the cut, and no longer
 
 
+@pytest.mark.slow
 def test_a_controller_that_returns_late_writes_nothing_to_the_closed_card(card):
     go_on, threads = threading.Event(), []
 
@@ -183,6 +189,7 @@ def test_a_controller_that_returns_late_writes_nothing_to_the_closed_card(card):
     card.assert_left_safe()
 
 
+@pytest.mark.slow
 def test_a_call_that_outlasts_the_watchdog_is_not_blamed_on_the_pc(monkeypatch):
     def slow(x, t):
         time.sleep(0.105 * (t > 1.21))
@@ -252,6 +259,7 @@ def start(card, name):
     return card.start("run", *options, real_time=1, lacks="watchdog")
 
 
+@pytest.mark.slow
 def test_a_numba_controller_that_hangs_lets_the_process_end(card):
     assert card.finish(start(card, "spins")).code == 3
     assert read_record("run")["ended"]["cause"] == "controller_hung"
@@ -259,6 +267,7 @@ def test_a_numba_controller_that_hangs_lets_the_process_end(card):
 
 
 @pytest.mark.parametrize("name", ["recurses", "crashes", "aborts"])
+@pytest.mark.slow
 def test_a_crash_switches_the_motor_off_first(card, name):
     assert card.finish(start(card, name)).code != 0
     assert card.values("enable")[-2:] in (["1", "0"], ["0", "0"])
@@ -270,6 +279,7 @@ def test_a_crash_switches_the_motor_off_first(card, name):
 
 @posix_only
 @pytest.mark.parametrize("name", ["waits", "Stuck", "never_lets_go"])
+@pytest.mark.slow
 def test_sigterm_ends_a_process_whose_controller_blocks(card, name):
     process = start(card, name)
     wait_for_rows(".", 1, process, "there")
@@ -318,6 +328,7 @@ def test_no_thread_keeps_a_raised_priority():
         assert os.sched_getscheduler(thread.native_id) & 0xFF == os.SCHED_OTHER
 
 
+@pytest.mark.slow
 def test_a_signature_with_contiguous_arrays_is_taken():
     typed = numba.njit("f8(f8[::1], f8[::1])")(lambda x, memory: law(x) + memory[0])
     assert qh.run(typed, duration=6).balanced

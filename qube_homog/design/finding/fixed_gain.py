@@ -11,9 +11,8 @@ import numpy as np
 from qube_homog._base.arrays import Array, rounded_text, symmetric
 from qube_homog._base.errors import DesignError
 from qube_homog._base.exact import Frame
-from qube_homog.design.finding.descent import descend, input_excess
+from qube_homog.design.finding.descent import TOLERANCE, descend, input_excess, judged, sweep
 from qube_homog.design.finding.lyapunov import LeastEllipsoid, roomy_frame
-from qube_homog.design.finding.optimality import TOLERANCE, judged, sweep
 from qube_homog.design.finding.problem import Problem, Solution, monotonicity, scaled_to_fit
 from qube_homog.design.finding.storing import (
     NUMERICAL,

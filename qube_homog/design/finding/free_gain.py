@@ -14,7 +14,7 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import DesignError
 from qube_homog._base.exact import rational
-from qube_homog.design.finding.descent import descend, merit
+from qube_homog.design.finding.descent import TOLERANCE, descend, judged, merit, sweep
 from qube_homog.design.finding.fixed_gain import least_for_gain
 from qube_homog.design.finding.lyapunov import (
     LeastEllipsoid,
@@ -23,7 +23,6 @@ from qube_homog.design.finding.lyapunov import (
     riccati_path,
     roomy_frame,
 )
-from qube_homog.design.finding.optimality import TOLERANCE, judged, sweep
 from qube_homog.design.finding.polish import polish
 from qube_homog.design.finding.problem import Problem, Solution, scaled_to_fit
 from qube_homog.design.finding.storing import (

@@ -122,6 +122,8 @@ def with_observer(
 
     Parameters
     ----------
+    design, C
+        The design, and the matrix of its measured outputs.
     nu, nu_outside
         The degree while the output's error is below 1, and above. Without `nu`, one is chosen
         that can be proved: below 0, or on a very stiff plant 0. With it, the proof is tried if
@@ -129,7 +131,7 @@ def with_observer(
     gain
         A linear observer's L to upgrade, with A + LC stable: the **negative** of the usual one.
     rho
-        In place of `gain`, the rate of a direct design.
+        In place of `gain`, the rate of a direct design, in 1/s.
     floor, ceiling
         The limits on the length of the output's error. Without `nu`, the defaults are 0.01 and 1.
     noise

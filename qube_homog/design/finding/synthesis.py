@@ -126,7 +126,7 @@ def direct_design(
     Parameters
     ----------
     rho
-        The decay rate, above 0.
+        The decay rate in 1/s, above 0.
     integral_rate
         Add integral action, which trades energy with the state at this rate, in rad/s.
     plant, mu, D, Q, norm_floor, norm_ceiling, mu_outside

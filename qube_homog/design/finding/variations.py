@@ -92,6 +92,8 @@ def prescribed_time(design: Design, time: float, x0: ArrayLike | None = None) ->
     ----------
     design
         One with μ < 0 and no floor, for a controllable plant.
+    time
+        In s.
     x0
         The initial state. The ellipsoid is made to contain it; the time holds for all inside.
         A design with `mu_outside` needs none: its time then holds from every start.

@@ -21,7 +21,10 @@ _JIGGLE = 2.0**-48  # a few roundings of each entry
 
 
 class Homogenization(NamedTuple):
-    """A solution of A G0 − G0 A + B Y0 = A and G0 B = 0, with K0 = Y0 (G0 − I)⁻¹."""
+    """A solution of A G0 − G0 A + B Y0 = A and G0 B = 0, with K0 = Y0 (G0 − I)⁻¹.
+
+    Its attributes are `G0`, `Y0`, `K0` and the `controllability_index`.
+    """
 
     G0: Array
     Y0: Array

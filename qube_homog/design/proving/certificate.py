@@ -85,8 +85,8 @@ class Certificate:
         The most that each abs(x_i), the length of u and each abs(z_i) can be inside the ellipsoid.
         The last is None without an output z = Cx + Eu.
     decay_rate
-        A ρ with r′ ≤ −ρ r^(1+μ) between the clamps, without disturbance. It is NaN if states that
-        no input reaches keep that from being proved.
+        A ρ in 1/s with r′ ≤ −ρ r^(1+μ) between the clamps, without disturbance. It is NaN if states
+        that no input reaches keep that from being proved.
     norm_range
         The norms between which `decay_rate` and `attractive` hold in spite of the rounding of G0
         and K0. It covers 0.01 to 100 at least.

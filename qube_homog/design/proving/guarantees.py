@@ -16,7 +16,7 @@ from qube_homog.design.proving.claim import Claim, Exact, require_degrees
 from qube_homog.design.proving.observer import Observer
 from qube_homog.design.proving.observing import prove
 from qube_homog.design.proving.proof import Proof
-from qube_homog.design.proving.settling import Rates
+from qube_homog.design.proving.rounding import Rates
 from qube_homog.homogeneity.law import Controller
 
 

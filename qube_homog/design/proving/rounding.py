@@ -2,17 +2,20 @@
 
 In z = d(−ln r)x a homogeneous loop is r^μ times the linear one at every level r. Stored in floating
 point, G0 and K0 miss their identities by a rounding, and the dilation magnifies that by powers of
-r^μ. So each guarantee holds over a range of r, which is found here. Lengths are in X's metric.
+r^μ. So each guarantee holds over a range of r, which is found here, and settling times allow for
+that rounding. Lengths are in X's metric.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.exact import Rational, balls, length_bound, precise, rational, rounded
-from qube_homog.design.proving.claim import Exact
+from qube_homog.design.proving.certificate import RESIDUAL_LIMIT
+from qube_homog.design.proving.claim import CHECKED_NORMS, Claim, Exact
 from qube_homog.homogeneity.law import LawConstants
 
 _FARTHEST = 700.0  # ln r, about where floating point ends
@@ -97,3 +100,40 @@ def farthest(holds: Callable[[float], bool], sign: float, clamp: float | None) -
         middle = (inside + outside) / 2
         inside, outside = (middle, outside) if holds(middle) else (inside, middle)
     return math.exp(inside)
+
+
+class Rates(NamedTuple):
+    """Proved rates of a design, before rounding is allowed for."""
+
+    decay: float  # of the homogeneous norm
+    linear: float  # of ‖x‖_P under the linear gain
+    fastest: float  # at which the dilation stretches
+    rounding: Rounding
+    has_unreached_states: bool  # which decay only exponentially
+
+
+def settling_time(claim: Claim, rates: Rates, start: float, level: float) -> float:
+    if not start > level:
+        return 0.0 if start <= level else math.nan
+    mu, floor, ceiling = claim.mu, claim.norm_floor or 0.0, claim.norm_ceiling or math.inf
+    if math.isinf(start) or (level == 0 and (floor or mu >= 0 or rates.has_unreached_states)):
+        return math.inf
+    start *= 1 + RESIDUAL_LIMIT  # it comes from the compiled norm
+    upper, lower = min(max(start, floor), ceiling), min(max(level, floor), ceiling)
+    deviation = max(
+        rates.rounding.deviation(mu * math.log(r)) for r in (upper, lower or CHECKED_NORMS[0])
+    )
+    share = 1 - deviation / rates.linear - 1e-7
+    if not share > 0:
+        return math.inf
+
+    time = 0.0
+    # Beyond a clamp c, ‖d(−ln c)x‖_P decays at c^μ times the linear rate.
+    if start > ceiling:
+        time += rates.fastest * math.log(start / ceiling) / (ceiling**mu * rates.linear)
+    if level < floor:
+        time += rates.fastest * math.log(floor / level) / (floor**mu * rates.linear)
+    if upper > lower:
+        span = math.log(upper / lower) if lower else math.inf
+        time += (-(upper**-mu) * math.expm1(mu * span) / -mu if mu else span) / rates.decay
+    return time / share

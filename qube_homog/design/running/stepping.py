@@ -117,6 +117,8 @@ class SampledController:
     ----------
     estimate, integral
         The observer's x̂ with any offsets after it, and the integrator's v. Either may be empty.
+    method, period
+        How it is sampled, and how often, in s.
     """
 
     def __init__(

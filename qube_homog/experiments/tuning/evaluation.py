@@ -10,7 +10,7 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog.control.controller import QubeController
 from qube_homog.core.qube import PERIOD
-from qube_homog.experiments.comparison.statistics import paired_change
+from qube_homog.experiments.statistics import paired_change
 from qube_homog.experiments.tuning.ensemble import PULSE, STEP, TAP, Case, Snapshot, step_for
 
 WAIT, SPAN, _HORIZON = 8.0, 4.0, 4.0  # s; the first lets the pendulum's zero be learnt

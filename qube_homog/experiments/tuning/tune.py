@@ -7,9 +7,9 @@ from qube_homog.core.modes import Feedback
 from qube_homog.design.result import Design, with_setup
 from qube_homog.experiments.tuning import evaluation
 from qube_homog.experiments.tuning.candidates import Space
-from qube_homog.experiments.tuning.cost import Demands
-from qube_homog.experiments.tuning.plants import Plants
+from qube_homog.experiments.tuning.ensemble import Plants
 from qube_homog.experiments.tuning.search import Found, searching
+from qube_homog.experiments.tuning.trials import Demands
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.defaults import disturbance_bound
 from qube_homog.plants.pendulum.parameters import Calibration

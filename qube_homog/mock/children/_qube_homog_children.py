@@ -47,7 +47,7 @@ class Finder:
         if name.partition(".")[0] != "quanser":
             return None
         try:
-            self._modules = importlib.import_module("qube_homog.mock.sdk_modules")
+            self._modules = importlib.import_module("qube_homog.mock.sdk.modules")
         except (ImportError, SyntaxError) as error:
             raise ImportError(
                 f"This process was started under qube-homog's mock, but {sys.executable} cannot "

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qube_homog._base.causes import Cause
 from qube_homog._base.records import Pair, Record
 from qube_homog.core.bus import Bus, stop
+from qube_homog.core.modes import Cause
 from qube_homog.core.part import ALWAYS, Part, Setting
 from qube_homog.core.qube import Motor
 

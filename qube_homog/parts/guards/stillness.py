@@ -2,10 +2,10 @@
 
 import math
 
-from qube_homog._base.causes import Cause
 from qube_homog._base.jit import inlined
 from qube_homog._base.records import Record
 from qube_homog.core.bus import Bus, clip
+from qube_homog.core.modes import Cause
 from qube_homog.core.part import Report
 
 FREE_VOLTAGE = 1.2  # what a cable, friction and a dead band can hold against

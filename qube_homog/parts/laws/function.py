@@ -4,6 +4,8 @@ One with a rate of its own answers in a later step, at the earliest the next. In
 on another thread meanwhile. Its failure is noticed when its answer is taken.
 """
 
+import functools
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,17 +14,44 @@ from typing import Annotated, Any
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.causes import Cause
 from qube_homog._base.clock import Clock, now, system_clock
+from qube_homog._base.errors import InputError
 from qube_homog._base.jit import inlined
 from qube_homog._base.native import call, load_shared, record_at, store_shared
 from qube_homog._base.records import ZEROS, Pair, Record, Shared
 from qube_homog.core.bus import Bus, State, stop
+from qube_homog.core.modes import Cause
 from qube_homog.core.part import Column, Law, Setting
 from qube_homog.design.sampling import Discrete
-from qube_homog.parts.laws.attributes import MOST_SIGNALS, signal_names
 from qube_homog.parts.laws.hold import Sampler, is_due
 from qube_homog.parts.laws.linear_system import LinearSystem
+
+MOST_SIGNALS = 16
+
+
+def owner(function: Any) -> Any:
+    """Return the object that holds a function's state: that of a bound method, or itself."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    return function.__self__ if inspect.ismethod(function) else function
+
+
+def attribute(function: Any, name: str) -> Any:
+    return getattr(function, name, getattr(owner(function), name, None))
+
+
+def signal_names(function: Any) -> tuple[str, ...]:
+    names = attribute(function, "signal_names")
+    if names is None:
+        return ()
+    is_listed = isinstance(names, list | tuple) and all(isinstance(n, str) and n for n in names)
+    if not is_listed or len(set(names)) < len(names) or len(names) > MOST_SIGNALS:
+        raise InputError(
+            f"The controller's signal_names must be a list of up to {MOST_SIGNALS} different "
+            'names, such as ["cost", "slack"].'
+        )
+    return tuple(names)
+
 
 LONGEST_LATENESS = 0.1  # s beyond its period, after which a function counts as hung
 

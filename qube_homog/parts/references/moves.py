@@ -12,11 +12,10 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.causes import Cause
 from qube_homog._base.jit import inlined
 from qube_homog._base.records import ZEROS, Pair, Record, struct
 from qube_homog.core.bus import Bus, task_time, time_in_mode
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.part import Part, Report, Setting
 from qube_homog.core.qube import FILTER_BANDWIDTH
 

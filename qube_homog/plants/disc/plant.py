@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qube_homog._base.causes import Cause
 from qube_homog.control.controller import OF_ANY_DESIGN, BuiltIn
 from qube_homog.control.task import Reference, Task
-from qube_homog.core.modes import Activity, Feedback, Waveform
+from qube_homog.core.modes import Activity, Cause, Feedback, Waveform
 from qube_homog.core.part import Part
 from qube_homog.core.plant import Channel, Limits
 from qube_homog.design.result import Design
@@ -102,7 +101,7 @@ class Disc(Module):
     """θ is 0 where the task begins."""
 
     name, start, default_reference = "disc", "the control", "step:1"
-    channels = (Channel("theta", "disc", 0, fastest=400.0),)  # 10 V give 240 rad/s
+    channels = (Channel("theta", "θ", "disc", 0, fastest=400.0),)  # 10 V give 240 rad/s
     limits = Limits(1e5, 150.0, 0.05, 4 * math.pi, 100.0, 190.0, 9.0, 200.0)
     usual_gain, built_ins, endings = _VENDOR_GAIN, _BUILT_IN, _ENDINGS
     sticks = True

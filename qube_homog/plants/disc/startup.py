@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-from qube_homog._base.causes import Cause
 from qube_homog._base.jit import inlined
 from qube_homog._base.records import ZEROS, Record
 from qube_homog.core.bus import Bus, enter, stop, time_in_mode, time_is_up, update_angles
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.part import ONCE_STARTED, Part, Report, Setting
 from qube_homog.parts.guards.stillness import (
     RESTING_VOLTAGE,

@@ -7,11 +7,10 @@ from typing import Annotated
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.causes import Cause
 from qube_homog._base.jit import inlined
 from qube_homog._base.records import ZEROS, Counts, Pair, Record
 from qube_homog.core.bus import Bus, clip, stop
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.part import ALWAYS, ONCE_STARTED, Part, Report, Setting
 from qube_homog.core.qube import PERIOD
 from qube_homog.parts.guards.stillness import (
@@ -137,8 +136,10 @@ def _watch_standing_counts(own: _Standing, bus: Bus) -> None:
     is_watched = may_rest or bus.mode <= Mode.RECOVER.value
     time_stillness(still, bus, bool(is_watched and is_still), urgency)
     bus.test_signal = growing_signal(still)
-    if counts_are_frozen(still, bus) or still.still_time > may_rest * TEST_AFTER + TEST_TIME:
-        has_swung = is_arm_alone and still.frozen_time < still.still_time - TEST_AFTER
+    if counts_are_frozen(still, bus):
+        stop(bus, Cause.FROZEN_COUNTS)
+    if still.still_time > may_rest * TEST_AFTER + TEST_TIME:
+        has_swung = is_arm_alone and still.frozen_time < TEST_TIME - _HEAD_START
         stop(bus, Cause.ARM_BLOCKED if has_swung else Cause.FROZEN_COUNTS)
     if _arm_is_blocked(own, bus):
         stop(bus, Cause.ARM_BLOCKED)

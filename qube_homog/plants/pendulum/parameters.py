@@ -24,8 +24,8 @@ GIVE_UP_MARGIN = 0.15
 REACTION_TIME = 0.012  # s until it brakes
 LARGEST_REFERENCE = 1.0
 CHANNELS = (
-    Channel("theta", "arm", 0, fastest=40.0),  # rad/s; the motor reaches 25 between the stops
-    Channel("alpha", "pendulum", 1, fastest=80.0, stands_up=True),  # a fall reaches 30
+    Channel("theta", "θ", "arm", 0, fastest=40.0),  # rad/s; the motor reaches 25 between the stops
+    Channel("alpha", "α", "pendulum", 1, fastest=80.0, stands_up=True),  # a fall reaches 30
 )
 VENDOR_GAIN = (2.0, -35.0, 1.5, -3.0)
 DISC_FORMAT: Final = "qube-homog disc calibration"

@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from qube_homog._base.causes import Cause
 from qube_homog._base.jit import inlined
 from qube_homog._base.records import Record
 from qube_homog.core.bus import Bus, enter, stop, time_in_mode, time_is_up
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.part import ONCE_STARTED, Part, Report, Setting
 from qube_homog.plants.pendulum.dynamics import PendulumModel, inertias_at
 from qube_homog.plants.pendulum.parameters import (
@@ -139,10 +138,8 @@ def _choose_mode(own: _Own, bus: Bus) -> None:
             stop(bus, Cause.COMPLETED)
     elif bus.mode == Mode.BALANCE:
         if room < GIVE_UP_MARGIN or is_lost(model, bus):
-            bus.falls, own.longest_balance = (
-                bus.falls + 1,
-                max(own.longest_balance, time_in_mode(bus)),
-            )
+            bus.falls += 1
+            own.longest_balance = max(own.longest_balance, time_in_mode(bus))
             leave_it = own.has_own_swing_up and room >= GIVE_UP_MARGIN
             enter(bus, Mode.SWING_UP if leave_it else Mode.RECOVER)
     elif bus.mode == Mode.SWING_UP:

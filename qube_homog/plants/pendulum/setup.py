@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from qube_homog._base.documents import Number, Positive, Schema
-from qube_homog.core.qube import FASTEST_LOOP, INPUT_HISTORY
+from qube_homog.core.qube import FASTEST_LOOP
 from qube_homog.parts.estimators.kalman import EstimatorSettings
 from qube_homog.plants.pendulum.parameters import Calibration
 
@@ -33,8 +33,3 @@ class QubeSetup(Schema):
     estimator: EstimatorSettings
     tuned_linear: LinearRival | None = None
     loop_rate: Positive = FASTEST_LOOP  # Hz, for which it was designed
-
-    @property
-    def remembers_its_delay(self) -> bool:
-        """Whether the estimator's past inputs span the delay, which they may not above 1 kHz."""
-        return self.calibration.parameters.delay * self.loop_rate <= INPUT_HISTORY - 1

@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from qube_homog._base.causes import Cause
 from qube_homog._base.jit import inlined
 from qube_homog._base.records import ZEROS, Pair, Record
 from qube_homog.core.bus import Bus, clip, enter, stop, time_in_mode, update_angles
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.part import Report, Setting
 from qube_homog.core.qube import COUNT
 from qube_homog.parts.startup import (
@@ -200,11 +199,8 @@ def _start_up(own: _Own, bus: Bus) -> None:
         _home(own, bus)
     elif has_come_to_rest(own.pulses, bus):  # the arm is zeroed only once
         bus.zero[0] = bus.zero[0] if own.has_arm_zero else own.pulses.origin[0]
-        bus.zero[1], own.returns_arm, own.has_arm_zero = (
-            own.pulses.origin[1],
-            own.has_arm_zero,
-            True,
-        )
+        bus.zero[1] = own.pulses.origin[1]
+        own.returns_arm, own.has_arm_zero = own.has_arm_zero, True
         own.misfit[0] = own.misfit[1] = 0.0
         update_angles(bus)
         enter(bus, Mode.PULSE)
@@ -236,9 +232,7 @@ class PendulumStartUp(StartUp[_Own]):
                 "The pendulum swung at the start; its zero was set once the swing was small."
             )
         if bus.cause == Cause.NO_MOTION and _has_one_silent_encoder(pulses):
-            report.detail, report.cure = (
-                "only the pendulum's did",
-                "The arm's encoder may be faulty.",
-            )
+            report.detail = "only the pendulum's did"
+            report.cure = "The arm's encoder may be faulty."
             if pulses.widest_answer[0] >= LEAST_RESPONSE:
                 report.detail, report.cure = "only the arm's did", PLUG_IN

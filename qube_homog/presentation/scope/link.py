@@ -10,9 +10,8 @@ import sys
 import threading
 from pathlib import Path
 
-from qube_homog._base.causes import Cause
 from qube_homog._base.errors import InputError, MissingDependencyError, install_command, optional
-from qube_homog.core.modes import Feedback
+from qube_homog.core.modes import Cause, Feedback
 from qube_homog.runtime.session import Session, Watcher
 
 _QT_BINDINGS = ("PySide6", "PyQt6", "PyQt5")

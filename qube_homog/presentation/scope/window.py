@@ -16,19 +16,61 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from qube_homog._base.arrays import Array
 from qube_homog.core.modes import SWITCHABLE, Feedback, Mode
+from qube_homog.logs.excerpt import module_of
+from qube_homog.logs.own import read_samples, run_folder, span_of
+from qube_homog.plants.choosing import as_module
 from qube_homog.plants.module import Module
 from qube_homog.presentation import figures, geometry
-from qube_homog.presentation.scope.feeds import SPAN, LiveFeed, Recording
 from qube_homog.presentation.status import mode_name
+from qube_homog.runtime.folder import SAMPLES
+
+SPAN = 8.0  # s on screen
+_HELD = 44.0  # s ahead of it
+_MOST_BYTES_A_FRAME = 1_000_000  # a little more than SPAN takes
+
+
+class LiveFeed:
+    """Follows samples.csv, and skips ahead if it has fallen behind."""
+
+    def __init__(self, folder: Path) -> None:
+        self._stream = (folder / SAMPLES).open("rb")
+        self._names = self._stream.readline().decode().strip().split(",")
+        self._rows = np.empty((0, len(self._names)))
+        self._partial = b""
+        self.module = module_of(self._names) or as_module()
+
+    def latest(self) -> dict[str, Array]:
+        position = self._stream.tell()
+        start = max(position, self._stream.seek(0, 2) - _MOST_BYTES_A_FRAME)
+        self._stream.seek(start)
+        *lines, self._partial = (self._partial + self._stream.read()).split(b"\n")
+        if lines := lines[start > position :]:
+            rows = np.concatenate([self._rows, np.loadtxt(lines, delimiter=",", ndmin=2)])
+            self._rows = rows[rows[:, 0] > rows[-1, 0] - SPAN]
+        return dict(zip(self._names, self._rows.T, strict=True))
+
+
+class Recording:
+    """A finished run of any length, of which it holds a minute."""
+
+    def __init__(self, run: Path) -> None:
+        self._path = run_folder(run) / SAMPLES if run.is_dir() else run
+        self.length = span_of(self._path)[1]
+        self._hold(0.0)
+        self.module = module_of(list(self._columns)) or as_module()
+
+    def _hold(self, time: float) -> None:
+        self._held = time - 2 * SPAN, time + _HELD
+        self._columns = read_samples(self._path, *self._held)
+
+    def until(self, time: float) -> dict[str, Array]:
+        if not self._held[0] + SPAN <= time <= self._held[1]:
+            self._hold(min(time, self.length))
+        first, last = np.searchsorted(self._columns["time"], [time - SPAN, time], "right")
+        return {name: column[first:last] for name, column in self._columns.items()}
+
 
 _FRAME_MS = 50
-_TRACES = {
-    "theta": ("arm θ (rad)", figures.BLUE),
-    "alpha": ("pendulum α (rad)", figures.RED),
-    "voltage": ("voltage (V)", figures.GREEN),
-    "norm": ("norm", figures.PURPLE),
-    "period": ("period (ms)", figures.GREY),
-}
 
 
 class Scope:
@@ -50,11 +92,11 @@ class Scope:
         layout.addWidget(self.status)
 
         self.plots, self.curves = [], {}
-        for row, (name, (label, colour)) in enumerate(_TRACES.items()):
-            if name not in (*module.signals, "norm"):
-                name, label = "theta_dot", "speed (rad/s)"
+        labels = {name: figures.label_of(module, name) for name in (*module.traces, "norm")}
+        for row, (name, label) in enumerate((labels | {"period": "period (ms)"}).items()):
+            colour = figures.SIGNAL_COLOURS.get(name, figures.GREY)
             plot = canvas.addPlot(row, 0)
-            plot.setLabel("left", label.replace("arm", module.part))
+            plot.setLabel("left", label)
             plot.getAxis("left").setWidth(64)
             plot.getAxis("left").enableAutoSIPrefix(False)
             plot.showGrid(True, True, 0.15)
@@ -65,7 +107,7 @@ class Scope:
             pen=pg.mkPen("k", style=QtCore.Qt.PenStyle.DashLine)
         )
 
-        drawing = canvas.addPlot(0, 1, len(_TRACES), 1)
+        drawing = canvas.addPlot(0, 1, len(self.plots), 1)
         canvas.ci.layout.setColumnStretchFactor(0, 5)
         canvas.ci.layout.setColumnStretchFactor(1, 2)
         for side in ("left", "bottom"):
@@ -81,8 +123,8 @@ class Scope:
     def refresh(self) -> None:
         raise NotImplementedError
 
-    def _draw_pendulum(self, theta: float, alpha: float | None) -> None:
-        faces = geometry.polygons(theta, alpha)
+    def _draw_qube(self, *angles: float) -> None:
+        faces = geometry.polygons(*angles)
         while len(self.qube.childItems()) < len(faces):
             QtWidgets.QGraphicsPolygonItem(self.qube).setPen(pg.mkPen(None))
         for item, face in itertools.zip_longest(self.qube.childItems(), faces):
@@ -98,7 +140,7 @@ class Scope:
         period = 1e3 * np.diff(rows.get("host_time", t), prepend=np.nan)
         values = {
             **rows,
-            "alpha": figures.broken_at_wraps(rows.get("alpha", t)),
+            **{name: figures.trace(self.module, name, rows)[1] for name in self.module.angles},
             "norm": np.where(rows["mode"] == Mode.BALANCE, rows["norm"], np.nan),
             "period": period.round(4),
         }
@@ -106,7 +148,7 @@ class Scope:
             curve.setData(t, values[name]) if np.isfinite(values[name]).any() else curve.clear()
         for plot in self.plots:
             plot.setXRange(max(t[-1] - SPAN, 0), max(t[-1], SPAN), padding=0)
-        self._draw_pendulum(rows["theta"][-1], rows["alpha"][-1] if "alpha" in rows else None)
+        self._draw_qube(*(rows[name][-1] for name in self.module.angles))
         timing = "simulated time"
         if "compute_time" in rows:
             timing = (

@@ -81,9 +81,8 @@ def containment(run: FinishedRun, notices: list[str]) -> dict[str, Any]:
         return result | {"not_judged": reason}
     since, event = _settled_from(run, bounds["waiting_times"])
     if since > run.step.bus.time - _SHORTEST_WINDOW:
-        return result | {
-            "not_judged": f"after {event} the loop may need until {since:.1f} s to settle"
-        }
+        long = f"until {since:.1f} s" if since < math.inf else "very long"
+        return result | {"not_judged": f"after {event} the loop may need {long} to settle"}
     since, tail = max(since, record["steady"]["window"][0]), run.tail
     theta, alpha, voltage, reference = (
         tail[name][tail["time"] >= since] for name in (*SIGNALS, "reference")

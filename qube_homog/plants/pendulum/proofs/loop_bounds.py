@@ -1,8 +1,8 @@
 """Bounds that hold for ever for the sampled loop, once it has settled.
 
-Below the norm's floor, with no knock and nothing clipped, the tick is linear. Sums of its impulse
+Below the norm's floor, with no knock and nothing clipped, the step is linear. Sums of its impulse
 responses then give the worst case of every signal. If those worst cases stay within the limits that
-keep the tick linear, it stays linear for ever. `docs/certificates.md` lists what is assumed.
+keep the step linear, it stays linear for ever. `docs/certificates.md` lists what is assumed.
 """
 
 import math
@@ -120,10 +120,8 @@ class Settled:
 
     def _loop_at(self, gain: Array, period: float) -> SampledLoop:
         setting = self.controller.setting(period)
-        estimator, law = (
-            (self.controller.estimator.linear(setting, 1) or [])[0],
-            Discrete.of_gain(gain),
-        )
+        estimator = (self.controller.estimator.linear(setting, 1) or [])[0]
+        law = Discrete.of_gain(gain)
         return closed_loop(setting, estimator, law, self.plant, self.plant.torque_entry())
 
     def _with_sources(self, loop: SampledLoop) -> tuple[SampledLoop, Assumed, Array]:
@@ -201,7 +199,8 @@ class Settled:
         """Return how long a large displacement, and an error of the learnt zero, take to fade.
 
         They have faded once they fit into the `MARGIN`. It is the answer of the linear loop at the
-        slower of the settled and the linear gain, and so an estimate.
+        slower of the settled and the linear gain, and so an estimate. It is infinite if they
+        have not faded by the end of the search.
         """
         size, period, times = len(self.loop.step), self.loop.period, []
         kept = 4 + INPUT_HISTORY
@@ -218,7 +217,7 @@ class Settled:
                 starts, time = leap @ starts, time + steps * period
                 if not (np.abs(starts[:2]).sum(axis=1) < (1 - 1 / MARGIN) * self._motion).all():
                     last = time
-            times.append(last + _LOOK)
+            times.append(last + _LOOK if time >= last + 3 else math.inf)
         return max(times)
 
     def uses(self) -> dict[str, float]:

@@ -1,1 +1,0 @@
-"""Side-by-side measurements of speed, lateness and memory."""

@@ -1,1 +1,0 @@
-"""Interleaved trials of several controllers."""

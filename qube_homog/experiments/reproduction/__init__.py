@@ -1,1 +1,0 @@
-"""Recomputing the paper's numerical section and the design of its experiment."""

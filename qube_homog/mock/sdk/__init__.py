@@ -1,0 +1,1 @@
+"""The simulated Qube in place of the vendor's Python package."""
