@@ -118,7 +118,7 @@ def test_the_estimator_predicts_over_the_measured_delay(make_uno, module):
     assert delay == pytest.approx(np.median(uno.true_delays()[:200]) + 0.14e-3, abs=50e-6)
     # An angle that is predicted so far ahead gains its speed times the delay.
     assert session.step[Kalman].ahead[0, 2] == pytest.approx(delay, rel=0.02)
-    assert session.constants.model.delay == delay
+    assert session.step.setting.model.delay == delay
     assert session.record["delay_margin"] == session.controller.delay_margin()
     assert session.record["delay_margin"] != controller.delay_margin()
 

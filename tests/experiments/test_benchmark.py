@@ -6,6 +6,7 @@ from contextlib import nullcontext
 
 import numba
 import numpy as np
+import pytest
 
 from qube_homog.experiments import benchmark, lateness
 from qube_homog.experiments.benchmark import count_allocations
