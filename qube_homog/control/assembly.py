@@ -20,7 +20,7 @@ from qube_homog.parts.guards.chatter import ChatterGuard, Retreat
 from qube_homog.parts.guards.motor import MotorGuard
 from qube_homog.parts.laws.gain import Gain
 from qube_homog.parts.laws.hold import Hold
-from qube_homog.parts.laws.homogeneous import Homogeneous
+from qube_homog.parts.laws.homogeneous import Homogeneous, Norm
 from qube_homog.parts.references.moves import Moves
 from qube_homog.parts.references.path import PathFollower, plan_path
 from qube_homog.parts.references.shape import Shape
@@ -79,12 +79,8 @@ def _retreats(
 
 
 def _law(controller: QubeController) -> list[Part[Any]]:
-    stages: list[Part[Any]] = [*controller.law.stages()]
-    if not isinstance(stages[0], Homogeneous):
-        stages.insert(0, Homogeneous(controller.norm))
-    return (
-        [*stages, Hold()] if controller.rate and not controller.law.keeps_its_own_rate else stages
-    )
+    is_held = bool(controller.rate) and not controller.law.keeps_its_own_rate
+    return [*controller.law.stages(), *[Hold()] * is_held, Norm(controller.norm)]
 
 
 def assemble(

@@ -62,7 +62,9 @@ class Bus(Record):
     reference: float = 0.0
     target: State = ZEROS
     jumped_at: float = 0.0
+    # From the law. Below the norm's floor, this is only some value below that floor.
     log_norm: float = 0.0
+    norm: float = 0.0  # for the log
     # The command is the sum of these four. The disturbance is added behind the estimator's back.
     test_signal: float = 0.0
     feedforward: float = 0.0

@@ -73,6 +73,7 @@ class Part(ABC, Generic[Own]):
     step: ClassVar[Callable[[Any, Bus], None]]
     reset: ClassVar[Callable[[Any, Bus], None] | None] = None
     modes: ClassVar[tuple[Mode, ...]] = ()  # by default, those in which the law is in charge
+    is_for_the_log: ClassVar[bool] = False  # then it runs after the voltage has been written
 
     @abstractmethod
     def build(self, setting: Setting) -> Own: ...

@@ -28,7 +28,7 @@ _MODE_BITS = 4
 
 
 class _Lineups(Record):
-    rows: Annotated[Array, (MOST_LINEUPS, _MOST_PARTS, 4), "i8"]
+    rows: Annotated[Array, (MOST_LINEUPS, 2, _MOST_PARTS, 4), "i8"]
 
 
 class _Stamp(Record):
@@ -46,9 +46,9 @@ def ran_in_this_step(bus: Bus, own: int) -> bool:
 
 
 @inlined
-def _run_parts(bus: Bus) -> None:
+def _run_parts(bus: Bus, table: int) -> None:
     start = pointer_to(bus)
-    rows = record_at(start + bus.lineups, _Lineups).rows[bus.lineup]
+    rows = record_at(start + bus.lineups, _Lineups).rows[bus.lineup, table]
     for k in range(_MOST_PARTS):
         if not rows[k, _STEP]:
             return
@@ -80,7 +80,7 @@ def step(bus: Bus, first_count: int, second_count: int, status: int, periods: in
     bus.reference = bus.test_signal = bus.feedforward = bus.feedback = 0.0
     bus.compensation = bus.friction_offset = bus.disturbance = 0.0
 
-    _run_parts(bus)
+    _run_parts(bus, 0)
 
     command = bus.test_signal + (bus.feedforward + bus.compensation + bus.feedback)
     if not math.isfinite(command + bus.disturbance + bus.quick_speed[0] + bus.quick_speed[1]):
@@ -91,6 +91,13 @@ def step(bus: Bus, first_count: int, second_count: int, status: int, periods: in
     remember_input(bus.inputs, bus.voltage - bus.friction_offset)
     bus.output = clip(bus.voltage + bus.disturbance, bus.voltage_limit)
     return bus.output
+
+
+@inlined
+def complete_the_log(bus: Bus) -> None:
+    """Run the parts that only the log needs, once the voltage is on its way."""
+    bus.norm = 0.0
+    _run_parts(bus, 1)
 
 
 class _Place(NamedTuple):
@@ -143,7 +150,9 @@ class ControlStep:
             rows[part] = [*compiled(type(part)), place.offset, modes]
         tables = _Lineups.within(self._memory, end).rows
         for k, lineup in enumerate(lineups):
-            tables[k, : len(lineup)] = [rows[part] for part in lineup]
+            for table in range(2):
+                own = [rows[part] for part in lineup if part.is_for_the_log == table]
+                tables[k, table, : len(own)] = np.reshape(own, (-1, 4))
 
     def _take(self, memory: Array) -> None:
         self._memory, self.bus = memory, Bus.within(memory)

@@ -25,7 +25,7 @@ from qube_homog.control.task import Task
 from qube_homog.core.bus import Bus
 from qube_homog.core.modes import Mode
 from qube_homog.core.qube import COUNT, loop_period
-from qube_homog.core.step import step
+from qube_homog.core.step import complete_the_log, step
 from qube_homog.design.result import Design
 from qube_homog.experiments.lateness import measure_lateness
 from qube_homog.homogeneity.dilation import dilation_bounds
@@ -59,9 +59,11 @@ def _replay_law(own: StaticLaw, states: Array, volts: Array) -> None:
 
 
 @kernel
-def _replay_steps(bus: Bus, counts: Array, states: Array) -> None:
+def _replay_steps(bus: Bus, counts: Array, states: Array, logs: bool) -> None:
     for k in range(len(counts)):
         step(bus, counts[k, 0], counts[k, 1], 0, 1)
+        if logs:
+            complete_the_log(bus)
         for i in range(4):
             states[k, i] = bus.state[i] - bus.target[i]
 
@@ -135,8 +137,8 @@ def measure_speed(
     ).astype(np.int64)
     all_states = np.zeros((len(counts), 4))
 
-    def replay_steps(rows: int = len(counts)) -> None:
-        _replay_steps(fresh.copy().bus, counts[:rows], all_states)
+    def replay_steps(rows: int = len(counts), logs: bool = False) -> None:
+        _replay_steps(fresh.copy().bus, counts[:rows], all_states, logs)
 
     replay_steps()
     states = all_states[run["mode"] == Mode.BALANCE][:-1]
@@ -146,6 +148,7 @@ def measure_speed(
         "law_ns": (lambda: _replay_law(law, states, volts), len(states)),
         "scipy_law_ns": (lambda: [reference(x) for x in states[sample]], len(states[sample])),
         "tick_ns": (replay_steps, len(counts)),
+        "logged_step_ns": (lambda: replay_steps(logs=True), len(counts)),
     }
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         if replay := _compile_c(c_law, Path(folder)):

@@ -135,6 +135,7 @@ def benchmark(result: Result) -> Iterator[str]:
         "Law in C at -O2": "{c_law_ns:.0f} ns; ours takes {law_over_c:.2f} times that",
         "Law with SciPy": "{scipy_law_us:.0f} us; ours is {scipy_over_law:.0f} times faster",
         "Whole control step": "{tick_ns:.0f} ns, with {tick_allocations} allocations",
+        "With the norm for the log": "{logged_step_ns:.0f} ns",
         "Control step after a sleep": spread_text(result["real_time_compute_us"]),
         "Mock without logging": "{mock_times_real_time:.0f} times real time",
     }

@@ -16,14 +16,13 @@ from qube_homog.mock.device import MockDevice
 from qube_homog.parts.encoders import Encoders
 from qube_homog.parts.estimators.kalman import Kalman
 from qube_homog.parts.guards.motor import MotorGuard
-from qube_homog.parts.laws.homogeneous import Homogeneous
+from qube_homog.parts.laws.homogeneous import Homogeneous, Norm
 from qube_homog.parts.references.moves import Moves
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.guards import DeadEncoderGuard, ImpactGuard, StandingCountsGuard
 from qube_homog.plants.pendulum.plant import PENDULUM
 from qube_homog.plants.pendulum.sequence import PendulumModes
 from qube_homog.plants.pendulum.startup import PendulumStartUp
-from qube_homog.plants.pendulum.swing_up import EnergySwingUp
 from qube_homog.runtime.loop import Loop, run_loop
 from qube_homog.runtime.session import Session
 from qube_homog.runtime.signals import compile_handlers
@@ -43,7 +42,7 @@ def compile_ahead() -> None:
 if __name__ == "__main__":
     mock = MockDevice(PENDULUM.calibration().parameters)
     mock.open()
-    for part in (MotorGuard, ImpactGuard, StandingCountsGuard, DeadEncoderGuard, EnergySwingUp):
+    for part in (MotorGuard, ImpactGuard, StandingCountsGuard, DeadEncoderGuard, Norm):
         compiled(part)
     Session(mock, make_controller(), PERIOD, Task())
     compile_handlers()

@@ -53,7 +53,7 @@ class Layout:
         for joint, name in enumerate(plant.angles):
             add(name, 9, bus, "angles", joint)
         for name, places in (OF_EVERY_LOG | (TIMING if loop.paced else {})).items():
-            add(name, places, own, name)
+            add(name, places, bus if name == "norm" else own, name)
         states = [(plant.estimate_columns, bus, "state"), (plant.truth_columns, own, "truth")]
         for names, record, field in states[: 1 + has_truth]:
             for name, entry in zip(names, plant.states, strict=True):

@@ -12,7 +12,7 @@ from qube_homog._base.native import call, load_shared, record_at, store_shared
 from qube_homog._base.records import Pair, Record, Shared
 from qube_homog.core.bus import Bus, State, wrap
 from qube_homog.core.modes import Cause, Mode
-from qube_homog.core.step import MOST_LINEUPS, ran_in_this_step, step
+from qube_homog.core.step import MOST_LINEUPS, complete_the_log, ran_in_this_step, step
 from qube_homog.devices.interface import Port, cut_motor, last_sample, read_sample, write_voltage
 
 # Even bins come first. Each of the rest is 1 % wider than the last, which reaches past any wait.
@@ -64,7 +64,6 @@ class _Logged(Record):
 
     voltage: float
     reference: float
-    norm: float
     mode: float
     controller: float
     host_time: float
@@ -184,7 +183,7 @@ def _log(loop: Loop, port: Port, bus: Bus, sources: Array, ring: Array) -> None:
     elif len(ring):
         own, is_balancing = loop.logged, bus.mode == Mode.BALANCE
         own.reference, own.mode = bus.reference * is_balancing, bus.mode
-        own.norm = math.exp(bus.log_norm) if is_balancing and not math.isnan(bus.log_norm) else 0.0
+        complete_the_log(bus)
         own.controller = loop.kinds[bus.lineup]
         own.host_time = loop.last_arrival - loop.first_arrival
         for i in range(4 * (port.truth != 0)):

@@ -9,7 +9,6 @@ from qube_homog.design.sampling import input_response, zero_order_hold
 from qube_homog.parts.estimators.kalman import Kalman
 from qube_homog.parts.guards.motor import MotorGuard
 from qube_homog.parts.laws.hold import Hold
-from qube_homog.parts.laws.homogeneous import Homogeneous
 from qube_homog.parts.references.shape import Shape
 from qube_homog.plants.pendulum.sequence import PendulumModes
 from tests.support import midway
@@ -20,8 +19,7 @@ H, STEPS = 1e-3, 5000
 def balancing(controller, period=H):
     """Return a step whose encoders read whatever `measure` says."""
     shape, modes = Shape(Waveform.CONSTANT, 0.0, 1.0, 0.0), PendulumModes(1e3, 1.6, False, False)
-    laws = [*dict.fromkeys([Homogeneous(controller.norm), controller.law])]
-    laws += [Hold()] * bool(controller.rate)
+    laws = [controller.law, *[Hold()] * bool(controller.rate)]
     guard = MotorGuard(SERVO_2_MOTOR, False)
     made = midway(controller, guard, modes, controller.estimator, shape, *laws, period=period)
     made[Shape].largest_jump = np.inf

@@ -100,6 +100,7 @@ class _Own(Record):
     correction: Annotated[Array, (6, 2)]
     ahead: Annotated[Array, (4, 6)]
     in_flight: Annotated[Array, (4, INPUT_HISTORY)]
+    ages: int  # of the inputs that still act
     delay: float
     knock_threshold: float
     shock_gains: Pair
@@ -115,13 +116,15 @@ class _Own(Record):
 
 
 @inlined
-def _propagate(from_state: Array, from_inputs: Array, z: Array, v: Array, result: Array) -> None:
+def _propagate(own: _Own, from_state: Array, from_inputs: Array, result: Array) -> None:
     for i in range(len(result)):
         total = 0.0
         for j in range(6):
-            total += from_state[i, j] * z[j]
-        for age in range(INPUT_HISTORY):
-            total += from_inputs[i, age] * v[age]
+            total += from_state[i, j] * own.estimate[j]
+        for age in range(INPUT_HISTORY):  # a fixed length lets the compiler unroll it
+            if age == own.ages:
+                break
+            total += from_inputs[i, age] * own.inputs[age]
         result[i] = total
 
 
@@ -130,7 +133,7 @@ def _update(own: _Own, bus: Bus) -> None:
     z = own.estimate
     for _ in range(bus.periods):
         remember_input(own.inputs, bus.inputs[0])
-        _propagate(own.transition, own.driving, z, own.inputs, own.predicted)
+        _propagate(own, own.transition, own.driving, own.predicted)
         for i in range(6):
             z[i] = own.predicted[i]
     innovations = (bus.angles[0] - z[0], bus.angles[1] - z[1] - z[5])
@@ -168,7 +171,7 @@ def _estimate(own: _Own, bus: Bus) -> None:
     if not own.is_fresh:
         _update(own, bus)
     own.is_fresh, bus.lead, bus.speeds_lag = False, own.delay, False
-    _propagate(own.ahead, own.in_flight, own.estimate, own.inputs, bus.state)
+    _propagate(own, own.ahead, own.in_flight, bus.state)
     bus.friction_offset = own.friction_voltage * clip(bus.state[2] / SLIDING_SPEED, 1.0)
     bus.compensation = bus.friction_offset - own.cancelled_share * own.estimate[4]
 
@@ -193,6 +196,7 @@ class Kalman(Estimator[_Own]):
             correction=into @ own.correction @ np.eye(len(own.measured), 2),
             ahead=plant.picks.T @ own.ahead @ into.T,
             in_flight=plant.picks.T @ own.in_flight,
+            ages=int(np.flatnonzero(own.driving.any(axis=0))[-1]) + 1,
             delay=setting.model.delay,
             knock_threshold=plant.knock_threshold(setting, self.settings),
             shock_gains=np.array([1 - pole**2, (1 - pole) ** 2 / setting.period]),

@@ -15,8 +15,8 @@ from qube_homog._base.jit import inlined
 from qube_homog._base.native import solve_in_place
 from qube_homog._base.records import ZEROS, Record
 from qube_homog.core.bus import Bus, Gains, State
-from qube_homog.core.modes import Feedback
-from qube_homog.core.part import Law, Own, Setting
+from qube_homog.core.modes import Feedback, Mode
+from qube_homog.core.part import Law, Own, Part, Setting
 from qube_homog.core.plant import Plant
 from qube_homog.design.result import Design
 from qube_homog.design.running.frozen import (
@@ -35,26 +35,50 @@ class StaticLaw(Record):
     """The law's constants, and room for its work."""
 
     law: _Constants
+    floor_metric: Annotated[Array, (4, 4)]  # below the floor, it takes x into the unit ball
+    floor_gain: Gains
+    log_norm: float = 0.0
     error: State = ZEROS
     modal: State = ZEROS
     scaled: State = ZEROS
     control: Annotated[Array, 1] = ZEROS
 
 
+@inlined
+def _solve(own: StaticLaw) -> None:
+    own.log_norm = evaluate(own.law, own.error, own.log_norm, own.modal, own.scaled, own.control)
+
+
 def _apply(own: StaticLaw, bus: Bus) -> None:
+    square = volts = 0.0
     for i in range(4):
         own.error[i] = bus.state[i] - bus.target[i]
-    bus.log_norm = evaluate(own.law, own.error, bus.log_norm, own.modal, own.scaled, own.control)
-    bus.feedback = own.control[0]
+    for i in range(4):
+        row = 0.0
+        for j in range(4):
+            row += own.floor_metric[i, j] * own.error[j]
+        square, volts = square + row * row, volts + own.floor_gain[i] * own.error[i]
+    if square < 1:  # as at rest; the law is linear there, whatever the norm is
+        bus.log_norm, bus.feedback = own.law.log_floor - 1, volts
+    else:
+        _solve(own)
+        bus.log_norm, bus.feedback = own.log_norm, own.control[0]
 
 
-def _on_the_bus(law: Controller, plant: Plant) -> LawConstants:
-    return (law if len(plant.states) == 4 else law.through(plant.picks, np.zeros((1, 4)))).law
+def _measure(own: StaticLaw, bus: Bus) -> None:
+    for i in range(4):
+        own.error[i] = bus.state[i] - bus.target[i]
+    _solve(own)
+    bus.norm = 0.0 if math.isnan(own.log_norm) else math.exp(own.log_norm)
+
+
+def _on_the_bus(law: Controller, plant: Plant) -> Controller:
+    return law if len(plant.states) == 4 else law.through(plant.picks, np.zeros((1, 4)))
 
 
 @dataclass(frozen=True)
 class Homogeneous(Law[StaticLaw]):
-    """It also gives the norm, so it runs before every other law, whose norm is logged too."""
+    """It solves for the norm only above the floor."""
 
     law: Controller
     step = _apply
@@ -64,10 +88,26 @@ class Homogeneous(Law[StaticLaw]):
         return Feedback.HOMOGENEOUS
 
     def build(self, setting: Setting) -> StaticLaw:
-        return StaticLaw(law=_on_the_bus(self.law, setting.plant))
+        law = _on_the_bus(self.law, setting.plant)
+        if not (floor := law.clamped(0.0)):
+            return StaticLaw.new(law=law.law, floor_metric=math.nan)
+        return StaticLaw(
+            law=law.law, floor_metric=law.level_metric(floor), floor_gain=law.frozen_gain(floor)[0]
+        )
 
     def linear(self, setting: Setting, gains: int) -> list[Discrete]:
         return [Discrete.of_gain(gain) for gain in frozen_gains(self.law, gains)]
+
+
+@dataclass(frozen=True)
+class Norm(Part[StaticLaw]):
+    """Every run logs the norm of its design, whichever law is in charge."""
+
+    law: Controller
+    step, modes, is_for_the_log = _measure, (Mode.BALANCE,), True
+
+    def build(self, setting: Setting) -> StaticLaw:
+        return StaticLaw.new(law=_on_the_bus(self.law, setting.plant).law)
 
 
 class _Implicit(Record):
@@ -163,7 +203,7 @@ class SemiImplicit(_Addition[_Implicit]):
 
     def build(self, setting: Setting) -> _Implicit:
         (A, B, _), picks = self.design.plant, setting.plant.picks
-        law = _on_the_bus(self.design.controller, setting.plant)
+        law = _on_the_bus(self.design.controller, setting.plant).law
         return _Implicit(law=law, A=picks.T @ A @ picks, B=B[:, 0] @ picks)
 
 
@@ -174,7 +214,7 @@ class WithIntegrator(_Addition[_Integral]):
 
     def build(self, setting: Setting) -> _Integral:
         entry = integral_entry(self.design, self.design.controller)[:, 0]
-        law = _on_the_bus(self.design.controller, setting.plant)
+        law = _on_the_bus(self.design.controller, setting.plant).law
         return _Integral(law=law, entry=np.pad(entry, (0, 4 - len(entry))))
 
 
