@@ -24,9 +24,9 @@ def _cases() -> Iterator[dict[str, Any]]:
     for name, reference in itertools.product(("homogeneous", "linear", "vendor"), references):
         yield {"controller": name, "reference": reference}
         yield {"controller": name, "reference": reference, "module": "disc"}
-    for name in ("tuned-linear", "vendor-kalman", "paper", "paper-kalman", _law):
-        yield {"controller": name}
-        yield {"controller": name, "controller_rate": 200}
+    for law in ("tuned-linear", "vendor-kalman", "paper", "paper-kalman", _law):
+        yield {"controller": law}
+        yield {"controller": law, "controller_rate": 200}
     for fault in ("push", "missed-samples", "frozen-counts", "arm-shove", "obstacle", "held"):
         yield {"fault": fault}
     for module in ("pendulum", "disc"):
