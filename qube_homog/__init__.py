@@ -21,6 +21,7 @@ if _typing.TYPE_CHECKING:
     from qube_homog.api.analyzing import analyze
     from qube_homog.api.calibrating import calibrate
     from qube_homog.api.comparing import compare
+    from qube_homog.api.measuring import frequency_response
     from qube_homog.api.running import Run, load_run, run
     from qube_homog.api.simulating import simulate
     from qube_homog.api.tuning import tune
@@ -46,9 +47,11 @@ if _typing.TYPE_CHECKING:
     from qube_homog.mock.sdk.drop_in import mock_hil
     from qube_homog.plants.choosing import default_design, qube_model
     from qube_homog.plants.design_file import load_design, save_design
+    from qube_homog.plants.factory import Controller
     from qube_homog.plants.pendulum.dynamics import qube_dynamics
 
 __all__ = [
+    "Controller",
     "Design",
     "DesignError",
     "InputError",
@@ -61,6 +64,7 @@ __all__ = [
     "default_design",
     "dilation_bounds",
     "direct_design",
+    "frequency_response",
     "homogeneous_norm",
     "homogeneous_norm_gradient",
     "homogenize",
@@ -86,6 +90,7 @@ _HOMES = (
     "_base.errors",
     "homogeneity.dilation",
     "plants.choosing",
+    "design.result",
     "design.plant.structure",
     "design.proving.invariance",
     "design.finding.synthesis",
@@ -94,7 +99,9 @@ _HOMES = (
     "api.simulating",
     "plants.pendulum.dynamics",
     "plants.design_file",
+    "plants.factory",
     "api.running",
+    "api.measuring",
     "mock.sdk.drop_in",
     "api.comparing",
     "api.analyzing",
@@ -107,7 +114,7 @@ if not _typing.TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         for home in _HOMES if name in __all__ else ():
             module = _importlib.import_module(f"{__name__}.{home}")
-            if hasattr(module, name):
+            if getattr(getattr(module, name, None), "__module__", None) == module.__name__:
                 errors = _importlib.import_module(f"{__name__}._base.errors")
                 globals()[name] = errors.explaining_text(getattr(module, name))
                 return globals()[name]

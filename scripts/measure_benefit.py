@@ -30,7 +30,7 @@ def measured(controller: QubeController, is_ramped: bool) -> dict[str, float]:
             if is_ramped:
                 step.step[Shape].largest_jump, step.step[Shape].catch_up_speed = RAMP
             found[f"step of {size} rad, s"] = step.settling_time(4.0)
-            found[f"step of {size} rad, V"] = step.card["peak_voltage"]
+            found[f"step of {size} rad, V"] = step.card.peak_voltage
         for tap in TAPS:
             found[f"tap of {tap} rad/s, s"] = snapshot.upset(tap=case.sign * tap).settling_time(6.0)
         for volts in LIMITS:

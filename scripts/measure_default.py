@@ -74,7 +74,7 @@ def between_the_clamps() -> dict[str, float]:
             upset = snapshot.upset(**sizes)
             for _ in range(200):
                 upset.go_on(0.0045)
-                shares[name] += (OURS.norm.law.log_floor < upset.bus["log_norm"] < 0) / 8000
+                shares[name] += (OURS.norm.law.log_floor < upset.bus.log_norm < 0) / 8000
     return shares
 
 

@@ -3,6 +3,7 @@
 python scripts/reference_runs.py record | check FILE.npz
 """
 
+import collections
 import itertools
 import sys
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import numpy as np
 
 import qube_homog as qh
 
-_TOLERANCE = 1e-9  # V; the encoders' rounding soon turns any real difference into a large one
+_TOLERANCE = 1e-9  # V and rad
 
 
 def _law(x: Any) -> float:
@@ -36,19 +37,30 @@ def _cases() -> Iterator[dict[str, Any]]:
     yield {"home": True}
 
 
+def _verdict(new: Any, old: Any) -> str:
+    """Rounding shows first in a count of an encoder, and any real change first in the voltage."""
+    rows = min(len(new), len(old))
+    differs = ~(np.abs(new[:rows] - old[:rows]) <= _TOLERANCE)
+    if not differs.any():
+        return "the same" if len(new) == len(old) else "CHANGED"
+    first = differs[differs.any(axis=1).argmax()]
+    return "the same until rounding moves a count" if first[1:].any() else "CHANGED"
+
+
 def main(action: str, path: str) -> int:
-    cases = list(itertools.product(_cases(), range(3)))
-    runs = [qh.run(plant="real_qubes", seed=seed, **case).voltage for case, seed in cases]
+    cases, logs = list(itertools.product(_cases(), range(3))), []
+    for case, seed in cases:
+        log = qh.run(plant="real_qubes", seed=seed, **case).columns
+        logs.append(np.column_stack([log[n] for n in ("voltage", "theta", "alpha") if n in log]))
     if action == "record":
-        np.savez(path, *runs)
+        np.savez(path, *logs)
         return 0
-    changed = [
-        case
-        for case, new, old in zip(cases, runs, np.load(path).values(), strict=True)
-        if new.shape != old.shape or not np.abs(new - old).max() <= _TOLERANCE
-    ]
-    print(*changed, f"{len(changed)} of {len(cases)} runs have changed.", sep="\n")
-    return bool(changed)
+    verdicts = list(map(_verdict, logs, np.load(path).values()))
+    for case, verdict in zip(cases, verdicts, strict=True):
+        if verdict == "CHANGED":
+            print(case)
+    print(dict(collections.Counter(verdicts)))
+    return "CHANGED" in verdicts
 
 
 if __name__ == "__main__":

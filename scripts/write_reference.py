@@ -10,6 +10,7 @@ import qube_homog
 from qube_homog.api.analyzing import Analysis
 from qube_homog.api.calibrating import Fitted, FittedDisc
 from qube_homog.api.comparing import Comparison
+from qube_homog.api.measuring import FrequencyResponse
 from qube_homog.api.simulating import Simulation
 from qube_homog.api.tuning import Tuning
 from qube_homog.design.plant.structure import Homogenization
@@ -21,7 +22,7 @@ from qube_homog.mock.sdk.handle import MockQube
 PAGE = Path(__file__).resolve().parent.parent / "docs/api.md"
 RESULTS = (
     *(Analysis, Certificate, Comparison, DilationBounds, Fitted, FittedDisc, Homogenization),
-    *(MockQube, SampledController, Simulation, Tuning),
+    *(FrequencyResponse, MockQube, SampledController, Simulation, Tuning),
 )
 _HEAD = """# Python reference
 

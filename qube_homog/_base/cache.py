@@ -7,6 +7,7 @@ function calls, and compile again after any other edit. Here the key is the comp
 import enum
 import functools
 import hashlib
+import numbers
 import opcode
 import os
 from collections.abc import Callable
@@ -53,7 +54,11 @@ def _describe(value: Any, names: tuple[str, ...] = ()) -> str:
         return f"{value.dtype}{value.tolist()}"
     if isinstance(value, type) and isinstance(layout := vars(value).get("dtype"), np.dtype):
         return str(layout)
-    return repr(value) if isinstance(value, int | float | str | bytes | tuple | np.dtype) else ""
+    if isinstance(value, tuple | list):
+        return str([type(value), *(_describe(each) for each in value)])
+    # All else that numba takes is code of a library, or a constant whose text is its value.
+    is_constant = isinstance(value, numbers.Number | str | bytes | np.generic | np.dtype)
+    return repr(value) if is_constant else ""
 
 
 def _of_code(code: CodeType, scope: dict[str, Any]) -> list[Any]:
@@ -69,7 +74,9 @@ def _of_code(code: CodeType, scope: dict[str, Any]) -> list[Any]:
 @functools.cache
 def fingerprint(function: Any) -> str:
     """Return a hash of a function's code, and of the constants and functions that it uses."""
-    content = _of_code(function.__code__, function.__globals__), function.__defaults__
+    cells = [each.cell_contents for each in function.__closure__ or ()]
+    captured = _describe([each for each in cells if each is not function])
+    content = _of_code(function.__code__, function.__globals__), function.__defaults__, captured
     return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
 
 

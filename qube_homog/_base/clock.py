@@ -8,18 +8,18 @@ from typing import Any
 
 from qube_homog._base.jit import kernel
 from qube_homog._base.native import call
-from qube_homog._base.records import Counts, Record
+from qube_homog._base.records import ZEROS, Counts, Record
 
 
 class Clock(Record):
     """The system's functions for reading the time and for sleeping."""
 
-    read: int
-    sleep: int
-    wait: int  # Windows only, and 0 elsewhere
-    handle: int  # the POSIX clock id, or the Windows timer
-    seconds_per_count: float
-    scratch: Counts
+    read: int = 0
+    sleep: int = 0
+    wait: int = 0  # Windows only, and 0 elsewhere
+    handle: int = 0  # the POSIX clock id, or the Windows timer
+    seconds_per_count: float = 0.0
+    scratch: Counts = ZEROS
 
 
 _HIGH_RESOLUTION_TIMER = 0x2
@@ -43,7 +43,7 @@ def windows_clock(kernel32: Any) -> Clock:
         )
     frequency = ctypes.c_int64()
     kernel32.QueryPerformanceFrequency(ctypes.byref(frequency))
-    return Clock.new(
+    return Clock(
         read=function_address(kernel32.QueryPerformanceCounter),
         sleep=function_address(kernel32.SetWaitableTimer),
         wait=function_address(kernel32.WaitForSingleObject),
@@ -56,7 +56,7 @@ def system_clock() -> Clock:
     if sys.platform == "win32":
         return windows_clock(ctypes.WinDLL("kernel32"))
     libc = ctypes.CDLL(None)
-    return Clock.new(
+    return Clock(
         read=function_address(libc.clock_gettime),
         sleep=function_address(libc.nanosleep),
         handle=time.CLOCK_MONOTONIC,

@@ -5,6 +5,7 @@ A message names an option by its flag, and Python users read it as a keyword.
 
 import difflib
 import functools
+import importlib
 import inspect
 import logging
 import re
@@ -15,22 +16,23 @@ from typing import Any
 
 is_command_line = False
 _SWITCHES = "home realtime scope paper lift disc"
-_WITH_WORDS = "module backend estimator plant controller alpha-zero"
+_WITH_WORDS = "module backend estimator plant controller alpha-zero swing-up"
 _OTHERS = (
-    "board calibration columns controller-rate design duration end fault generations loop-rate out "
-    "port rate reference scenario seed spread start trials units voltage voltage-budget"
+    "amplitude board calibration columns controller-rate design disturbance duration end fault "
+    "frequencies generations loop-rate noise out port rate reference scenario seed spread start "
+    "trials units voltage voltage-budget voltage-limit"
 )
 _WORDS = (
     "pendulum disc mock quanser serial kalman filter real_qubes vendor homogeneous upright hanging"
 )
 # A command that is offered for pasting stays as it is, up to the end of its sentence.
-_COMMAND = (
-    r"qube-homog (?:run|check|calibrate|tune|compare|analyze|design|export)(?:[^.,\n]|[.,]\S)*"
-)
+_COMMANDS = "run|check|calibrate|tune|compare|analyze|design|export|sweep|frequency-response"
+_COMMAND = rf"qube-homog (?:{_COMMANDS})(?:[^.,\n]|[.,]\S)*"
 _OPTIONS = "|".join(f"{_SWITCHES} {_WITH_WORDS} {_OTHERS}".split())
+_WORD = "|".join(_WORDS.split())
 _FLAG = re.compile(
     rf"{_COMMAND}|(?<![^\s(])--({_OPTIONS})(?![\w/-])"
-    rf"(?: ({'|'.join(_WORDS.split())}|\d+(?:\.\d+)?)\b)?"
+    rf"(?: ((?:{_WORD})(?: or (?:{_WORD}))?|\d+(?:\.\d+)?)\b)?"
 )
 
 
@@ -42,7 +44,8 @@ def _as_keyword(found: re.Match[str]) -> str:
     if name in _SWITCHES.split():
         return f"{keyword}=True" + (f" {value}" if value else "")
     if value and not value[0].isdigit():
-        return f'{keyword}="{value}"' if name in _WITH_WORDS.split() else f"`{keyword}` {value}"
+        quoted = value.replace(" or ", '" or "')
+        return f'{keyword}="{quoted}"' if name in _WITH_WORDS.split() else f"`{keyword}` {value}"
     return f"{keyword}={value}" if value else f"`{keyword}`"
 
 
@@ -94,18 +97,24 @@ def optional(what: str, notices: list[str]) -> Iterator[None]:
 
 
 def explaining_text(public: Any) -> Any:
-    """Make a public function say so, if it fails because a number was given as text."""
+    """Make a public function say so, if a number or a switch was given as text."""
     if not inspect.isfunction(public):
         return public
+    parameters = inspect.signature(public).parameters
+    switches = [name for name, each in parameters.items() if each.annotation is bool]
 
     @functools.wraps(public)
     def call(*arguments: Any, **keywords: Any) -> Any:
+        for name in switches:
+            if isinstance(keywords.get(name), str):  # "no" would count as True
+                raise InputError(f"{name} is the text '{keywords[name]}'. Give True or False.")
         try:
             return public(*arguments, **keywords)
         except TypeError:
-            parameters = inspect.signature(public).parameters
             for name, value in (dict(zip(parameters, arguments, strict=False)) | keywords).items():
                 kind = parameters[name].annotation if name in parameters else None
+                if value is None and kind in (float, int):
+                    raise InputError(f"{name} is None. Give a number, or leave it out.") from None
                 if isinstance(value, str) and kind in (float, int, float | None, int | None):
                     raise InputError(
                         f"{name} must be a number, but it is the text '{value}'. Leave out the "
@@ -136,3 +145,12 @@ def install_command(package: str) -> str:
     """Return the command that adds a package to this very Python, which may be that of a .venv."""
     python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
     return f"{python} -m pip install {package}"
+
+
+def import_control() -> Any:
+    try:
+        return importlib.import_module("control")
+    except ImportError:
+        raise MissingDependencyError(
+            f"This needs python-control. Install it with: {install_command('control')}"
+        ) from None

@@ -75,7 +75,7 @@ def inlined(function: Function) -> Function:
 @functools.cache
 def c_function(function: Callable[..., int | None]) -> Any:
     """Compile a C function. It takes each record as a pointer, and all else as a machine word."""
-    *given, result = inspect.get_annotations(function).values()
+    *given, result = inspect.get_annotations(function, eval_str=True).values()
     arguments = [numba.intp if each is int else numba_type(each.dtype) for each in given]
     return _decorate(numba.cfunc, function, (numba.int32 if result else numba.void)(*arguments))
 

@@ -65,7 +65,7 @@ class Record(metaclass=_RecordType):
     _start: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
-        fields = inspect.get_annotations(cls)
+        fields = inspect.get_annotations(cls, eval_str=True)
         if hidden := [name for name in fields if hasattr(np.record, name)]:
             raise TypeError(f"NumPy would hide {cls.__name__}.{hidden[0]}. Rename it.")
         state = [name for name in fields if name in vars(cls)]
@@ -83,9 +83,9 @@ class Record(metaclass=_RecordType):
         return record
 
     @classmethod
-    def new(cls, **values: Any) -> Self:
-        """Return a record in which the constants that are not given are 0."""
-        return cls(**values)
+    def blank(cls) -> Self:
+        """Return a record whose constants are all 0."""
+        return cls()
 
     @classmethod
     def within(cls, memory: Any, offset: int = 0) -> Self:

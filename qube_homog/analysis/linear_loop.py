@@ -19,9 +19,13 @@ from qube_homog.design.sampling import (
     delay_margin,
     input_response,
     periodic_delay_margin,
+    sampled_plant,
     signals_of,
     zero_order_hold,
 )
+from qube_homog.parts.laws.hold import schedule
+
+_LONGEST_MEMORY, _LEFT_OUT = 4.0, 0.002  # s of the worst disturbance, and a share of its effect
 
 
 class SampledLoop(NamedTuple):
@@ -72,20 +76,69 @@ def closed_loop(
     return SampledLoop(np.vstack([moved, remembered]), signals, torques, A, period)
 
 
+def _regulators(setting: Setting, estimator: EstimatorModel, law: Discrete) -> list[Discrete]:
+    """Return the systems from the plant's state to the command, for each step of the schedule."""
+    joints = len(setting.plant.channels)
+    angles = Discrete.of_gain(np.eye(joints, 2 * joints))
+    laws = _at_its_own_rate(law) if setting.law_period else [law]
+    steps = [angles.then(_controller(estimator, each, joints)[0]) for each in laws]
+    return [steps[not is_due] for is_due in schedule(setting)]
+
+
 def margin_of(
     setting: Setting, estimator: EstimatorModel, law: Discrete, rough: bool = False
 ) -> float:
     """Return the least delay, beyond the model's, that destabilises the loop; 0 if it is not."""
-    (A, B), period = setting.model.linear_model(), setting.period
-    joints = len(setting.plant.channels)
-    angles = Discrete.of_gain(np.eye(joints, len(A)))
-    laws = _at_its_own_rate(law) if setting.law_period else [law]
-    first, *held = (angles.then(_controller(estimator, each, joints)[0]) for each in laws)
+    (A, B), steps = setting.model.linear_model(), _regulators(setting, estimator, law)
     leaves_the_angle_free = not (A[:, 0].any() or law.B[:, 0].any() or law.D[:, 0].any())
-    if held or leaves_the_angle_free:
-        steps = [first, *held * (math.ceil(setting.law_period / period - 1e-9) - 1)]
-        return periodic_delay_margin(A, B, steps, period, setting.model.delay)
-    return delay_margin(A, B, first, period, setting.model.delay, rough)
+    if len(steps) > 1 or leaves_the_angle_free:
+        return periodic_delay_margin(A, B, steps, setting.period, setting.model.delay)
+    return delay_margin(A, B, steps[0], setting.period, setting.model.delay, rough)
+
+
+def loop_at_rest(setting: Setting, estimator: Estimator[Any], law: Law[Any]) -> list[Discrete]:
+    """Return each step's system from the motor's voltage to the command, if the parts have models.
+
+    Each part has the gain that it has near the target. The plant's state comes first.
+    """
+    estimators, laws = estimator.linear(setting, 1), law.linear(setting, 1)
+    A, B = setting.model.linear_model()
+    if not (estimators and laws):
+        return []
+    plant = sampled_plant(A, B, setting.period, setting.model.delay)
+    steps = _regulators(setting, estimators[0], laws[0])
+    loops = {id(each): plant.then(each) for each in {id(each): each for each in steps}.values()}
+    return [loops[id(each)] for each in steps]
+
+
+def sensitivity(loop: list[Discrete], turns: Array) -> Array:
+    """Return S, from a sine at the motor's input to the whole voltage, at these rad per step."""
+    z, size = np.exp(1j * turns)[:, None, None], len(loop[0].A)
+    # Relative to the sine, the state repeats with the law's period. It is Φ x₀ + forced.
+    course = [(np.eye(size), np.zeros((size, 1)))]
+    for each in loop:
+        closed, (free, forced) = each.A + each.B @ each.C, course[-1]
+        course.append((closed @ free / z, (closed @ forced + each.B) / z))
+    first = np.linalg.solve(np.eye(size) - course[-1][0], course[-1][1])
+    commands = [
+        each.C @ (free @ first + forced) for each, (free, forced) in zip(loop, course, strict=False)
+    ]
+    return np.asarray(1 + np.mean(commands, axis=0)[:, 0, 0])
+
+
+def worst_disturbance(loop: list[Discrete], period: float) -> tuple[Array, float]:
+    """Return a cycle of the ±1 V that drive the first angle furthest, and how far that is."""
+    steps = len(loop) * round(_LONGEST_MEMORY / period / len(loop))
+    closed = [each.A + each.B @ each.C for each in loop]
+    # Going back from the end: what the voltage of each step adds to the angle then.
+    row, effects = np.eye(len(closed[0]))[0], np.empty(steps)
+    for k in reversed(range(steps)):
+        effects[k], row = row @ loop[0].B[:, 0], row @ closed[k % len(loop)]
+    # What counts is kept, and is followed by its negative, so that the angle goes both ways.
+    sums = np.cumsum(np.abs(effects))
+    first = int(np.searchsorted(sums, _LEFT_OUT * sums[-1]))
+    signs = np.where(effects[first - first % len(loop) :] < 0, -1.0, 1.0)
+    return np.append(signs, -signs), float(sums[-1])
 
 
 def loop_delay_margin(setting: Setting, estimator: Estimator[Any], law: Law[Any]) -> float:

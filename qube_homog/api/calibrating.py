@@ -111,6 +111,7 @@ class FittedDisc(Report):
 def _experiment(
     rig: Rig, model: AnyCalibration, home: bool, keeps_log: bool, progress: bool
 ) -> Run:
+    rig.warn_of_an_idle_seed()
     controller = make_controller("vendor", None, model, module=rig.module)
     session = prepare(rig, controller, dataclasses.replace(rig.module.experiment, home=home))
     folder = folder_for(NEW_FOLDER if keeps_log else None, rig, "calibrate")

@@ -11,22 +11,33 @@ from qube_homog._base.arrays import Array, as_count
 from qube_homog._base.documents import to_json
 from qube_homog._base.errors import InputError, WriteError, optional, suggest
 from qube_homog._base.files import nearby, write_file
-from qube_homog.api.references import ReferenceLike, as_reference
+from qube_homog.api.references import (
+    NoiseLike,
+    ReferenceLike,
+    as_disturbances,
+    as_noise,
+    as_reference,
+)
 from qube_homog.api.results import PathLike, Report, announce, raise_if_cut_short
 from qube_homog.api.running import folder_for
 from qube_homog.control.controller import QubeController
 from qube_homog.core.modes import Cause
+from qube_homog.core.qube import VOLTAGE_LIMIT
 from qube_homog.experiments.series import RECORD, Series, choose_scenarios
 from qube_homog.experiments.statistics import RESPONSE_MEASURES, Trial, measures_of
 from qube_homog.plants.choosing import as_module
 from qube_homog.plants.factory import (
+    Controller,
     ControllerLike,
     DesignLike,
-    has_own_design,
-    loading_users_files,
+    PartLike,
+    as_entry,
     make_controller,
+    require_an_effect,
 )
+from qube_homog.plants.module import Module
 from qube_homog.plants.pendulum.parameters import CalibrationLike
+from qube_homog.plants.users_files import loading_users_files
 from qube_homog.presentation import comparison_tables, status
 from qube_homog.rig.backends import Rig
 from qube_homog.runtime.endings import ending
@@ -45,12 +56,16 @@ class Comparison(Report):
         A dict for each trial, with its peaks in rad, L² norms in rad √s and V √s, and response.
     scenarios
         By scenario: each controller's means, ratios and verdicts, and the `effects` of each change.
-    baseline, estimators, controller_rates
-        The controller that the ratios are to, and each one's estimator and own rate in Hz.
+    baseline, estimators, swing_ups, controller_rates
+        The controller that the ratios are to, and each one's parts and own rate in Hz.
+    backed_off
+        Whether a controller backed off from chatter in any trial.
     window
         From when to when each trial was measured, in s from the end of its start-up.
-    backend, module, plant, simulated, loop_rate, reference, paper
+    backend, module, plant, simulated, loop_rate, paper
         What was asked for. The rate is in Hz.
+    reference, disturbance, noise, voltage_limit
+        What the trials met, in the units of `compare`.
     ended, notices, folder, format, version
         As in `Run`, and the name and version of the format of compare.json.
     """
@@ -87,23 +102,47 @@ class Comparison(Report):
         return draw_scenarios(self._finished, self._summary, list(names)).saved(path)
 
 
-def _named(
+def _entry_name(entry: Controller, made: QubeController) -> str:
+    """Return the law's name, with each part that the entry chose."""
+    parts = {made.estimator.name: entry.estimator, made.swing_up_name: entry.swing_up}
+    chosen = [str(name) for name, given in parts.items() if given is not None]
+    return "+".join([made.name, *chosen, *([f"{entry.rate:g}Hz"] if entry.rate else [])])
+
+
+def entries_of(
     given: Sequence[ControllerLike] | Mapping[str, ControllerLike],
+    module: Module,
     design: DesignLike,
-    make: Callable[[ControllerLike], QubeController],
-) -> list[QubeController]:
+    calibration: CalibrationLike,
+    estimator: PartLike,
+    rate: float | None,
+    swing_up: PartLike,
+) -> tuple[list[QubeController], list[str]]:
+    """Return the controllers under names that differ, and those names that mean a built-in one."""
     if isinstance(given, str) or not isinstance(given, Sequence | Mapping) or not given:
         raise InputError("controllers must be a list of controllers, or a dict of them by name.")
-    items = list(given.values() if isinstance(given, Mapping) else given)
-    if design is not None and all(map(has_own_design, items)):
-        raise InputError("Every controller has a design of its own. Leave out design.")
-    made = list(map(make, items))
-    names = list(map(str, given)) if isinstance(given, Mapping) else [each.name for each in made]
+    entries = [as_entry(each) for each in (given.values() if isinstance(given, Mapping) else given)]
+    options = {"estimator": estimator, "swing_up": swing_up, "rate": rate}
+    require_an_effect([entry for entry, _ in entries], design, **options)
+    made = [
+        make_controller(entry, design, calibration, estimator, rate, module, swing_up, name)
+        for entry, name in entries
+    ]
+    true = [
+        own.name if name else _entry_name(entry, own)
+        for (entry, name), own in zip(entries, made, strict=True)
+    ]
+    names = list(map(str, given)) if isinstance(given, Mapping) else true
     numbered = [
         f"{name} {names[: k + 1].count(name)}" if names.count(name) > 1 else name
         for k, name in enumerate(names)
     ]
-    return [dataclasses.replace(each, name=name) for each, name in zip(made, numbered, strict=True)]
+    named = [
+        dataclasses.replace(each, name=name) for each, name in zip(made, numbered, strict=True)
+    ]
+    ours = [name for name, own in zip(numbered, true, strict=True) if name == own]
+    # With one estimator for all, the vendor's two rows do not differ in it.
+    return named, [name for name in ours if name != "vendor" or estimator is None]
 
 
 def compare(
@@ -111,6 +150,9 @@ def compare(
     *,
     scenario: str | Sequence[str] = (),
     reference: ReferenceLike | None = None,
+    disturbance: ReferenceLike | None = None,
+    noise: NoiseLike = None,
+    voltage_limit: float = VOLTAGE_LIMIT,
     trials: int = 5,
     paper: bool = False,
     backend: str = "mock",
@@ -121,7 +163,8 @@ def compare(
     out: PathLike | None = None,
     design: DesignLike = None,
     calibration: CalibrationLike = None,
-    estimator: str | None = None,
+    estimator: PartLike = None,
+    swing_up: PartLike = None,
     loop_rate: float = 1000.0,
     controller_rate: float | None = None,
     home: bool = False,
@@ -142,14 +185,16 @@ def compare(
         "all". The default is "rest" for the pendulum, and "step" for the disc.
     reference
         As in `run`, for the scenarios that have none. "rest" is then called "reference".
+    disturbance, noise, voltage_limit
+        As in `run`, in every scenario. A step or a pulse comes when the scenarios' own do.
     trials
         How many each controller gets in each scenario. Where plants are drawn, each has a new one.
     paper
         Run the paper's experiment, "paper" against "vendor" at rest, and show its tables too.
     backend, module, plant, spread, seed, out, design, calibration
         As in `run`.
-    estimator, controller_rate
-        As in `run`, for every controller alike.
+    estimator, swing_up, controller_rate
+        As in `run`, for every controller that is no `Controller` with its own.
     loop_rate, home, realtime, board, port, progress
         As in `run`.
 
@@ -162,17 +207,15 @@ def compare(
     scenarios = [scenario] if isinstance(scenario, str) else list(scenario)
     if paper:
         is_fixed = all(each is None for each in (design, reference, estimator, controller_rate))
+        is_fixed &= disturbance is None and noise is None and swing_up is None
         is_at_rest = scenarios in ([], ["rest"]) and "paper" in fitted.built_ins
         if controllers or not (is_fixed and is_at_rest) or trials > 5:
             raise InputError(
                 "The paper's experiment fixes the module, the scenario, and the controllers with "
-                "their design, estimator and rate. It has at most 5 trials. Leave those out, or "
-                "compare the controller 'paper' yourself."
+                "their design and parts. It adds nothing, and has at most 5 trials. Leave those "
+                "out, or compare the controller 'paper' yourself."
             )
         controllers = ["vendor", "paper"]
-
-    def make(given: ControllerLike) -> QubeController:
-        return make_controller(given, design, calibration, estimator, controller_rate, fitted)
 
     rig = Rig(
         backend, fitted, loop_rate, realtime, board, port, plant=plant, spread=spread, seed=seed
@@ -180,7 +223,7 @@ def compare(
     folder = folder_for(out, rig, "compare", RECORD)
     if controllers is None:
         # With one estimator for all, the vendor's two rows are one, which is named for what it is.
-        twin = {"kalman": "vendor", "filter": "vendor-kalman"}.get(estimator or "")
+        twin = {"kalman": "vendor", "filter": "vendor-kalman"}.get(str(estimator))
         has_both = "vendor-kalman" in fitted.compared
         controllers = [name for name in fitted.compared if not (has_both and name == twin)]
         if make_controller("homogeneous", design, calibration, module=fitted).name == "linear":
@@ -189,16 +232,42 @@ def compare(
                 "This design is linear, so there is no homogeneous controller to compare."
             )
     with loading_users_files():
-        named = _named(controllers, design, make)
+        named, ours = entries_of(
+            controllers, fitted, design, calibration, estimator, controller_rate, swing_up
+        )
         target = None if reference is None else as_reference(reference, fitted)
-        chosen = choose_scenarios(scenarios, target, fitted)
+        chosen = choose_scenarios(scenarios, target, fitted).with_conditions(
+            as_disturbances(disturbance, fitted, fitted.scenarios.event),
+            as_noise(noise, fitted),
+            voltage_limit,
+        )
         count = as_count("trials", trials, 1, 1000)
         is_renamed = estimator == "kalman" and all(each.name != "vendor" for each in named)
         series = Series(
             rig, named, chosen, count, home, "vendor-kalman" if is_renamed else "vendor"
         )
-    series.notices |= dict.fromkeys(notices)
+    series.notices, series.ours = series.notices | dict.fromkeys(notices), ours
     return _carry_out(series, folder, paper, progress)
+
+
+def run_series(
+    series: Series, folder: Path | None, bench: Bench, save: Callable[[], None], label: str
+) -> None:
+    """Run the trials, and save after each. With a `label`, show how far they are."""
+    watchers = [status.status_watcher(live_line=False)] * bool(label or not series.rig.is_mock)
+    with status.progress_bar(label, bool(label)) as report:
+
+        def after_trial() -> None:
+            save()
+            report(len(series.finished) / len(series.schedule))
+
+        series.run(folder, bench, watchers, after_trial)
+    try:
+        save()
+    except WriteError as error:
+        series.notices[f"{error} The files may lack the last trials."] = None
+        if not series.ended.exit_code:
+            series.ended = ending(Cause.DISK_FULL, error.reason)
 
 
 def _carry_out(series: Series, folder: Path | None, paper: bool, progress: bool) -> Comparison:
@@ -210,22 +279,8 @@ def _carry_out(series: Series, folder: Path | None, paper: bool, progress: bool)
             write_file(folder / RECORD, to_json(content := summary()))
             comparison_tables.write_tables(content, folder)
 
-    def after_trial() -> None:
-        save()
-        report(len(series.finished) / len(series.schedule))
-
-    watchers = (
-        [status.status_watcher(live_line=False)] if progress or not series.rig.is_mock else []
-    )
     with Bench() as bench:
-        with status.progress_bar("Comparing", progress) as report:
-            series.run(folder, bench, watchers, after_trial)
-        try:
-            save()
-        except WriteError as error:
-            series.notices[f"{error} The files may lack the last trials."] = None
-            if not series.ended.exit_code:
-                series.ended = ending(Cause.DISK_FULL, error.reason)
+        run_series(series, folder, bench, save, "Comparing" * progress)
         result = Comparison({**summary(), "folder": folder and nearby(folder)}, series.finished)
         announce(result.summary())
         for name in result.scenarios if folder and series.ended.cause != "crash" else ():

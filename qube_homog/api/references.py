@@ -1,7 +1,7 @@
-"""All the forms in which a reference, or the voltage of an open-loop experiment, can be given."""
+"""All the forms in which a reference, a voltage, a disturbance or noise can be given."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,17 @@ from qube_homog.control.task import Reference, is_a_shape, parse_reference
 from qube_homog.core.modes import Waveform
 from qube_homog.core.plant import Plant
 from qube_homog.logs.path_file import read_path
-from qube_homog.parts.open_loop import Excitation, parse_excitation
+from qube_homog.parts.excitation import Excitation, parse_excitation
 from qube_homog.parts.references.path import LONGEST_PATH, Signal
-from qube_homog.plants.factory import from_file
 from qube_homog.plants.pendulum.plant import PENDULUM
+from qube_homog.plants.users_files import from_file
 
 ReferenceLike = (
     float | str | os.PathLike[str] | Callable[[float], float] | tuple[ArrayLike, ArrayLike]
 )
-_KINDS = {"reference": "angle", "voltage": "voltage"}
+NoiseLike = float | str | Sequence[float] | None
+_LARGEST_NOISE = 0.5  # rad
+_KINDS = {"reference": "angle", "voltage": "voltage", "disturbance": "voltage"}
 
 
 def _of_function(function: Callable[[float], Any], name: str, what: str) -> Signal:
@@ -86,7 +88,9 @@ def _of_samples(given: Any, name: str, what: str) -> Signal:
     from scipy.interpolate import PchipInterpolator
 
     times, angles = _samples(given, name, what)
-    if what == "voltage":  # each is held until the next, as by the card, and before the first is 0
+    if (
+        what != "reference"
+    ):  # each is held until the next, as by the card, and before the first is 0
         held = np.append(0.0, angles)
         changes = times[np.diff(held) != 0]
         span = (float(changes[-1]), float(changes[0])) if len(changes) else (0.0, 0.0)
@@ -125,3 +129,31 @@ def as_excitation(given: ReferenceLike) -> Excitation:
     if isinstance(read := _read(given, "voltage"), str):
         return parse_excitation(read)
     return Excitation(read.name, Waveform.PATH, own=read)
+
+
+def as_disturbances(
+    given: ReferenceLike | None, module: Plant, event: float | None = None
+) -> tuple[Excitation, ...]:
+    """A shape begins when a reference would, or if it is a step or a pulse, at any `event`."""
+    if given is None or isinstance(given, Excitation):
+        return (given,) if given else ()
+    if isinstance(read := _read(given, "disturbance"), str):
+        return (parse_excitation(read, "disturbance", module.reference_start, event),)
+    return (Excitation(read.name, Waveform.PATH, own=read),)
+
+
+def as_noise(given: NoiseLike, module: Plant) -> tuple[float, ...]:
+    """Return a size for each angle. On the command line they come as text, with a comma."""
+    if given is None:
+        return ()
+    try:
+        sizes = np.array(given.split(",") if isinstance(given, str) else given, float)
+        sizes = np.broadcast_to(sizes, len(module.channels))
+    except (TypeError, ValueError):
+        sizes = np.array([np.nan])
+    if not ((sizes >= 0) & (sizes <= _LARGEST_NOISE)).all():
+        each = f", or one each for {' and '.join(module.angles)}" * (len(module.angles) > 1)
+        raise InputError(
+            f"The noise is {given!r:.60}. Give one size from 0 to {_LARGEST_NOISE:g} rad{each}."
+        )
+    return tuple(sizes.tolist())

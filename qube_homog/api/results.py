@@ -66,7 +66,7 @@ def raise_if_cut_short(result: Any, signal_number: int, failure: BaseException |
     if signal_number:
         error = KeyboardInterrupt() if signal_number == 2 else SystemExit(128 + signal_number)
     elif error:
-        error.add_note("The controller's failure ended the run at 0 V.")
+        error.add_note("This failure ended the run at 0 V.")
     if error:
         error.result = result  # type: ignore[attr-defined]
         raise error

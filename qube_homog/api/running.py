@@ -9,27 +9,34 @@ from typing import TYPE_CHECKING, Any
 from qube_homog._base.documents import plain
 from qube_homog._base.errors import InputError, optional, warn_of_no_effect
 from qube_homog._base.files import nearby
-from qube_homog.api.references import ReferenceLike, as_excitation, as_reference
+from qube_homog.api.references import (
+    NoiseLike,
+    ReferenceLike,
+    as_disturbances,
+    as_excitation,
+    as_noise,
+    as_reference,
+)
 from qube_homog.api.results import PathLike, announce, raise_if_cut_short, text_of
 from qube_homog.control.task import Task
 from qube_homog.core.modes import Activity
-from qube_homog.core.qube import FASTEST_LOOP
+from qube_homog.core.qube import FASTEST_LOOP, VOLTAGE_LIMIT
 from qube_homog.logs.own import read_run, read_samples
 from qube_homog.mock.faults import OF_THE_DISK
 from qube_homog.plants.choosing import as_module
 from qube_homog.plants.factory import (
     ControllerLike,
     DesignLike,
-    has_own_design,
-    loading_users_files,
-    make_controller,
+    PartLike,
+    one_controller,
 )
 from qube_homog.plants.pendulum.parameters import CalibrationLike
 from qube_homog.plants.pendulum.policy import Policy
+from qube_homog.plants.users_files import loading_users_files
 from qube_homog.presentation import artist, run_reports, status
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.first_start import compile_ahead
-from qube_homog.rig.preparing import prepare
+from qube_homog.rig.preparing import prepare, rehearse
 from qube_homog.runtime.data import RunData
 from qube_homog.runtime.folder import PLOT, SAMPLES, choose_folder
 from qube_homog.runtime.session import Session, Watcher
@@ -54,6 +61,8 @@ class Run(RunData):
         The measured angles and the target, in rad. A run of the disc has no `alpha`.
     voltage
         What was written to the motor, in V.
+    disturbance, noise
+        The part of that which was added, and the noise on each angle in rad. Both may be all 0.
     norm, mode
         The homogeneous norm before its clamp, and the phase of the run, which is 4 under feedback.
     estimated_state, true_state
@@ -154,13 +163,17 @@ def run(
     duration: float = 15.0,
     reference: ReferenceLike | None = None,
     voltage: ReferenceLike | None = None,
+    disturbance: ReferenceLike | None = None,
+    noise: NoiseLike = None,
+    voltage_limit: float = VOLTAGE_LIMIT,
     plant: CalibrationLike = None,
     spread: float = 0.0,
     seed: int = 0,
     out: PathLike | None = None,
     design: DesignLike = None,
     calibration: CalibrationLike = None,
-    estimator: str | None = None,
+    estimator: PartLike = None,
+    swing_up: PartLike = None,
     loop_rate: float | None = None,
     controller_rate: float | None = None,
     home: bool = False,
@@ -180,7 +193,7 @@ def run(
     ----------
     controller
         A built-in name, a `Design`, a gain, a function `f(x) -> volts`, a system of python-control,
-        or "FILE.py:NAME". The default is "homogeneous".
+        a `Controller`, or "FILE.py:NAME". The default is "homogeneous".
     backend
         "mock", "quanser" or "serial".
     module
@@ -194,7 +207,16 @@ def run(
         The default is 0 for the pendulum, and "step:1" for the disc.
     voltage
         Run in open loop, with this voltage and no controller: a number, "step:2", "square:2:1",
-        "sine:2:1", "chirp:1:0.5:10", or your own in the forms of `reference`.
+        "sine:2:1", "chirp:1:0.5:10", "pulse:2:0.1", "prbs:1:0.05", "random:1:5", or your own in
+        the forms of `reference`.
+    disturbance
+        Volts that are added to the controller's, while it balances. The estimator is not told. It
+        has the forms of `voltage`, or is "worst:0.5", which drives the linear loop furthest.
+    noise
+        In rad: uniform noise within ± this, on the angles that the estimator sees. A pair gives
+        one size for each angle.
+    voltage_limit
+        In V, from 2 to 10. It limits everything but the brake.
     plant
         What the mock simulates: a calibration, its file, or a dict of parameters that differ from
         the model. "real_qubes" takes a random one from the range of real units. By default the
@@ -202,7 +224,7 @@ def run(
     spread
         Vary the mock's plant at random. With 0.1, its inertias and motor differ by up to 10 %.
     seed
-        Sets the mock's encoder offsets, and any random plant.
+        Sets the mock's encoder offsets, any random plant, the noise and random signals.
     out
         A new folder for the log. By default the mock writes nothing, and a device writes in runs/.
     design
@@ -210,7 +232,10 @@ def run(
     calibration
         The model that the controller assumes, in the forms of `plant`.
     estimator
-        "kalman" or "filter", in place of the design's.
+        "kalman" or "filter", in place of the design's. Your own is a system of python-control, or
+        a function that names any of angles, voltage, dt, time, memory and signals, and returns x.
+    swing_up
+        "energy", or a function like a controller, which gets α unwrapped.
     loop_rate
         Control steps per second, from 250 to 1000. The default is 1000, or a policy's own rate.
     controller_rate
@@ -237,18 +262,29 @@ def run(
     """
     fitted = as_module(module)
     with loading_users_files():
+        task = Task(
+            duration,
+            home=home,
+            disturbances=as_disturbances(disturbance, fitted),
+            noise=as_noise(noise, fitted),
+            voltage_limit=voltage_limit,
+        )
         if voltage is None:
             target = fitted.default_reference if reference is None else reference
-            task = Task(duration, home=home, reference=as_reference(target, fitted))
+            task = dataclasses.replace(task, reference=as_reference(target, fitted))
         else:
             _require_no_feedback(
                 controller,
                 reference=reference,
                 design=design,
                 estimator=estimator,
+                swing_up=swing_up,
+                noise=noise,
                 controller_rate=controller_rate,
             )
-            task = Task(duration, Activity.OPEN_LOOP, home, voltage=as_excitation(voltage))
+            task = dataclasses.replace(
+                task, activity=Activity.OPEN_LOOP, voltage=as_excitation(voltage)
+            )
         rate = FASTEST_LOOP if loop_rate is None else loop_rate
         rig = Rig(
             backend,
@@ -263,14 +299,13 @@ def run(
             seed=seed,
         )
         compile_ahead()
-        given = "homogeneous" if controller is None else controller
-        chosen = make_controller(given, design, calibration, estimator, controller_rate, fitted)
+        rig.warn_of_an_idle_seed(task)
+        chosen = one_controller(
+            controller, design, calibration, estimator, controller_rate, fitted, swing_up
+        )
         if loop_rate is None and isinstance(chosen.function, Policy):
             rig = dataclasses.replace(rig, loop_rate=chosen.loop_rate)
-        if design is not None and has_own_design(given):
-            raise InputError(
-                f"The controller {chosen.name} has a design of its own. Leave out design."
-            )
+        rehearse(rig, chosen, task)
         label = "open-loop" if task.voltage else chosen.name
         folder = folder_for(NEW_FOLDER if scope and out is None else out, rig, label)
         if folder is None and task.duration > _LONGEST_IN_MEMORY:

@@ -13,7 +13,7 @@ import typer
 
 from qube_homog._base.errors import DeviceError, QubeHomogError, warn_of_no_effect
 from qube_homog._base.version import __version__
-from qube_homog.cli import device_commands, mock_command, offline_commands, output
+from qube_homog.cli import device_commands, mock_command, offline_commands, output, study_commands
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -27,6 +27,8 @@ for command in (
     device_commands.calibrate,
     offline_commands.tune,
     device_commands.compare,
+    study_commands.sweep,
+    study_commands.frequency_response,
     offline_commands.analyze,
     offline_commands.scope,
     offline_commands.animate,

@@ -16,17 +16,19 @@ from qube_homog.presentation import artist
 def run(
     backend: o.BackendOption = "mock",
     module: o.Module = "pendulum",
-    controller: Annotated[
-        str | None, Option(metavar="NAME", help=f"{o.CONTROLLER_HELP} The default is the first.")
-    ] = None,
+    controller: o.Controller = None,
     design: o.Design = None,
     calibration: o.Calibration = None,
     duration: Annotated[
         float, Option(metavar="S", help="Length of the run in seconds, after start-up.")
     ] = 15.0,
-    reference: Annotated[str | None, Option(metavar="SHAPE", help=o.REFERENCE_HELP)] = None,
+    reference: o.Reference = None,
     voltage: Annotated[str | None, Option(metavar="SHAPE", help=o.VOLTAGE_HELP)] = None,
+    disturbance: o.Disturbance = None,
+    noise: o.Noise = None,
+    voltage_limit: o.VoltageLimit = 10.0,
     estimator: o.Estimator = None,
+    swing_up: o.SwingUp = None,
     controller_rate: o.ControllerRate = None,
     home: o.Home = False,
     scope: Annotated[
@@ -127,10 +129,7 @@ def calibrate(
 def compare(
     backend: o.BackendOption = "mock",
     module: o.Module = "pendulum",
-    controllers: Annotated[
-        list[str] | None,
-        Option("--controller", metavar="NAME", help=f"{o.CONTROLLER_HELP} You may give several."),
-    ] = None,
+    controllers: o.Controllers = None,
     paper: Annotated[
         bool,
         Option(
@@ -148,12 +147,14 @@ def compare(
             "several. The default is rest for the pendulum and step for the disc.",
         ),
     ] = None,
-    reference: Annotated[str | None, Option(metavar="SHAPE", help=o.REFERENCE_HELP)] = None,
+    reference: o.Reference = None,
+    disturbance: o.Disturbance = None,
+    noise: o.Noise = None,
+    voltage_limit: o.VoltageLimit = 10.0,
     estimator: o.Estimator = None,
+    swing_up: o.SwingUp = None,
     controller_rate: o.ControllerRate = None,
-    trials: Annotated[
-        int, Option(min=1, max=100, metavar="N", help="Trials for each controller.")
-    ] = 5,
+    trials: o.Trials = 5,
     design: o.Design = None,
     calibration: o.Calibration = None,
     home: o.Home = False,

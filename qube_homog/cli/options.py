@@ -74,15 +74,46 @@ REFERENCE_HELP = (
 )
 VOLTAGE_HELP = (
     "Run in open loop, with this voltage and no controller: 2, step:2, square:2:1 or sine:2:1 "
-    "(period in s), or chirp:1:0.5:10 (from and to, in Hz). A voltage of your own is a file of "
-    "times and volts, or FILE.py:NAME."
+    "(period in s), chirp:1:0.5:10 (from and to, in Hz), pulse:2:0.1 (length in s), prbs:1:0.05 "
+    "(a bit in s) or random:1:5 (up to Hz). Your own is a file of times and volts, or FILE.py:NAME."
 )
+Controller = Annotated[
+    str | None, Option(metavar="NAME", help=f"{CONTROLLER_HELP} The default is the first.")
+]
+Controllers = Annotated[
+    list[str] | None,
+    Option("--controller", metavar="NAME", help=f"{CONTROLLER_HELP} You may give several."),
+]
+Trials = Annotated[int, Option(min=1, max=100, metavar="N", help="Trials for each controller.")]
+Reference = Annotated[str | None, Option(metavar="SHAPE", help=REFERENCE_HELP)]
+Disturbance = Annotated[
+    str | None,
+    Option(
+        metavar="SHAPE",
+        help="Volts that are added to the controller's, in the forms of run's --voltage. "
+        "worst:0.5 is the worst case of the linear loop.",
+    ),
+]
+Noise = Annotated[
+    str | None,
+    Option(
+        metavar="RAD",
+        help="Uniform noise within this size, on the angles that the estimator sees. For one size "
+        "each, write 0.003,0.001.",
+    ),
+]
+VoltageLimit = Annotated[
+    float, Option(metavar="V", help="Limits the voltage of everything but the brake; 2 to 10.")
+]
 Estimator = Annotated[
     str | None,
     Option(
-        metavar="kalman|filter",
-        help="How the state is estimated: by the Kalman filter, or by the speed filter 50s/(s+50).",
+        metavar="NAME",
+        help="How the state is estimated: kalman, filter (speeds from 50s/(s+50)) or FILE.py:NAME.",
     ),
+]
+SwingUp = Annotated[
+    str | None, Option(metavar="NAME", help="What brings the pendulum up: energy or FILE.py:NAME.")
 ]
 ControllerRate = Annotated[
     float | None,
@@ -97,7 +128,7 @@ End = Annotated[float | None, Option(metavar="S", help="Use the log up to this t
 Home = Annotated[
     bool, Option("--home", help="First find the arm's centre by touching both stops gently.")
 ]
-Seed = Annotated[int, Option(min=0, metavar="N", help="Seed of the simulation.")]
+Seed = Annotated[int, Option(min=0, metavar="N", help="Seed of the simulation, and of any noise.")]
 Design = Annotated[
     Path | None,
     Option(metavar="FILE", help="A design file. By default, a design is made for the calibration."),

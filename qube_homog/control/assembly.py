@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
+from qube_homog.analysis.linear_loop import worst_disturbance
 from qube_homog.control.controller import QubeController
 from qube_homog.control.task import Task
 from qube_homog.core.modes import Activity, Waveform
@@ -16,11 +18,13 @@ from qube_homog.core.step import ControlStep
 from qube_homog.parts.encoders import Encoders
 from qube_homog.parts.estimators.kalman import Kalman
 from qube_homog.parts.estimators.speed_filter import SpeedFilter
+from qube_homog.parts.excitation import Disturbance, Excitation, OpenLoop
 from qube_homog.parts.guards.chatter import ChatterGuard, Retreat
 from qube_homog.parts.guards.motor import MotorGuard
 from qube_homog.parts.laws.gain import Gain
 from qube_homog.parts.laws.hold import Hold
 from qube_homog.parts.laws.homogeneous import Homogeneous, Norm
+from qube_homog.parts.noise import Noise
 from qube_homog.parts.references.moves import Moves
 from qube_homog.parts.references.path import PathFollower, plan_path
 from qube_homog.parts.references.shape import Shape
@@ -62,7 +66,8 @@ def _retreats(
     """Return the safer controllers to which those with a Kalman filter back off from chatter."""
     own, first = controllers[0], len(controllers)
     starts = [k for k, each in enumerate(controllers) if isinstance(each.estimator, Kalman)]
-    if own.is_users or not (own.plant.backs_off and starts):
+    is_ours = isinstance(own.law.stages()[0], Gain | Homogeneous) and not own.estimator.is_users
+    if own.is_users or not is_ours or not (own.plant.backs_off and starts):
         return [], ()
     gain, whose = own.gain or tuple(own.norm.law.linear_gain[0].tolist()), "its linear"
     fallback = replace(own, estimator=SpeedFilter(), law=Gain(gain, own.law.kind), rate=None)
@@ -83,6 +88,17 @@ def _law(controller: QubeController) -> list[Part[Any]]:
     return [*controller.law.stages(), *[Hold()] * is_held, Norm(controller.norm)]
 
 
+def _table(signal: Excitation, controller: QubeController, task: Task, period: float) -> Array:
+    if signal.waveform != Waveform.WORST:
+        return signal.table(task.duration, period, [task.seed, int(signal is task.voltage)])
+    if task.voltage or not (loop := controller.linear_loop(period)):
+        raise InputError(
+            "The worst disturbance is that of a stable linear loop, and this run has none. "
+            "Choose another shape, or a controller and an estimator that are no functions."
+        )
+    return signal.amplitude * worst_disturbance(loop, period)[0]
+
+
 def assemble(
     controller: QubeController,
     task: Task,
@@ -96,9 +112,15 @@ def assemble(
     if task.home and not plant.has_stops:
         raise InputError(f"The {plant.name} has no end stops to find. Leave out --home.")
     first: list[Part[Any]] = [Encoders(), *(make(task, motor) for make in GUARDS)]
-    last: list[Part[Any]] = [*task.disturbances]
+    last: list[Part[Any]] = [
+        Disturbance(each, task.duration, _table(each, controller, task, period))
+        for each in task.disturbances
+    ]
     if task.activity != Activity.BALANCE:
-        own = [task.voltage.part(task.duration, period)] if task.voltage else []
+        given = [task.voltage] if task.voltage else []
+        own = [
+            OpenLoop(each, task.duration, _table(each, controller, task, period)) for each in given
+        ]
         lineup = first + plant.lineup(task, [*own, *last], None)
         return Assembled(ControlStep(setting, [lineup], task.voltage_limit), controllers)
 
@@ -112,9 +134,14 @@ def assemble(
     references = _references(task, setting, not controller.own_swing_up)
     # An estimator that is not in force keeps running, so that it can take over at any time.
     estimators = dict.fromkeys(each.estimator for each in controllers)
+    noise = [Noise(task.noise, tuple(plant.angles), task.seed)] if task.noise else []
     lineups = []
     for each in controllers + safer:
-        standing_by = [other for other in estimators if other != each.estimator and other.reset]
-        parts = [*standing_by, each.estimator, *references, *_law(each), *last]
+        standing_by = [
+            other
+            for other in estimators
+            if other != each.estimator and (other.reset or other.is_users)
+        ]
+        parts = [*noise, *standing_by, each.estimator, *references, *_law(each), *last]
         lineups.append(first + plant.lineup(task, parts, controller.swing_up))
     return Assembled(ControlStep(setting, lineups, task.voltage_limit), controllers + safer)

@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from qube_homog._base.errors import DesignError, InputError
-from qube_homog.analysis.linear_loop import loop_delay_margin
+from qube_homog.analysis.linear_loop import loop_at_rest, loop_delay_margin
 from qube_homog.core.modes import Feedback, Mode
-from qube_homog.core.part import Estimator, Law, Part, Setting
+from qube_homog.core.part import Estimator, Law, Setting, SwingUp
 from qube_homog.core.plant import Plant
 from qube_homog.core.qube import FASTEST_LOOP, PERIOD
 from qube_homog.design.result import Design
+from qube_homog.design.sampling import Discrete
 from qube_homog.homogeneity.law import Controller
 from qube_homog.parts.estimators.kalman import EstimatorSettings, Kalman
 from qube_homog.parts.estimators.observer import HomogeneousObserver
 from qube_homog.parts.estimators.speed_filter import SpeedFilter
-from qube_homog.parts.laws.function import Function
+from qube_homog.parts.functions import Function
 from qube_homog.parts.laws.gain import Gain
 from qube_homog.parts.laws.homogeneous import Homogeneous
 from qube_homog.parts.laws.linear_system import RunningSystem
@@ -34,14 +35,14 @@ def estimator_of(settings: EstimatorSettings) -> Estimator[Any]:
 class BuiltIn(NamedTuple):
     """How a controller differs from a design's own, which each function is given."""
 
-    law: Callable[["QubeController"], Law[Any]] = lambda own: Homogeneous(own.norm)
+    law: Callable[["QubeController"], Law[Any]] | None = None
     estimator: Callable[["QubeController"], Estimator[Any]] | None = None
-    swing_up: Part[Any] | None = None
+    swing_up: SwingUp[Any] | None = None
     design: Callable[[], Design] | None = None
 
 
 OF_ANY_DESIGN = {
-    "homogeneous": BuiltIn(),
+    "homogeneous": BuiltIn(lambda own: Homogeneous(own.norm)),
     "linear": BuiltIn(
         lambda own: Gain(tuple(own.norm.law.linear_gain[0].tolist()), Feedback.LINEAR)
     ),
@@ -58,7 +59,7 @@ class QubeController:
     estimator: Estimator[Any]
     law: Law[Any]
     norm: Controller
-    swing_up: Part[Any] | None = None  # without one, the law swings up
+    swing_up: SwingUp[Any] | None = None  # without one, the law swings up
     noises: EstimatorSettings = EstimatorSettings()  # noqa: RUF009 (immutable)
     design: Design | None = None  # where the law is from; tuning tries laws without one
     is_users: bool = False  # a gain or a function, which runs as it is given
@@ -73,15 +74,16 @@ class QubeController:
 
     def as_built_in(self, name: str, row: BuiltIn) -> Self:
         """Return a row of a table, made from this, which is a design's own controller."""
-        own = self.plainly()
+        own = self.plainly() if row.law or row.design else self
         if row.design:
-            own = replace(own, design=row.design(), norm=row.design().controller)
+            norm = row.design().controller
+            own = replace(own, design=row.design(), norm=norm, law=Homogeneous(norm))
         estimator = row.estimator(own) if row.estimator else own.estimator
         is_replaced = isinstance(estimator, SpeedFilter) and not row.design
         return replace(
             own,
             name=name,
-            law=row.law(own),
+            law=row.law(own) if row.law else own.law,
             estimator=estimator,
             swing_up=row.swing_up or own.swing_up,
             standby=own.estimator if is_replaced and estimator != own.estimator else None,
@@ -90,6 +92,10 @@ class QubeController:
     @property
     def function(self) -> Callable[..., Any] | None:
         return self.law.function if isinstance(self.law, Function) else None
+
+    @property
+    def swing_up_name(self) -> str | None:
+        return self.swing_up.name if self.swing_up else "its own" if self.own_swing_up else None
 
     @property
     def gain(self) -> tuple[float, ...] | None:
@@ -107,8 +113,8 @@ class QubeController:
     @property
     def estimator_settings(self) -> EstimatorSettings:
         """Those that run.json and the proofs take."""
-        is_kalman = isinstance(self.estimator, Kalman)
-        return self.estimator.settings if is_kalman else EstimatorSettings(kind="filter")  # type: ignore[attr-defined]
+        own = self.estimator.settings if isinstance(self.estimator, Kalman) else self.noises
+        return own.as_kind(self.estimator.name)
 
     @property
     def has_ellipsoid(self) -> bool:
@@ -147,6 +153,11 @@ class QubeController:
         return Setting(
             self.plant, self.calibration, period, 1 / self.rate if self.rate else 0.0, modes
         )
+
+    def linear_loop(self, period: float = PERIOD) -> list[Discrete]:
+        """Return the loop near the target, or nothing if it is unknown or unstable."""
+        is_unstable = self.delay_margin(period) == 0
+        return [] if is_unstable else loop_at_rest(self.setting(period), self.estimator, self.law)
 
     def delay_margin(self, period: float = PERIOD) -> float:
         """Return the least margin over the gains that the parts reach, or NaN if none is known."""

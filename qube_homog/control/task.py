@@ -10,9 +10,9 @@ from qube_homog._base.errors import InputError, suggest, warn_of_no_effect
 from qube_homog.core.modes import Activity, Waveform
 from qube_homog.core.plant import Plant
 from qube_homog.core.qube import VOLTAGE_LIMIT
-from qube_homog.parts.disturbance import Disturbance
-from qube_homog.parts.open_loop import Excitation
+from qube_homog.parts.excitation import Excitation, pulse
 from qube_homog.parts.references.path import Signal
+from qube_homog.parts.startup import PULSE_VOLTAGE
 
 LONGEST_RUN = 7 * 86400.0
 
@@ -43,8 +43,7 @@ def is_a_shape(text: str) -> bool:
 def parse_reference(given: str | float, module: Plant) -> Reference:
     """Read ANGLE, or SHAPE[:ANGLE[:PERIOD]]."""
     text, limits = str(given), module.limits
-    shapes = {waveform.name.lower(): waveform for waveform in Waveform}
-    del shapes["path"], shapes["chirp"]
+    shapes = {each.name.lower(): each for each in Waveform if each < Waveform.PATH}
     shape, *numbers = text.lower().split(":") if text[:1].isalpha() else ("constant", text)
     if shape not in shapes:
         raise InputError(f"There is no reference '{shape}'. {suggest(shape, shapes)}")
@@ -82,7 +81,9 @@ class Task:
     activity: Activity = Activity.BALANCE
     home: bool = False
     reference: Reference = Reference()  # noqa: RUF009 (immutable)
-    disturbances: tuple[Disturbance, ...] = ()
+    disturbances: tuple[Excitation, ...] = ()
+    noise: tuple[float, ...] = ()  # rad, on each angle
+    seed: int = 0  # of the noise and of random signals
     voltage: Excitation | None = None  # for the activity OPEN_LOOP
     voltage_limit: float = VOLTAGE_LIMIT
     allowed_delay: float | None = None  # s of a link, where no law's margin limits it
@@ -97,38 +98,61 @@ class Task:
                 f"The duration is {self.duration:g} s. Give more than 0 and at most "
                 f"{LONGEST_RUN:.0f} s, which is a week."
             )
+        if not PULSE_VOLTAGE <= self.voltage_limit <= VOLTAGE_LIMIT:
+            raise InputError(
+                f"The voltage limit is {self.voltage_limit:g} V. Give --voltage-limit from "
+                f"{PULSE_VOLTAGE:g}, which the start-up's test pulse needs, to {VOLTAGE_LIMIT:g}."
+            )
+
+    @property
+    def signals(self) -> tuple[Excitation, ...]:
+        return (self.voltage, *self.disturbances) if self.voltage else self.disturbances
+
+    @property
+    def is_random(self) -> bool:
+        shapes = {each.waveform for each in self.signals}
+        return bool(self.noise or shapes & {Waveform.PRBS, Waveform.RANDOM})
 
     def notices(self) -> list[str]:
-        """Return how the reference was read, and what of it lies beyond the run's end."""
-        signal, cure = self.voltage or self.reference, "Raise --duration."
-        path = self.voltage.own if self.voltage else self.reference.path
-        notices, start = list(path.notes if path else ()), (path and path.begin) or signal.start
-        if signal.waveform != Waveform.CONSTANT and start >= self.duration:
-            notices.append(
-                f"The {signal.waveform.name.lower()} has no effect: it starts after "
-                f"{start:g} s, and the run ends after {self.duration:g} s. {cure}"
+        """Return how each signal was read, and what of it lies beyond the run's end."""
+        timed = [("reference", self.reference.waveform, self.reference.start, self.reference.path)]
+        timed += [
+            (
+                "voltage" if each is self.voltage else "disturbance",
+                each.waveform,
+                each.start,
+                each.own,
             )
-        elif path and (path.end or 0.0) > self.duration + 1e-6:
-            notices.append(
-                f"The {'voltage' if self.voltage else 'reference'} goes on until {path.end:g} s, "
-                f"but the run ends after {self.duration:g} s. {cure}"
-            )
+            for each in self.signals
+            if not math.isnan(each.amplitude)
+        ]
+        notices, end = list[str](), f"the run ends after {self.duration:g} s. Raise --duration."
+        for what, waveform, start, path in timed:
+            notices += path.notes if path else ()
+            start = (path and path.begin) or start
+            if waveform != Waveform.CONSTANT and start >= self.duration:
+                name = what if what == "disturbance" else waveform.name.lower()
+                notices.append(f"The {name} has no effect: it starts after {start:g} s, and {end}")
+            elif path and (path.end or 0.0) > self.duration + 1e-6:
+                notices.append(f"The {what} goes on until {path.end:g} s, but {end}")
         return notices
 
     def summary(self, plant: Plant) -> dict[str, object]:
-        added = next(
-            (d for d in self.disturbances if not math.isnan(d.pulse_voltage)), Disturbance()
-        )
+        added = [each for each in self.disturbances if not math.isnan(each.amplitude)]
+        sine = next((each for each in added if each.waveform == Waveform.SINE), None)
+        upset = next((each for each in added if each.waveform == Waveform.PULSE), pulse(0, 0, 0))
         return {
             "voltage_limit": self.voltage_limit,
             "duration": self.duration,
             "home": self.home,
             "reference": str(self.reference),
-            "disturbance_amplitude": added.amplitude,
-            "disturbance_period": added.period,
-            "upset_voltage": added.pulse_voltage,
-            "upset_start": added.pulse_start,
-            "upset_length": added.pulse_length,
+            "disturbance": " + ".join(each.name for each in added) or None,
+            "noise": list(self.noise) or None,
+            "disturbance_amplitude": sine.amplitude if sine else 0.0,
+            "disturbance_period": 1 / sine.frequencies[0] if sine else 2.0,
+            "upset_voltage": float(upset.amplitude),
+            "upset_start": float(upset.start),
+            "upset_length": float(upset.length),
             "module": plant.name,
             "voltage": self.voltage and self.voltage.name,
             "task": self.activity.name.lower(),

@@ -21,7 +21,7 @@ class Bus(Record):
     """All in SI units, and in the model's signs."""
 
     period: float
-    voltage_limit: float
+    voltage_limit: float  # of all but the brake
     per_count: Pair  # rad
     stands_up: Counts  # 1 for a joint whose angle is 0 half a turn from rest, and wraps
     lineups: int  # the offset of the tables of parts
@@ -41,6 +41,7 @@ class Bus(Record):
     angles: Pair = ZEROS
     quick_speed: Pair = ZEROS
     plain_speed: Pair = ZEROS
+    sensed: State = ZEROS  # the angles and their plain speeds, with any noise
     # The course of the run.
     mode: int = 0
     mode_start: float = 0.0
@@ -52,8 +53,10 @@ class Bus(Record):
     brake_for: int = 0  # why it is to end, once the plant has been braked
     lineup: int = 0  # the one in force
     shift: float = 0.0  # of the reference, by the scope
+    law_rests_until: float = 0.0  # if it has a rate of its own
     is_paced: bool = False
     is_calling: bool = False  # a user's function
+    last_called: int = 0  # its Role
     # From the estimator.
     state: State = ZEROS
     lead: float = 0.0  # s by which that state is predicted
@@ -73,8 +76,8 @@ class Bus(Record):
     disturbance: float = 0.0
     friction_offset: float = 0.0  # the part of the compensation that only cancels friction
     # Of the last step.
-    voltage: float = 0.0  # the command, within its limit
-    output: float = 0.0  # with the disturbance
+    command: float = 0.0  # within its limit
+    voltage: float = 0.0  # with the disturbance
     inputs: Annotated[Array, INPUT_HISTORY] = ZEROS  # commands less friction, newest first
 
 
@@ -95,7 +98,7 @@ def update_angles(bus: Bus) -> None:
     for joint in range(2):
         angle = (bus.counts[joint] - bus.zero[joint]) * bus.per_count[joint]
         angle = wrap(angle + math.pi) if bus.stands_up[joint] else angle
-        bus.angles[joint] = bus.state[joint] = angle
+        bus.angles[joint] = bus.sensed[joint] = bus.state[joint] = angle
 
 
 @inlined

@@ -26,7 +26,7 @@ class Activity(IntEnum):
 
 
 class Waveform(IntEnum):
-    """The shape of a reference, or of the voltage in open loop."""
+    """The shape of a reference, or of a voltage."""
 
     CONSTANT = 0
     STEP = 1
@@ -35,6 +35,11 @@ class Waveform(IntEnum):
     MOVE = 4
     PATH = 5
     CHIRP = 6
+    PULSE = 7
+    # From here on, each is a table that repeats.
+    PRBS = 8
+    RANDOM = 9
+    WORST = 10  # for the linear loop
 
 
 class Feedback(IntEnum):

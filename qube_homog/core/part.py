@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 Own = TypeVar("Own", bound=Record)
 ALWAYS = tuple(Mode)
 ONCE_STARTED = tuple(mode for mode in Mode if mode >= Mode.SWING_UP)
+UNTIL_THE_BRAKE = (Mode.SWING_UP, Mode.BALANCE, Mode.RECOVER)
 
 
 class Setting(NamedTuple):
@@ -46,6 +47,7 @@ class Column(NamedTuple):
     name: str
     field: str
     entry: int = 0
+    decimals: int | None = None  # without them it is a user's signal, of any size
 
 
 @dataclass
@@ -110,13 +112,22 @@ class EstimatorModel(NamedTuple):
 
 
 class Estimator(Part[Own]):
-    """Sets `state` and `compensation`. One that only stands by runs first, and is overwritten."""
+    """Sets `state` from `sensed`, and `compensation`. One that stands by is overwritten."""
 
-    name: ClassVar[str]
+    name: str
+    is_users: ClassVar[bool] = False
 
     def linear(self, setting: Setting, gains: int) -> list[EstimatorModel] | None:
         """Return it at up to so many frozen gains, none if they are unbounded, or None."""
         return None
+
+
+class SwingUp(Part[Own]):
+    """Sets `feedback`. One of a user's may leave all at rest for a while."""
+
+    name: str
+    is_users: ClassVar[bool] = False
+    modes = (Mode.SWING_UP,)
 
 
 class Law(Part[Own]):

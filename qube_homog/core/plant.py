@@ -13,7 +13,7 @@ from qube_homog.core.qube import COUNT
 
 if TYPE_CHECKING:
     from qube_homog.control.task import Task
-    from qube_homog.core.part import FinishedRun, Part, Setting
+    from qube_homog.core.part import FinishedRun, Part, Setting, SwingUp
 
 
 class Channel(NamedTuple):
@@ -61,7 +61,7 @@ class Plant(ABC):
 
     @abstractmethod
     def lineup(
-        self, task: "Task", of_the_task: "list[Part[Any]]", swing_up: "Part[Any] | None"
+        self, task: "Task", of_the_task: "list[Part[Any]]", swing_up: "SwingUp[Any] | None"
     ) -> "list[Part[Any]]":
         """Return the task's parts among the plant's own: its guards, start-up and modes."""
 

@@ -18,17 +18,17 @@ from qube_homog._base.jit import c_function, inlined, kernel
 from qube_homog._base.native import call, pointer_to, record_at
 from qube_homog._base.records import Record, bytes_of
 from qube_homog.core.bus import Bus, clip, remember_input, stop
-from qube_homog.core.modes import Cause
-from qube_homog.core.part import Own, Part, Report, Setting
+from qube_homog.core.modes import Cause, Mode
+from qube_homog.core.part import Law, Own, Part, Report, Setting
 from qube_homog.core.qube import VOLTAGE_LIMIT
 
 MOST_LINEUPS, _MOST_PARTS = 8, 32
-_STEP, _RESET, _OWN, _MODES = range(4)
+_STEP, _RESET, _OWN, _MODES, _IS_LAW = range(5)
 _MODE_BITS = 4
 
 
 class _Lineups(Record):
-    rows: Annotated[Array, (MOST_LINEUPS, 2, _MOST_PARTS, 4), "i8"]
+    rows: Annotated[Array, (MOST_LINEUPS, 2, _MOST_PARTS, 5), "i8"]
 
 
 class _Stamp(Record):
@@ -55,10 +55,11 @@ def _run_parts(bus: Bus, table: int) -> None:
         if rows[k, _MODES] >> bus.mode & 1:
             own, stamp = start + rows[k, _OWN], bus.steps << _MODE_BITS | bus.mode
             before = record_at(own - _STAMP_SIZE, _Stamp)
-            if rows[k, _RESET] and before.last_ran != stamp - (1 << _MODE_BITS):
+            begins, before.last_ran = before.last_ran != stamp - (1 << _MODE_BITS), stamp
+            if begins and rows[k, _RESET]:
                 call(rows[k, _RESET], (own, start))
-            before.last_ran = stamp
-            call(rows[k, _STEP], (own, start))
+            if begins or not (rows[k, _IS_LAW] and bus.time < bus.law_rests_until):
+                call(rows[k, _STEP], (own, start))
 
 
 @kernel
@@ -87,10 +88,11 @@ def step(bus: Bus, first_count: int, second_count: int, status: int, periods: in
         stop(bus, Cause.NOT_A_NUMBER)
     if bus.cause:
         return 0.0
-    bus.voltage = clip(command, bus.voltage_limit)
-    remember_input(bus.inputs, bus.voltage - bus.friction_offset)
-    bus.output = clip(bus.voltage + bus.disturbance, bus.voltage_limit)
-    return bus.output
+    limit = VOLTAGE_LIMIT if bus.mode == Mode.BRAKE else bus.voltage_limit
+    bus.command = clip(command, limit)
+    remember_input(bus.inputs, bus.command - bus.friction_offset)
+    bus.voltage = clip(bus.command + bus.disturbance, limit)
+    return bus.voltage
 
 
 @inlined
@@ -116,7 +118,7 @@ class _Place(NamedTuple):
 
 
 def _layout(part: Part[Any]) -> type[Record]:
-    return next(iter(inspect.get_annotations(type(part).step).values()))  # type: ignore[no-any-return]
+    return next(iter(inspect.get_annotations(type(part).step, eval_str=True).values()))  # type: ignore[no-any-return]
 
 
 def compiled(kind: type[Part[Any]]) -> list[int]:
@@ -147,12 +149,12 @@ class ControlStep:
         for part, place in self._places.items():
             self._memory[place.offset : place.state.stop] = bytes_of(part.build(setting))
             modes = sum(1 << mode for mode in part.modes or setting.law_modes)
-            rows[part] = [*compiled(type(part)), place.offset, modes]
+            rows[part] = [*compiled(type(part)), place.offset, modes, isinstance(part, Law)]
         tables = _Lineups.within(self._memory, end).rows
         for k, lineup in enumerate(lineups):
             for table in range(2):
                 own = [rows[part] for part in lineup if part.is_for_the_log == table]
-                tables[k, table, : len(own)] = np.reshape(own, (-1, 4))
+                tables[k, table, : len(own)] = np.reshape(own, (-1, 5))
 
     def _take(self, memory: Array) -> None:
         self._memory, self.bus = memory, Bus.within(memory)
@@ -181,18 +183,16 @@ class ControlStep:
         return twin
 
     @property
-    def state(self) -> dict[type[Record], Array]:
-        """A copy of all that changes in a run, by the layout of each record."""
-        found = {
-            each.layout: self._memory[each.changing] for each in reversed(self._places.values())
-        }
-        return found | {Bus: self._memory[_Place(Bus, 0).state].copy()}
+    def state(self) -> dict[type, Array]:
+        """A copy of all that changes in a run, by the class of each part."""
+        found = {type(part): self._memory[place.changing] for part, place in self._places.items()}
+        return {**found, Bus: self._memory[_Place(Bus, 0).state].copy()}
 
-    def resume(self, state: Mapping[type[Record], Array]) -> Self:
+    def resume(self, state: Mapping[type, Array]) -> Self:
         """Go on from where another step was, which may have other parts and constants."""
         self._memory[_Place(Bus, 0).state] = state[Bus]
-        for place in self._places.values():
-            if (own := state.get(place.layout)) is not None:
+        for part, place in self._places.items():
+            if (own := state.get(type(part))) is not None:
                 self._memory[place.changing] = own
         return self
 

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numba.extending import typeof_impl
 from numpy.typing import ArrayLike
 
 from qube_homog._base.arrays import Array, as_positive, as_states, rounded_text
-from qube_homog._base.errors import InputError, MissingDependencyError, install_command
+from qube_homog._base.errors import InputError, import_control
 from qube_homog.design.proving.additions import Sampling
 from qube_homog.design.proving.certificate import Certificate
 from qube_homog.design.proving.guarantees import Side, WholeClaim, certify
@@ -19,6 +20,7 @@ from qube_homog.design.proving.rounding import settling_time
 from qube_homog.design.running.frozen import frozen_controllers, frozen_gains
 from qube_homog.design.running.stepping import Dynamics, SampledController
 from qube_homog.design.sampling import FROZEN_GAINS, delay_margin
+from qube_homog.homogeneity.in_numba import type_of_a_design
 from qube_homog.homogeneity.law import Controller
 
 if TYPE_CHECKING:
@@ -63,7 +65,8 @@ class Design(WholeClaim):
     plant, system, is_linear
         (A, B, D) of the whole plant, the plant that the law is for, and whether that is one gain.
     controller
-        The static law, callable on one state or a batch. `controller.norm(x)` is r.
+        The static law, callable on one state or a batch. `controller.norm(x)` is r. A numba
+        function can call it on one state.
     certificate
         Residuals, margins and guarantees.
     """
@@ -112,12 +115,7 @@ class Design(WholeClaim):
         Its inputs are x, or y under an observer, and its outputs are u, limited by any
         `saturation`. Close the loop with `sign=+1`.
         """
-        try:
-            import control
-        except ImportError:
-            raise MissingDependencyError(
-                f"This needs python-control. Install it with: {install_command('control')}"
-            ) from None
+        control = import_control()
         own = Dynamics(self, self.controller, saturation)
         count, name = own.estimated + own.integrated, "y" if self.observer else "x"
         return control.nlsys(
@@ -200,6 +198,9 @@ class Design(WholeClaim):
             for side, (high, low) in zip(sides, spans, strict=False)
         ]
         return sum(times) if times else math.inf
+
+
+typeof_impl.register(Design)(type_of_a_design)
 
 
 def _copy(design: Design, **unproved: object) -> Design:

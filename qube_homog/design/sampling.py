@@ -70,7 +70,7 @@ def input_response(
     return response
 
 
-def _sampled_plant(A: Array, B: Array, period: float, delay: float) -> Discrete:
+def sampled_plant(A: Array, B: Array, period: float, delay: float) -> Discrete:
     """Return the map from the held input, which acts after a delay, to the sampled state."""
     (n, m), (whole, part) = B.shape, divmod(delay, period)
     (F, G), late = zero_order_hold(A, B, period), zero_order_hold(A, B, period - part)[1]
@@ -147,7 +147,7 @@ def delay_margin(
     """
 
     def loop(more: float) -> Discrete:
-        return _sampled_plant(A, B, period, delay + more).then(regulator)
+        return sampled_plant(A, B, period, delay + more).then(regulator)
 
     with np.errstate(all="ignore"):  # over a very long period the plant overflows
         if not _is_stable(loop(0.0)):
@@ -185,12 +185,20 @@ def periodic_delay_margin(
     A pole may stay at 1, as under a law for a speed. The result is NaN where the loop bears any
     delay that can be examined.
     """
+    kinds = {id(each): each for each in steps}
 
     def is_stable(more: float) -> bool:
-        plant = _sampled_plant(A, B, period, delay + more)
-        loops = {id(each): plant.then(each) for each in steps}
-        closed = [loops[id(each)].A + loops[id(each)].B @ loops[id(each)].C for each in steps]
-        whole = functools.reduce(np.matmul, closed[::-1])
+        plant = sampled_plant(A, B, period, delay + more)
+
+        @functools.cache  # a long schedule repeats few stretches
+        def flow(stretch: tuple[int, ...]) -> Array:
+            if half := len(stretch) // 2:
+                return np.asarray(flow(stretch[half:]) @ flow(stretch[:half]))
+            loop = plant.then(kinds[stretch[0]])
+            return np.asarray(loop.A + loop.B @ loop.C)
+
+        with np.errstate(all="ignore"):
+            whole = flow(tuple(map(id, steps)))
         return bool(np.isfinite(whole).all() and np.abs(np.linalg.eigvals(whole)).max() < 1 + 1e-9)
 
     low = high = 0.0

@@ -6,11 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Annotated
 
+import numpy as np
+
 from qube_homog._base.arrays import Array
 from qube_homog._base.clock import function_address
 from qube_homog._base.jit import inlined
 from qube_homog._base.native import call
-from qube_homog._base.records import Record
+from qube_homog._base.records import ZEROS, Record
 from qube_homog.core.qube import PERIOD
 from qube_homog.devices.profile import Profile
 
@@ -18,25 +20,25 @@ from qube_homog.devices.profile import Profile
 class Port(Record):
     """A device's functions and buffers. They have the signatures of the HIL library's."""
 
-    read: int  # hil_task_read
-    write: int  # hil_write_analog
-    write_digital: int  # hil_write_digital, or 0 where the calls need the GIL
-    count_missed: int  # hil_task_get_buffer_overflows, or 0
-    reload_watchdog: int  # hil_watchdog_reload, or 0
-    truth: int  # where a simulation keeps its true state, or 0
-    card: int
-    task: int
-    queues_samples: bool  # a late read gets the oldest sample, not the newest
-    motor_is_cut: bool  # at this sample, by a link that has not heard from the PC
-    arm_sign: int
-    pendulum_sign: int
-    motor_sign: int
-    motor_channel: Annotated[Array, 1, "u4"]
-    amplifier_channel: Annotated[Array, 1, "u4"]
-    volts: Annotated[Array, 1]
-    zeros: Annotated[Array, 1]  # 0 V, and a low level
-    counts: Annotated[Array, 2, "i4"]
-    status: Annotated[Array, 3, "i1"]
+    read: int = 0  # hil_task_read
+    write: int = 0  # hil_write_analog
+    write_digital: int = 0  # hil_write_digital, or 0 where the calls need the GIL
+    count_missed: int = 0  # hil_task_get_buffer_overflows, or 0
+    reload_watchdog: int = 0  # hil_watchdog_reload, or 0
+    truth: int = 0  # where a simulation keeps its true state, or 0
+    card: int = 0
+    task: int = 0
+    queues_samples: bool = False  # a late read gets the oldest sample, not the newest
+    motor_is_cut: bool = False  # at this sample, by a link that has not heard from the PC
+    arm_sign: int = 0
+    pendulum_sign: int = 0
+    motor_sign: int = 0
+    motor_channel: Annotated[Array, 1, "u4"] = ZEROS
+    amplifier_channel: Annotated[Array, 1, "u4"] = ZEROS
+    volts: Annotated[Array, 1] = ZEROS
+    zeros: Annotated[Array, 1] = ZEROS  # 0 V, and a low level
+    counts: Annotated[Array, 2, "i4"] = ZEROS
+    status: Annotated[Array, 3, "i1"] = ZEROS
 
 
 CALLBACK_FAILED = -(2**30)
@@ -86,12 +88,12 @@ class Device(ABC):
     def __init__(self, profile: Profile) -> None:
         self.profile, self.board = profile, profile.board
         self.notices: list[str] = []
-        self.port = Port.new(
+        self.port = Port(
             arm_sign=profile.signs.arm,
             pendulum_sign=profile.signs.pendulum,
             motor_sign=profile.signs.motor,
-            motor_channel=profile.channels.motor,
-            amplifier_channel=profile.channels.amplifier_enable,
+            motor_channel=np.array([profile.channels.motor]),
+            amplifier_channel=np.array([profile.channels.amplifier_enable]),
         )
         self.shutdown_problems: list[str] = []
         self.period = PERIOD

@@ -13,9 +13,9 @@ from qube_homog._base.errors import DeviceError, InputError, WriteError, spelled
 from qube_homog._base.files import unused
 from qube_homog.control.controller import QubeController
 from qube_homog.control.task import Reference
-from qube_homog.core.modes import Cause, Mode
+from qube_homog.core.modes import Cause, Mode, Waveform
 from qube_homog.experiments.statistics import Trial, measures_of, summarise
-from qube_homog.parts.laws.function import Function, attribute, owner
+from qube_homog.parts.functions import Called, attribute, owner
 from qube_homog.plants.module import Module, Scenarios
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
@@ -32,7 +32,7 @@ _LATEST_END = 65.0
 def choose_scenarios(
     names: Sequence[str], reference: Reference | None, module: Module
 ) -> Scenarios:
-    known, window, _ = module.scenarios
+    known, window, event, *_ = module.scenarios
     usual = module.usual_scenario if reference is None else "rest"
     chosen = [name.strip() for entry in names for name in entry.split(",")] or [usual]
     for name in chosen:
@@ -40,7 +40,7 @@ def choose_scenarios(
             raise InputError(f"There is no scenario '{name}'. {suggest(name, [*known, 'all'])}")
     tasks = known if "all" in chosen else {name: known[name] for name in chosen}
     if reference is None:
-        return Scenarios(tasks, window)
+        return Scenarios(tasks, window, event)
     if own := [name for name, task in tasks.items() if task.reference != Reference()]:
         raise InputError(
             f"The scenario {own[0]} has a reference of its own. With --reference, choose from "
@@ -62,7 +62,7 @@ def choose_scenarios(
         name.replace("rest", "reference"): dataclasses.replace(t, reference=reference, duration=end)
         for name, t in tasks.items()
     }
-    return Scenarios(tasks, (start, end), str(reference))
+    return Scenarios(tasks, (start, end), event, str(reference))
 
 
 VERSION = 3
@@ -92,11 +92,14 @@ def _trial(session: Session, scenario: str, number: int, start: float) -> Trial:
 
 def _fresh(controller: QubeController) -> QubeController:
     """Return a controller whose state no earlier trial has touched, where that can be had."""
-    function = controller.function
-    is_object = not (inspect.isroutine(owner(function)) or hasattr(owner(function), "py_func"))
-    if function and is_object and not attribute(function, "reset"):
-        with suppress(TypeError, RuntimeError, ValueError):  # it holds what cannot be copied
-            return dataclasses.replace(controller, law=Function(copy.deepcopy(function)))
+    for role in ("law", "estimator", "swing_up"):
+        part = getattr(controller, role)
+        function = part.function if isinstance(part, Called) else None
+        is_object = not (inspect.isroutine(owner(function)) or hasattr(owner(function), "py_func"))
+        if function and is_object and not attribute(function, "reset"):
+            with suppress(TypeError, RuntimeError, ValueError):  # it holds what cannot be copied
+                fresh: Any = {role: dataclasses.replace(part, function=copy.deepcopy(function))}
+                controller = dataclasses.replace(controller, **fresh)
     return controller
 
 
@@ -115,7 +118,7 @@ def _unequal_terms(controllers: list[QubeController]) -> list[str]:
         notices.append(
             f"The estimators differ ({estimators}), so the ratios do not compare the laws alone. "
             + "The Kalman filter also cancels disturbance and friction. "
-            * controllers[0].plant.cancels_disturbance
+            * (controllers[0].plant.cancels_disturbance and "kalman" in estimators)
             + "Use --estimator to give all controllers the same one."
         )
     if rates := groups(lambda each: f"{each.rate:g} Hz" if each.rate else "the loop's"):
@@ -140,7 +143,7 @@ class Series:
     ) -> None:
         self.rig, self.names = rig, [each.name for each in controllers]
         controllers = [each.at_period(rig.period) for each in controllers]
-        self._scenarios, self._controllers = scenarios, controllers
+        self._scenarios, self.controllers = scenarios, controllers
         self.baseline = baseline if baseline in self.names else self.names[0]
         self._model = controllers[self.names.index(self.baseline)].calibration  # one plant for all
         # Each trial starts with the next controller, so that warming up favours none.
@@ -151,13 +154,29 @@ class Series:
             for place in range(len(controllers))
         ]
         self._tasks = {n: dataclasses.replace(t, home=home) for n, t in scenarios.tasks.items()}
-        # A path that cannot be followed must be refused before the first trial.
+        worst = [
+            n
+            for n, t in self._tasks.items()
+            if Waveform.WORST in (d.waveform for d in t.disturbances)
+        ]
+        unknown = [each.name for each in controllers if worst and not each.linear_loop(rig.period)]
+        self.schedule = [e for e in self.schedule if not (e[0] in worst and e[2].name in unknown)]
+        # A signal that cannot be used must be refused before the first trial.
+        for each in (signal for task in self._tasks.values() for signal in task.disturbances):
+            each.table(scenarios.window[1], rig.period, [])
         task = max(scenarios.tasks.values(), key=lambda each: bool(each.reference.path))
+        rig.warn_of_an_idle_seed(*scenarios.tasks.values())
         margins = [prepare(rig, each, task).context["delay_margin"] for each in controllers]
         # The mock is a new plant in each trial. A device is one plant, with one zero for its arm.
         self._device = None if rig.is_mock else rig.device(self._model, margins)
         self.finished: list[Trial] = []
+        self.ours = self.names  # those that are the built-in controllers of their names
         self.notices = dict.fromkeys(_unequal_terms(controllers))
+        if unknown:
+            names = ", ".join(unknown)
+            self.notices[
+                f"The worst case was left out for {names}: it needs a stable linear loop."
+            ] = None
         self._slow: set[str] = set()
         self.ended = Ending("unfinished", "The series is under way, or was killed.", 3)
         self.failure: BaseException | None = None
@@ -237,22 +256,32 @@ class Series:
             if problems and problems[-1] not in self.ended.message:
                 self.notices[f"Switch the Qube off: {'; '.join(problems)}."] = None
 
-    def summary(self) -> dict[str, Any]:
+    def conditions(self) -> dict[str, Any]:
         return {
-            "format": "qube-homog comparison",
-            "version": VERSION,
             "backend": self.rig.backend,
             "module": self.rig.module.name,
             "simulated": self.rig.is_simulated,
             "plant": self.rig.describe_plant(self._model),
             "loop_rate": self.rig.loop_rate,
-            "baseline": self.baseline,
-            "estimators": {each.name: each.estimator.name for each in self._controllers},
-            "controller_rates": {each.name: each.rate for each in self._controllers},
+            "estimators": {each.name: each.estimator.name for each in self.controllers},
+            "swing_ups": {each.name: each.swing_up_name for each in self.controllers},
+            "controller_rates": {each.name: each.rate for each in self.controllers},
             "reference": self._scenarios.reference,
+            "disturbance": self._scenarios.disturbance,
+            "noise": list((task := next(iter(self._tasks.values()))).noise) or None,
+            "voltage_limit": task.voltage_limit,
             "window": list(self._scenarios.window),
             "ended": self.ended._asdict(),
             "notices": list(map(spelled, self.notices)),
+            "backed_off": any(each.backed_off for each in self.finished),
+        }
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "format": "qube-homog comparison",
+            "version": VERSION,
+            **self.conditions(),
+            "baseline": self.baseline,
             "trials": [trial.summary() for trial in self.finished],
-            "scenarios": summarise(self.finished, self.names, self.baseline),
+            "scenarios": summarise(self.finished, self.names, self.baseline, self.ours),
         }

@@ -105,7 +105,9 @@ def _response(trials: list[Trial]) -> dict[str, Any] | None:
     }
 
 
-def _scenario(trials: list[Trial], names: Sequence[str], baseline: str) -> dict[str, Any]:
+def _scenario(
+    trials: list[Trial], names: Sequence[str], baseline: str, ours: Sequence[str]
+) -> dict[str, Any]:
     def values(controller: str, measure: str) -> dict[int, float | None]:
         return {
             t.number: t.measures[measure] if t.measures else None
@@ -140,13 +142,16 @@ def _scenario(trials: list[Trial], names: Sequence[str], baseline: str) -> dict[
                 },
             }
             for step, (before, after) in _STEPS.items()
-            if before in names and after in names
+            if before in ours and after in ours
         },
     }
 
 
-def summarise(trials: list[Trial], names: Sequence[str], baseline: str) -> dict[str, Any]:
+def summarise(
+    trials: list[Trial], names: Sequence[str], baseline: str, ours: Sequence[str]
+) -> dict[str, Any]:
+    """`ours` are the names that mean a built-in controller, between which effects are known."""
     return {
-        scenario: _scenario([t for t in trials if t.scenario == scenario], names, baseline)
+        scenario: _scenario([t for t in trials if t.scenario == scenario], names, baseline, ours)
         for scenario in dict.fromkeys(trial.scenario for trial in trials)
     }

@@ -191,7 +191,7 @@ def evaluate(law: LawConstants, x: Array, guess: float, y: Array, scaled: Array,
 
 
 @kernel
-def _evaluate_each(law: Any, x: Array, y: Array, scaled: Array, u: Array, s: Array) -> None:
+def evaluate_each(law: Any, x: Array, y: Array, scaled: Array, u: Array, s: Array) -> None:
     for k in range(len(x)):
         s[k] = evaluate(law, x[k], 0.0, y, scaled, u[k])
 
@@ -273,7 +273,7 @@ class Controller:
         states = as_states(x, n)
         flat = states.reshape(-1, n)
         u, log_norms = np.empty((len(flat), m)), np.empty(len(flat))
-        _evaluate_each(self.law, flat, np.empty(n), np.empty(n), u, log_norms)
+        evaluate_each(self.law, flat, np.empty(n), np.empty(n), u, log_norms)
         return u.reshape(*states.shape[:-1], m), log_norms.reshape(states.shape[:-1])
 
     def __call__(self, x: ArrayLike) -> Array:

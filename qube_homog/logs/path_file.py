@@ -1,4 +1,4 @@
-"""A reference or an open-loop voltage, from a file in any format that a log may have."""
+"""A reference, a voltage or a disturbance, from a file in any format that a log may have."""
 
 import re
 from pathlib import Path
@@ -36,8 +36,11 @@ def _choose(path: Path, table: Table, what: str) -> tuple[int, int]:
         or [k for k in rest if could_be(names[k], "theta")]
         or rest
     )
-    if what == "voltage":
-        angles = claims.get("voltage") or [k for k in rest if could_be(names[k], "voltage")]
+    if what != "reference":
+        named = [k for k in table.numeric if what == "disturbance" and "dist" in names[k].lower()]
+        angles = (
+            named or claims.get("voltage") or [k for k in rest if could_be(names[k], "voltage")]
+        )
     if len(angles) == 1 and angles[0] in table.clocks:
         clocks = [table.clocks[angles[0]]]
     is_timed = len(clocks) == 1 and (
@@ -83,6 +86,8 @@ def _whole_rows(
             f"{path.name} has no {kind} in {empty.size} of its rows, the first at {empty[0]:g} s. "
             "A curve joins the others."
         )
+    if blank := int((np.isnan(time) & np.isnan(values)).sum()):
+        notes.append(f"{path.name} has no number in {blank} of its rows, which were skipped.")
     rows = ~np.isnan(values)
     return time[rows], values[rows]
 
@@ -93,24 +98,27 @@ def read_path(path: Path, what: str = "reference") -> tuple[Array, Array, list[s
     table = read_files(path) if path.is_dir() else read_file(path)
     try:
         if module_of(table.names):
+            if what not in table.names:
+                raise InputError(f"this run had no {what}. Give one that had.")
             names = ("time", what, "mode")
             time, angles, mode = table.load([table.names.index(name) for name in names])
             start = time[np.argmax(mode >= Mode.SWING_UP)]
-            rows = mode >= Mode.SWING_UP if what == "voltage" else mode == Mode.BALANCE
+            rows = mode == Mode.BALANCE if what == "reference" else mode >= Mode.SWING_UP
             return time[rows] - start, angles[rows], []
         clock, angle = _choose(path, table, what)
         time, angles = table.load([clock, angle])
     except InputError as error:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
     time = _in_si(path, table, clock, time, SECONDS_IN)
-    angles = _in_si(path, table, angle, angles, VOLTS_IN if what == "voltage" else _RADIANS_IN)
+    angles = _in_si(path, table, angle, angles, _RADIANS_IN if what == "reference" else VOLTS_IN)
     is_plain = len(table.numeric) == 2 or parse_name(table.names[angle])[0] == what
     notes = [] if is_plain else [f"The {what} is the column {table.label(angle)} of {path.name}."]
     if table.doubts:  # without a row, the motor may stay on, or the arm go elsewhere
         raise InputError(
             f"{path}: {table.doubts[0]}. Correct or delete that line, and end it with a line break."
         )
+    notes += [f"In {path.name}, {each}." for each in table.notes]
     if len(time) == len(angles):
-        kind = "voltage" if what == "voltage" else "angle"
+        kind = "angle" if what == "reference" else "voltage"
         time, angles = _whole_rows(path, time, angles, kind, notes)
     return time, angles, notes

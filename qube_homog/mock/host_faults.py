@@ -10,7 +10,7 @@ from typing import Any
 
 from qube_homog.mock.faults import Fault, FaultKind
 from qube_homog.mock.physics import SimulatedQube
-from qube_homog.parts.disturbance import Disturbance
+from qube_homog.parts.excitation import Excitation, pulse
 from qube_homog.parts.startup import STARTUP_TIME
 
 
@@ -32,9 +32,7 @@ class FaultyLog(io.FileIO):
         return super().write(lines)
 
 
-def nan_disturbances(faults: Sequence[Fault]) -> list[Disturbance]:
+def nan_disturbances(faults: Sequence[Fault]) -> list[Excitation]:
     """Counts are integers, so a NaN has to come in as a disturbance."""
     times = [fault.time - STARTUP_TIME for fault in faults if fault.kind == FaultKind.NAN]
-    return [
-        Disturbance(pulse_voltage=math.nan, pulse_start=t, pulse_length=math.inf) for t in times
-    ]
+    return [pulse(math.nan, math.inf, time) for time in times]

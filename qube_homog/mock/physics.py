@@ -6,7 +6,7 @@ from typing import Annotated
 from qube_homog._base.arrays import Array
 from qube_homog._base.clock import Clock
 from qube_homog._base.jit import inlined, kernel
-from qube_homog._base.records import Counts, Pair, Record, Shared
+from qube_homog._base.records import ZEROS, Counts, Pair, Record, Shared
 from qube_homog.core.bus import clip, wrap
 from qube_homog.core.qube import COUNT
 from qube_homog.mock.faults import MOST_FAULTS, FaultKind
@@ -27,60 +27,62 @@ _STALL_VOLTAGE, _STALL_SPEED = 5.0, 1.0
 class SimulatedQube(Record):
     """The plant, its card and its faults."""
 
-    joints: int  # 1 with the disc
-    model: PendulumModel
-    disc: DiscModel
-    dead_band: float
-    delay: float
-    x: Annotated[Array, 4]  # in the model's signs, with θ = 0 midway between the stops
-    time: float
-    stop: float  # rad, infinite with the inertia disc
-    cable_rest: float
-    count_zero: Pair  # what each encoder reads at θ = 0 and hanging, before rounding
-    counts: Counts
-    written: float  # in the card's sign
-    compensation: float  # V that a Servo 3's driver adds
-    amplifier_on: bool
+    joints: int = 0  # 1 with the disc
+    model: PendulumModel = ZEROS
+    disc: DiscModel = ZEROS
+    dead_band: float = 0.0
+    delay: float = 0.0
+    x: Annotated[Array, 4] = ZEROS  # in the model's signs, with θ = 0 midway between the stops
+    time: float = 0.0
+    stop: float = 0.0  # rad, infinite with the inertia disc
+    cable_rest: float = 0.0
+    count_zero: Pair = ZEROS  # what each encoder reads at θ = 0 and hanging, before rounding
+    counts: Counts = ZEROS
+    written: float = 0.0  # in the card's sign
+    compensation: float = 0.0  # V that a Servo 3's driver adds
+    amplifier_on: bool = False
     # Changes of the voltage on their way to the motor: when each arrives, and its value.
-    in_flight: Annotated[Array, (_MOST_IN_FLIGHT, 2)]
-    sent: int
-    arrived: int
-    last_sent: float
-    acting: float
-    stalled_for: float
-    sampling: Shared
-    overwrites: bool
-    period: float
-    samples: int
-    missed: int
-    samples_to_skip: int
-    watchdog_timeout: float  # 0 while it is stopped
-    watchdog_reloaded: float
-    watchdog_expired: bool
-    expiry_voltage: float
-    expiry_amplifier: bool
+    in_flight: Annotated[Array, (_MOST_IN_FLIGHT, 2)] = ZEROS
+    sent: int = 0
+    arrived: int = 0
+    last_sent: float = 0.0
+    acting: float = 0.0
+    stalled_for: float = 0.0
+    sampling: Shared = ZEROS
+    overwrites: bool = False
+    period: float = 0.0
+    samples: int = 0
+    missed: int = 0
+    samples_to_skip: int = 0
+    watchdog_timeout: float = 0.0  # 0 while it is stopped
+    watchdog_reloaded: float = 0.0
+    watchdog_expired: bool = False
+    expiry_voltage: float = 0.0
+    expiry_amplifier: bool = False
     # The outputs from before the watchdog expired, which come back when it is cleared.
-    is_locked: bool
-    locked_voltage: float
-    locked_amplifier: bool
-    real_time: bool
-    clock: Clock
-    started: float
-    schedule: Annotated[Array, (MOST_FAULTS + 1, 3)]  # each fault's kind, size and time, in order
-    next_fault: int
-    struck: int  # a bit for each kind
-    sizes: Annotated[Array, len(FaultKind)]
-    lift_start: float
-    lifted_from: float
-    widest_arm: float
-    hardest_hit: float
+    is_locked: bool = False
+    locked_voltage: float = 0.0
+    locked_amplifier: bool = False
+    real_time: bool = False
+    clock: Clock = ZEROS
+    started: float = 0.0
+    schedule: Annotated[Array, (MOST_FAULTS + 1, 3)] = (
+        ZEROS  # each fault's kind, size and time, in order
+    )
+    next_fault: int = 0
+    struck: int = 0  # a bit for each kind
+    sizes: Annotated[Array, len(FaultKind)] = ZEROS
+    lift_start: float = 0.0
+    lifted_from: float = 0.0
+    widest_arm: float = 0.0
+    hardest_hit: float = 0.0
     # Sums of the true θ², α², V² and θ, and their count, over a span of the card's time.
-    truth_span: Pair
-    truth: Annotated[Array, 5]
+    truth_span: Pair = ZEROS
+    truth: Annotated[Array, 5] = ZEROS
     # For settling: the last time that the true θ was outside a band, and the greatest voltage.
-    band: Pair
-    last_outside: float
-    peak_voltage: float
+    band: Pair = ZEROS
+    last_outside: float = 0.0
+    peak_voltage: float = 0.0
 
 
 @inlined

@@ -53,7 +53,7 @@ def schedule(state: SimulatedQube, faults: Sequence[Fault]) -> None:
 def at_rest(plant: Any, seed: int, faults: Sequence[Fault] = ()) -> SimulatedQube:
     """Return a Qube at rest, with any pendulum hanging and each encoder a bit of a count off."""
     random, joints = np.random.default_rng(seed), len(plant.linear_model()[0]) // 2
-    state = SimulatedQube.new(
+    state = SimulatedQube(
         joints=joints,
         **(
             {"disc": plant, "stop": math.inf} if joints == 1 else {"model": plant, "stop": ARM_STOP}
@@ -61,11 +61,11 @@ def at_rest(plant: Any, seed: int, faults: Sequence[Fault] = ()) -> SimulatedQub
         dead_band=max(plant.dead_band, 0.0),
         compensation=max(-plant.dead_band, 0.0),
         delay=plant.delay,
-        x=(0, math.pi, 0, 0),
+        x=np.array([0, math.pi, 0, 0]),
         clock=system_clock(),
         period=PERIOD,
         count_zero=random.uniform(-0.5, 0.5, 2),
-        schedule=math.inf,
+        schedule=np.array(math.inf),
         lift_start=math.inf,
     )
     # Friction holds the arm a little away from where the cable is relaxed.

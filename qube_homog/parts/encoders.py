@@ -39,7 +39,7 @@ def _measure(own: _Own, bus: Bus) -> None:
         speed = moved * bus.per_count[joint] / bus.dt if moved else 0.0
         bus.quick_speed[joint] = speed + quick_keep * (bus.quick_speed[joint] - speed)
         bus.plain_speed[joint] = speed + plain_keep * (bus.plain_speed[joint] - speed)
-        bus.state[2 + joint] = bus.quick_speed[joint]
+        bus.state[2 + joint], bus.sensed[2 + joint] = bus.quick_speed[joint], bus.plain_speed[joint]
     update_angles(bus)
 
 

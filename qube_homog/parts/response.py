@@ -29,7 +29,7 @@ def _watch(own: _Own, bus: Bus) -> None:
     beyond = (bus.angles[0] - own.amplitude) * math.copysign(1.0, own.amplitude)
     own.length = task_time(bus) - own.start
     if own.length >= bus.period:  # the last voltage came after the step
-        own.peak_voltage = max(own.peak_voltage, abs(bus.output))
+        own.peak_voltage = max(own.peak_voltage, abs(bus.voltage))
     own.is_spoilt |= bus.mode != Mode.BALANCE or bus.shift != 0
     own.final_error, own.overshoot = abs(beyond), max(own.overshoot, beyond)
     if abs(beyond) > SETTLING_BAND:

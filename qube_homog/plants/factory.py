@@ -1,13 +1,10 @@
 """Making a controller from any form in which a user can give one."""
 
 import dataclasses
-import importlib.util
+import functools
 import math
 import os
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qube_homog._base.arrays import as_matrix, as_positive
-from qube_homog._base.errors import DesignError, InputError, suggest
+from qube_homog._base.errors import DesignError, InputError, suggest, warn_of_no_effect
 from qube_homog.control.controller import ESTIMATORS, QubeController, estimator_of
 from qube_homog.core.modes import SWITCHABLE
 from qube_homog.design.result import Design
+from qube_homog.parts.estimators.linear_system import as_estimator
 from qube_homog.parts.estimators.observer import HomogeneousObserver
-from qube_homog.parts.laws.function import Function, attribute
+from qube_homog.parts.functions import EstimatorFunction, Function, SwingUpFunction, attribute
 from qube_homog.parts.laws.gain import Gain
 from qube_homog.parts.laws.homogeneous import law_of
 from qube_homog.parts.laws.linear_system import as_linear_system, is_a_system
@@ -30,10 +28,34 @@ from qube_homog.plants.module import Module
 from qube_homog.plants.pendulum.parameters import CalibrationLike
 from qube_homog.plants.pendulum.plant import PENDULUM
 from qube_homog.plants.pendulum.policy import Policy
+from qube_homog.plants.users_files import from_file
 
 SLOWEST_CONTROLLER = 20.0  # Hz
-_wanted_folder = ContextVar[Path | None]("wanted_folder")
-ControllerLike = str | os.PathLike[str] | Design | ArrayLike | Callable[..., Any]
+_OUR_ESTIMATORS = ("observer", "none")
+PartLike = str | Callable[..., Any] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Controller:
+    """A law with parts of its own, as one entry of `run` or `compare`.
+
+    Parameters
+    ----------
+    law
+        Anything that `run` takes as its `controller`.
+    estimator, swing_up
+        As in `run`. In a comparison they go before the options of the same names.
+    rate
+        The law's own rate in Hz, as `controller_rate`.
+    """
+
+    law: Any = "homogeneous"
+    estimator: PartLike = None
+    swing_up: PartLike = None
+    rate: float | None = None
+
+
+ControllerLike = str | os.PathLike[str] | Design | Controller | ArrayLike | Callable[..., Any]
 DesignLike = str | os.PathLike[str] | Design | None
 
 
@@ -74,7 +96,7 @@ def _of_design(design: DesignLike, calibration: CalibrationLike, module: Module)
         else estimator_of(noises),
         law=law_of(design),
         norm=design.controller,
-        swing_up=module.swing_up,
+        swing_up=next(iter(module.swing_ups), None),
         noises=noises,
         design=design,
         loop_rate=loop_rate,
@@ -99,7 +121,7 @@ def _of_design(design: DesignLike, calibration: CalibrationLike, module: Module)
     return dataclasses.replace(own, name=name)
 
 
-def _named(name: str, own: QubeController, estimator: str | None, module: Module) -> QubeController:
+def _named(name: str, own: QubeController, estimator: PartLike, module: Module) -> QubeController:
     if name not in (known := module.built_ins):
         whose = f" for the {module.name}" * _is_built_in(name)
         raise InputError(
@@ -108,8 +130,15 @@ def _named(name: str, own: QubeController, estimator: str | None, module: Module
         )
     # Where two rows differ in their estimator alone, the result is named for what it then is.
     twin = name.removesuffix("-kalman") + "-kalman" * (estimator == "kalman")
-    name = twin if estimator and twin in known else name
+    name = (
+        twin if isinstance(estimator, str) and estimator in ESTIMATORS and twin in known else name
+    )
     return own if name == "homogeneous" else own.as_built_in(name, known[name])
+
+
+def _name_of(function: Any) -> str:
+    named = function.func if isinstance(function, functools.partial) else function
+    return str(getattr(named, "__name__", type(named).__name__).replace("<lambda>", "function"))
 
 
 def _users(given: Any, own: QubeController) -> QubeController:
@@ -128,66 +157,61 @@ def _users(given: Any, own: QubeController) -> QubeController:
     if isinstance(given, Policy):
         own = dataclasses.replace(own, rate=given.loop_rate, loop_rate=given.loop_rate)
     if callable(given):
-        name = getattr(given, "__name__", type(given).__name__).replace("<lambda>", "function")
         swing_up = None if attribute(given, "own_swing_up") else own.swing_up
-        return dataclasses.replace(own, name=name, law=Function(given), swing_up=swing_up)
+        return dataclasses.replace(
+            own, name=_name_of(given), law=Function(given), swing_up=swing_up
+        )
     gain = tuple(as_matrix("The controller's gain", given, 1, len(own.plant.states)).flat)
     return dataclasses.replace(own, name="gain", law=Gain(gain))
 
 
-@contextmanager
-def loading_users_files() -> Iterator[None]:
-    """If a file changes the working folder as it is loaded, put that off until the block's end."""
-    _wanted_folder.set(None)
-    yield
-    if folder := _wanted_folder.get():
-        os.chdir(folder)
-
-
-def from_file(text: str, what: str = "controller") -> Any:
-    """Return the object that FILE.py:NAME names."""
-    file, _, name = text.rpartition(":")
-    if not file.endswith(".py"):
-        raise InputError(f"Name the {what} in the file too, as in {text}:my_{what}.")
-    if not Path(file).is_file():
-        raise InputError(f"{file} does not exist. Check the path.")
-    start = Path.cwd()
-    sys.path.insert(0, folder := str(Path(file).resolve().parent))  # for its neighbours
-    try:
-        spec = importlib.util.spec_from_file_location(f"_controller_{Path(file).stem}", file)
-        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)  # type: ignore[arg-type, union-attr]
-        spec.loader.exec_module(module)  # type: ignore[union-attr]
-    except Exception as error:
+def _loaded(given: PartLike, what: str, ours: Collection[str]) -> tuple[Any, str]:
+    """Return a part's name, or a user's function with a name that is none of `ours`."""
+    name = ""
+    if isinstance(given, str) and ".py" in given:
+        name, given = given.rpartition(":")[2], from_file(given, what)
+    if not (callable(given) or is_a_system(given) or (isinstance(given, str) and given in ours)):
         raise InputError(
-            f"{file} fails when it is loaded: {type(error).__name__}: {error}"
-        ) from error
-    finally:
-        sys.path.remove(folder)
-        if Path.cwd() != start:  # the other options name files from where the user is
-            _wanted_folder.set(Path.cwd())
-            os.chdir(start)
-    names = vars(module)
-    if name not in names:
-        public = [each for each in names if not each.startswith("_")]
-        raise InputError(f"{file} has no '{name}'. {suggest(name, public)}")
-    return names[name]
+            f"There is no {what.replace('_', '-')} {given!r:.60}. Choose {' or '.join(ours)}, or "
+            "give a function, which on the command line is FILE.py:NAME."
+        )
+    name = name or _name_of(given)
+    return given, f"own {name}" if name in (*ours, *_OUR_ESTIMATORS) else name
 
 
-def _with_estimator(controller: QubeController, kind: str | None) -> QubeController:
-    if kind not in (None, *ESTIMATORS):
-        raise InputError(f"There is no estimator '{kind}'. Choose {' or '.join(ESTIMATORS)}.")
-    if controller.own_swing_up and kind == "kalman":
+def _with_estimator(controller: QubeController, given: PartLike) -> QubeController:
+    kind, name = (None, "") if given is None else _loaded(given, "estimator", ESTIMATORS)
+    if controller.own_swing_up and given == "kalman":
         raise InputError(
             "The Kalman filter holds only near upright, so a controller with its own swing-up "
             "gets the speed filter. Leave out the estimator."
         )
-    if controller.own_swing_up or isinstance(controller.function, Policy):
-        kind = kind or "filter"
-    if kind and isinstance(controller.estimator, HomogeneousObserver):
+    if kind is None and (controller.own_swing_up or isinstance(controller.function, Policy)):
+        kind = "filter"
+    if kind is not None and isinstance(controller.estimator, HomogeneousObserver):
         raise InputError("This design has an observer of its own. Leave out the estimator.")
-    if kind is None or kind == controller.estimator.name:
+    if kind is None or (isinstance(kind, str) and kind == controller.estimator.name):
         return controller
-    return dataclasses.replace(controller, estimator=ESTIMATORS[kind](controller.noises))
+    if isinstance(kind, str):
+        return dataclasses.replace(controller, estimator=ESTIMATORS[kind](controller.noises))
+    own = (
+        as_estimator(kind, controller.plant) if is_a_system(kind) else EstimatorFunction(kind, name)
+    )
+    return dataclasses.replace(controller, estimator=own, standby=None)
+
+
+def _with_swing_up(controller: QubeController, given: PartLike, module: Module) -> QubeController:
+    if given is None:
+        return controller
+    if not controller.swing_up:
+        whose = "This controller has its own" if module.swings_up else f"The {module.name} has no"
+        raise InputError(f"{whose} swing-up. Leave out --swing-up.")
+    ours = {each.name: each for each in module.swing_ups}
+    kind, name = _loaded(given, "swing_up", ours)
+    if is_a_system(kind):
+        raise InputError("A linear system cannot be the swing-up. Give a function f(x).")
+    own = ours[kind] if isinstance(kind, str) else SwingUpFunction(kind, name)
+    return dataclasses.replace(controller, swing_up=own)
 
 
 def _with_rate(controller: QubeController, rate: float | None) -> QubeController:
@@ -211,29 +235,44 @@ def _with_rate(controller: QubeController, rate: float | None) -> QubeController
     return dataclasses.replace(controller, rate=rate)
 
 
+def as_entry(given: ControllerLike) -> tuple[Controller, str | None]:
+    """Return any controller as a `Controller`, with the name that its file gives it."""
+    name = None
+    if isinstance(given, str) and ".py" in given and not given.endswith(".json"):
+        name, given = given.rpartition(":")[2], from_file(given)
+    if not isinstance(given, Controller):
+        return Controller(given), name
+    if isinstance(given.law, Controller):
+        raise InputError("The law of a Controller is another Controller. Give its law alone.")
+    law, its_name = as_entry(given.law)
+    return dataclasses.replace(given, law=law.law), name or its_name
+
+
 def has_own_design(given: ControllerLike) -> bool:
-    return isinstance(given, Design | os.PathLike) or (
-        isinstance(given, str) and given.endswith(".json")
-    )
+    law = given.law if isinstance(given, Controller) else given
+    return isinstance(law, Design | os.PathLike) or (isinstance(law, str) and law.endswith(".json"))
 
 
 def make_controller(
     controller: ControllerLike = "homogeneous",
     design: DesignLike = None,
     calibration: CalibrationLike = None,
-    estimator: str | None = None,
+    estimator: PartLike = None,
     controller_rate: float | None = None,
     module: Module = PENDULUM,
+    swing_up: PartLike = None,
+    name: str | None = None,
 ) -> QubeController:
     """Return a controller from a built-in name, FILE.py:NAME, a design, a gain or a function.
 
-    `design` is the one on which the others are built, and gives their model and estimator.
+    `design` is the one on which the others are built, and gives their model and estimator. The
+    parts of a `Controller` go before those that are given here.
     """
-    given, name = controller, None
+    entry, its_name = as_entry(controller)
+    given, name = entry.law, name or its_name
+    estimator = estimator if entry.estimator is None else entry.estimator
     if isinstance(given, str | os.PathLike) and has_own_design(given):
-        name, given = Path(given).stem, load_design(given)
-    elif isinstance(given, str) and ".py" in given:
-        name, given = given.rpartition(":")[2], from_file(given)
+        name, given = name or Path(given).stem, load_design(given)
     made = _of_design(given if isinstance(given, Design) else design, calibration, module)
     if isinstance(given, str):
         made = _named(given, made, estimator, module)
@@ -242,7 +281,42 @@ def make_controller(
     if name or made.is_users:
         name = name or made.name  # which must not pass for one of ours
         made = dataclasses.replace(made, name=f"own {name}" if _is_built_in(name) else name)
-    return _with_rate(_with_estimator(made, estimator), controller_rate)
+    made = _with_swing_up(made, swing_up if entry.swing_up is None else entry.swing_up, module)
+    rate = controller_rate if entry.rate is None else entry.rate
+    return _with_rate(_with_estimator(made, estimator), rate)
+
+
+def require_an_effect(entries: Sequence[Controller], design: DesignLike, **options: Any) -> None:
+    """Refuse an option that every entry overrides. `options` are named like its fields."""
+    who = "Every controller" if len(entries) > 1 else "The controller"
+    if design is not None and all(map(has_own_design, entries)):
+        raise InputError(f"{who} has a design of its own. Leave out --design.")
+    for field, value in options.items():
+        if value is not None and all(getattr(each, field) is not None for each in entries):
+            word = field.replace("_", "-")
+            flag = word.replace("rate", "controller-rate")
+            raise InputError(f"{who} has its own {word}. Leave out --{flag}.")
+
+
+def one_controller(
+    given: Any,
+    design: DesignLike,
+    calibration: CalibrationLike,
+    estimator: PartLike,
+    rate: float | None,
+    module: Module,
+    swing_up: PartLike,
+) -> QubeController:
+    if isinstance(given, QubeController):
+        return given
+    entry, name = as_entry("homogeneous" if given is None else given)
+    require_an_effect([entry], design, estimator=estimator, swing_up=swing_up, rate=rate)
+    row = module.built_ins.get(entry.law) if isinstance(entry.law, str) else None
+    if design is not None and row and row.design:
+        warn_of_no_effect(
+            "The law of --design", f"{entry.law} has its own, and takes only the model"
+        )
+    return make_controller(entry, design, calibration, estimator, rate, module, swing_up, name)
 
 
 def alternatives(controller: QubeController, module: Module) -> list[QubeController]:

@@ -1,6 +1,7 @@
 """A module: a plant that fits on the Qube, with all that the commands need of it."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -8,11 +9,12 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog.control.controller import BuiltIn
 from qube_homog.control.task import Task
-from qube_homog.core.part import Part
+from qube_homog.core.part import SwingUp
 from qube_homog.core.plant import Plant
 from qube_homog.core.qube import FASTEST_LOOP, INPUT_HISTORY
 from qube_homog.design.result import Design
 from qube_homog.parts.estimators.kalman import EstimatorSettings
+from qube_homog.parts.excitation import Excitation
 
 EXPERIMENTS_DELAY = 0.01  # s that a link may add, since no loop is closed around an unstable plant
 _WAVES = ((0.25, 1.5), (0.1, 3.5), (0.05, 6.0))  # rad, rad/s
@@ -29,7 +31,23 @@ class Scenarios(NamedTuple):
 
     tasks: dict[str, Task]
     window: tuple[float, float]
+    event: float  # s, at which a step or a pulse comes
     reference: str | None = None
+    disturbance: str | None = None  # the user's, which every task has
+
+    def with_conditions(
+        self, added: tuple[Excitation, ...], noise: tuple[float, ...], voltage_limit: float
+    ) -> "Scenarios":
+        tasks = {
+            name: replace(
+                task,
+                disturbances=task.disturbances + added,
+                noise=noise,
+                voltage_limit=voltage_limit,
+            )
+            for name, task in self.tasks.items()
+        }
+        return self._replace(tasks=tasks, disturbance=added[0].name if added else None)
 
 
 class Setup(NamedTuple):
@@ -63,7 +81,7 @@ class Module(Plant):
     start: ClassVar[str]  # the event from which a task's time counts
     default_reference: ClassVar[str]
     built_ins: ClassVar[dict[str, BuiltIn]]
-    swing_up: ClassVar[Part[Any] | None] = None
+    swing_ups: ClassVar[tuple[SwingUp[Any], ...]] = ()  # that users can name, the default first
     compared: ClassVar[tuple[str, ...]]  # by default
     scenarios: ClassVar[Scenarios]
     usual_scenario: ClassVar[str]

@@ -7,6 +7,7 @@ import numpy as np
 from qube_homog.experiments.statistics import Trial
 from qube_homog.presentation import figures
 from qube_homog.presentation.comparison_tables import loss_words, marked, module_of, terms
+from qube_homog.presentation.text import conditions
 
 
 def _draw_traces(
@@ -19,7 +20,7 @@ def _draw_traces(
     grid = sheet.subplots(len(summary), 3, sharex=True, sharey="col", squeeze=False)
     for row, (name, entry) in zip(grid, summary.items(), strict=True):
         first = next((each for each in trials if each.controller == name), None)
-        label = marked(name, entry).replace("-", "-\n").replace(" ", "\n")
+        label = marked(name, entry).replace("-", "-\n").replace("+", "\n+").replace(" ", "\n")
         label += f"\n({terms(result, name)})".replace(" ", "\n", 1)
         row[0].set_ylabel(label, rotation=0, ha="right", va="center")
         if not (first and first.trace and first.measures):
@@ -87,7 +88,8 @@ def draw_scenarios(trials: list[Trial], result: dict[str, Any], names: list[str]
             summary = result["scenarios"][scenario]["controllers"]
             title = f"Scenario {scenario}" + (", simulated" if result["simulated"] else "")
             title += "; * backed off" * any(each["backed_off"] for each in summary.values())
-            own[0].suptitle(f"{title}; in brackets: the estimator")
+            added = "; ".join(f"{what}: {text}" for what, text in conditions(result))
+            own[0].suptitle(f"{title}; in brackets: the estimator\n{added}".strip())
             _draw_traces(own[0], [t for t in trials if t.scenario == scenario], summary, result)
             if count > 1:
                 _draw_ratios(own[1], summary, result)

@@ -16,7 +16,7 @@ from qube_homog.experiments.statistics import RESPONSE_MEASURES, measures_of
 from qube_homog.parts.response import SETTLING_BAND
 from qube_homog.plants.choosing import MODULES
 from qube_homog.plants.module import Module
-from qube_homog.presentation.text import Result, files, table
+from qube_homog.presentation.text import Result, conditions, files, table
 from qube_homog.runtime.measures import PAPER_MEASURES
 
 _BACKED_OFF = (
@@ -61,21 +61,26 @@ def _ratio(entry: Result, pattern: str = "{} ({}-{})") -> str:
     return ends[0] if ends[1] == "-" else pattern.format(*ends)
 
 
-def _origin(result: Result) -> str:
+def origin(result: Result) -> str:
     start, end = result["window"]
     began = module_of(result).start
-    origin = "Simulated" if result["simulated"] else "Measured"
+    how = "Simulated" if result["simulated"] else "Measured"
     plant = f" The plant is {result['plant']['description']}." if result["plant"] else ""
-    mark = f" {_BACKED_OFF}" if any(t["backed_off"] for t in result["trials"]) else ""
+    mark = f" {_BACKED_OFF}" if result["backed_off"] else ""
     if result["reference"]:
         plant += f" The reference is {result['reference'].replace('path:', 'from ', 1)}."
-    return f"{origin}, from {start:g} s to {end:g} s after {began} began.{plant}{mark}"
+    plant += "".join(f" {what}: {text}." for what, text in conditions(result))
+    return f"{how}, from {start:g} s to {end:g} s after {began} began.{plant}{mark}"
 
 
 def terms(result: Result, name: str) -> str:
-    """Return a controller's estimator, and any rate of its own."""
-    rate = result["controller_rates"][name]
-    return str(result["estimators"][name] + (f", {rate:g} Hz" if rate else ""))
+    """Return a controller's estimator, any rate of its own, and any swing-up of a user's."""
+    rate, swing_up = result["controller_rates"][name], result["swing_ups"][name]
+    is_usual = swing_up in (None, *(each.name for each in module_of(result).swing_ups[:1]))
+    more = [f"{rate:g} Hz"] if rate else []
+    return ", ".join(
+        [result["estimators"][name], *more, *[f"swing-up {swing_up}"] * (not is_usual)]
+    )
 
 
 def _responses(result: Result) -> list[list[str]]:
@@ -162,7 +167,7 @@ def report(result: Result) -> Iterator[str]:
     if names:
         what = module.words.always_lost
         yield f"{what} trial: {', '.join(names)}."
-    yield _origin(result)
+    yield origin(result)
     for scenario, content in result["scenarios"].items():
         rows = [
             [
@@ -249,7 +254,7 @@ def _latex_summary(result: Result) -> str:
             rows.insert(
                 1 if name == baseline else len(rows),
                 [
-                    _stacked(_escaped(marked(name, entry)), terms(result, name)),
+                    _stacked(*map(_escaped, (marked(name, entry), terms(result, name)))),
                     *cells,
                     f"{entry['falls']}/{entry['trials']}",
                 ],
@@ -258,14 +263,14 @@ def _latex_summary(result: Result) -> str:
     caption = (
         f"$L^2$ norms of {_escaped(baseline)} in SI units, and those of the other controllers as "
         rf"ratios to them, with 95\,\% intervals. Under each name is its estimator. "
-        f"{_escaped(_origin(result))}"
+        f"{_escaped(origin(result))}"
     )
     summary = _latex_table(caption, "summary", "l" * len(norms) + "lc", blocks)
     if responses := [list(map(_escaped, row)) for row in _responses(result)]:
         heads = ["", "Controller", "Settled (s)", r"Overshoot (\%)", "Peak (V)"]
         heads += ["Error (mrad)"] * module_of(result).sticks
         rows = [[row[0], _stacked(*row[1:3]), *row[3:]] for row in responses]
-        caption = _escaped(f"{_RESPONSES} {_origin(result)}")
+        caption = _escaped(f"{_RESPONSES} {origin(result)}")
         summary += _latex_table(caption, "response", "ll" + "c" * (len(heads) - 2), [[heads], rows])
     return summary
 
@@ -276,9 +281,9 @@ def _latex_details(result: Result) -> Iterator[str]:
             trials, totals = _trial_rows(result, scenario, name)
             for row in totals:
                 row[0] = _escaped(row[0]).replace("+/- ", r"$\pm$ ")
-            caption = f"Controller {_escaped(name)} (estimator: {terms(result, name)}), "
+            caption = f"Controller {_escaped(name)} (estimator: {_escaped(terms(result, name))}), "
             caption += f"scenario {scenario}, in SI units. "
-            caption += _escaped(_origin(result))
+            caption += _escaped(origin(result))
             heads = [_LATEX_HEADS[m] for m in _measures(result)]
             yield _latex_table(
                 caption,
@@ -291,7 +296,7 @@ def _latex_details(result: Result) -> Iterator[str]:
 
 def _write_csv(path: Path, rows: list[dict[str, Any]], version: int) -> None:
     # Later columns come after the version, so that each older one keeps its place.
-    later = ("ratio", "backed", "estimator", "controller_rate", *RESPONSE_MEASURES)
+    later = ("ratio", "backed", "estimator", "controller_rate", "swing_up", *RESPONSE_MEASURES)
     names = sorted([*rows[0], "version"], key=lambda name: name.startswith(later))
     text = io.StringIO()
     writer = csv.DictWriter(text, names, lineterminator="\n")
@@ -314,7 +319,14 @@ def write_tables(result: Result, folder: Path) -> None:
     ]
     rates = {name: rate or result["loop_rate"] for name, rate in result["controller_rates"].items()}
     for file, rows in (("trials.csv", result["trials"]), ("summary.csv", summary)):
-        rated = [row | {"controller_rate": rates[row["controller"]]} for row in rows]
+        rated = [
+            row
+            | {
+                "controller_rate": rates[row["controller"]],
+                "swing_up": result["swing_ups"][row["controller"]],
+            }
+            for row in rows
+        ]
         _write_csv(folder / file, rated, result["version"])
     head = f"% qube-homog comparison, format version {result['version']}. It needs booktabs.\n"
     write_file(folder / "tables.tex", head + _latex_summary(result))

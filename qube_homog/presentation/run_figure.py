@@ -28,6 +28,10 @@ def title_of(run: RunData) -> str:
     name = run.controller + " (backed off)" * bool(run.events.get("backed_off"))
     rate = settings.get("controller_rate")
     name += f" at {rate:g} Hz" if rate else ""
+    if (swing_up := settings.get("swing_up")) and swing_up != as_module(run.module).swing_ups[
+        0
+    ].name:
+        where = f"swing-up {swing_up}, {where}"
     outcome = ": it did not balance" * bool(run.events.get("did_not_balance"))
     tasks = {
         "balance": f"Controller {name}, estimator {run.estimator}",
@@ -105,6 +109,13 @@ def _lines(run: RunData, module: Module, data: Columns) -> dict[str, tuple[str, 
     if module.sticks and settings["task"] == "balance":
         text, error = figures.trace(module, "error", data)
         lines["error"] = text, in_charge * error
+    if settings.get("disturbance"):
+        lines["disturbance"] = "disturbance (V)", data["disturbance"]
+    for each in module.channels if settings.get("noise") else ():
+        lines[f"{each.name}_noise"] = (
+            f"noise on {each.symbol}\n(mrad)",
+            1e3 * data[f"{each.name}_noise"],
+        )
     own = {"norm": "norm"} if _has_ellipsoid(run) else {}
     own |= {column: name for name, column in settings.get("signals", {}).items()}
     for column, text in own.items():  # each is 0 while the controller is not in charge

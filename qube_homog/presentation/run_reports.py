@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from qube_homog.core.qube import COUNT
 from qube_homog.plants.choosing import as_module
-from qube_homog.presentation.text import Result, files, spread_text, table
+from qube_homog.presentation.text import Result, conditions, files, spread_text, table
 
 _PARAMETER_UNITS = {
     "pendulum_frequency": "rad/s",
@@ -107,6 +107,9 @@ def run(result: Result) -> Iterator[str]:
         name: str = result["estimator"]
         is_plain = name == "kalman" and not module.cancels_disturbance
         rows.append(("Estimator", name if is_plain else _ESTIMATORS.get(name, name)))
+    if result["swing_up"] not in (None, *(each.name for each in module.swing_ups[:1])):
+        rows.append(("Swing-up", result["swing_up"]))
+    rows += conditions(result)
     if result["plant"]:
         rows.append(("Plant", result["plant"]["description"]))
     rows.append(("Ended", result["ended"]["cause"].replace("_", " ")))

@@ -70,6 +70,20 @@ def spread_text(microseconds: dict[str, float]) -> str:
     return ", ".join(one(*each) for each in microseconds.items())
 
 
+def conditions(result: Result) -> list[tuple[str, str]]:
+    """Return what was added to a run or a series, by name."""
+    from qube_homog.core.qube import VOLTAGE_LIMIT
+
+    sizes = " and ".join(f"{1e3 * size:g}" for size in dict.fromkeys(result["noise"] or ()))
+    limit = result["voltage_limit"] or VOLTAGE_LIMIT
+    found = {
+        "Disturbance": result["disturbance"],
+        "Noise": sizes and f"within {sizes} mrad",
+        "Voltage limit": limit < VOLTAGE_LIMIT and f"{limit:g} V",
+    }
+    return [(what, text) for what, text in found.items() if text]
+
+
 def files(result: Result) -> list[str]:
     written = [str(result[key]) for key in ("file", "plot", "folder") if result.get(key)]
     return [f"Wrote {', '.join(written)}"] if written else []

@@ -11,6 +11,7 @@ import numpy as np
 
 from qube_homog._base.arrays import as_seed
 from qube_homog._base.errors import InputError, suggest, warn_of_no_effect
+from qube_homog.control.task import Task
 from qube_homog.core.qube import FASTEST_LOOP, loop_period
 from qube_homog.devices.interface import Device
 from qube_homog.devices.profile import load_profile
@@ -70,8 +71,11 @@ class Rig:
         for fault in self.faults:
             if fault.kind in OF_THE_PENDULUM and not self._fitted.swings_up:
                 raise InputError(f"The fault {fault.name} needs a pendulum. Leave it out.")
-        if as_seed(self.seed) and not self.is_mock:
-            warn_of_no_effect("--seed", "only the mock takes one")
+        as_seed(self.seed)
+
+    def warn_of_an_idle_seed(self, *tasks: Task) -> None:
+        if self.seed and not (self.is_mock or any(each.is_random for each in tasks)):
+            warn_of_no_effect("--seed", "only the mock, noise and random signals take one")
 
     @property
     def faults(self) -> tuple[Fault, ...]:

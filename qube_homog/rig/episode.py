@@ -15,7 +15,7 @@ from qube_homog._base.clock import system_clock
 from qube_homog._base.errors import InputError
 from qube_homog._base.jit import c_function, inlined
 from qube_homog._base.native import record_at
-from qube_homog._base.records import Record, address_of, bytes_of
+from qube_homog._base.records import ZEROS, Record, address_of, bytes_of
 from qube_homog.control.assembly import assemble
 from qube_homog.control.task import LONGEST_RUN, Task
 from qube_homog.core.bus import Bus
@@ -23,7 +23,7 @@ from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.step import ControlStep, step
 from qube_homog.mock.physics import SimulatedQube, encoder, run_until
 from qube_homog.parts.encoders import Encoders
-from qube_homog.parts.laws.function import Call, Function
+from qube_homog.parts.functions import Call, Function
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.plant import PENDULUM
 from qube_homog.plants.pendulum.policy import Policy
@@ -33,11 +33,11 @@ _LOOK, _STEP, _START_UP = range(3)
 
 
 class _Episode(Record):
-    card: SimulatedQube
-    call: Call
-    now: int  # the address of the step's memory
-    ahead: int  # of its copy, as it will be once it has seen the newest sample
-    words: int
+    card: SimulatedQube = ZEROS
+    call: Call = ZEROS
+    now: int = 0  # the address of the step's memory
+    ahead: int = 0  # of its copy, as it will be once it has seen the newest sample
+    words: int = 0
 
 
 class _Words(Record):
@@ -69,7 +69,7 @@ def _go_on(episode: _Episode, how: int) -> None:
 @functools.cache
 def _assembled(rate: float, own_swing_up: bool) -> ControlStep:
     controller = make_controller(Policy(np.zeros_like, 1.0, rate)).at_period(1 / rate)
-    controller = controller if own_swing_up else replace(controller, swing_up=PENDULUM.swing_up)
+    controller = controller if own_swing_up else replace(controller, swing_up=PENDULUM.swing_ups[0])
     return assemble(controller, Task(LONGEST_RUN), 1 / rate).step
 
 
@@ -99,7 +99,7 @@ class Episode:
         self._rate, self._own_swing_up, card, state = saved
         self._step = now = _assembled(self._rate, self._own_swing_up).copy().resume(state)
         self._ahead, calls = now.copy().bus, now[Function]
-        self._episode = episode = _Episode.new(
+        self._episode = episode = _Episode(
             now=address_of(now.bus), ahead=address_of(self._ahead), words=now.size // 8
         )
         self._card = episode.card
@@ -125,7 +125,7 @@ class Episode:
         card.x[:], card.written, card.acting, card.arrived, card.last_sent = x, 0, 0, card.sent, 0
         counts = card.counts * [-1, 1]
         bus.counts += counts - encoders.last_counts
-        encoders.last_counts[:], bus.voltage = counts, 0.0
+        encoders.last_counts[:], bus.voltage, bus.command = counts, 0.0, 0.0
         bus.plain_speed[:] = x[2:] / encoders.plain_keep
         bus.quick_speed[:] = x[2:] / encoders.quick_keep
         bus.task_start = bus.mode_start = bus.time

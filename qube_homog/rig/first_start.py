@@ -34,7 +34,7 @@ def compile_ahead() -> None:
         return
     with start_helper(__name__) or nullcontext():
         arrays = np.empty((0, 2), np.int64), np.empty((0, 2))
-        precompile(run_loop, Loop.new(), Port.new(), Bus.new(), *arrays)
+        precompile(run_loop, Loop(), Port(), Bus.blank(), *arrays)
         for part in (Encoders, PendulumStartUp, PendulumModes, Homogeneous, Kalman, Moves):
             compiled(part)
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from qube_homog._base.errors import DesignError
+from qube_homog._base.errors import DesignError, InputError
+from qube_homog.control.assembly import assemble
 from qube_homog.control.controller import QubeController
 from qube_homog.control.task import Task
-from qube_homog.core.modes import Activity, Feedback
+from qube_homog.core.modes import Activity, Cause, Feedback, Waveform
 from qube_homog.core.qube import FASTEST_LOOP
 from qube_homog.devices.interface import Device
 from qube_homog.mock.device import MockDevice
@@ -18,11 +19,12 @@ from qube_homog.mock.faults import OF_THE_DISK, Fault, FaultKind
 from qube_homog.mock.host_faults import FaultyLog, nan_disturbances
 from qube_homog.parts.estimators.kalman import Kalman
 from qube_homog.parts.estimators.speed_filter import SpeedFilter
-from qube_homog.parts.laws.function import Function
+from qube_homog.parts.functions import Function
 from qube_homog.plants.choosing import AnyCalibration
 from qube_homog.plants.factory import alternatives
 from qube_homog.plants.pendulum.defaults import shipped_design
 from qube_homog.rig.backends import Rig
+from qube_homog.runtime.loop import new_loop, run_unlogged
 from qube_homog.runtime.session import Session
 
 _UNSTABLE = "The sampled loop is unstable at the gains that this controller can reach"
@@ -30,9 +32,42 @@ _NEED_MOTION = {
     FaultKind.ZERO_ERROR: "the pendulum rises above the horizontal",
     FaultKind.OBSTACLE: "the arm passes 7 rad/s",
 }
+_TOO_HARD = {
+    Cause.SATURATION: "the voltage has been at its limit for too long",
+    Cause.OVERHEATING: "the motor is too warm",
+}
+_LONGEST_REHEARSAL = 60.0  # s, which is six of the motor's thermal time constants
+
+
+def rehearse(rig: Rig, controller: QubeController, task: Task) -> None:
+    """Refuse a reference with which a guard would stop one of our laws even on its model."""
+    # After a swing-up one trial says little about the next.
+    is_foreseeable = not (rig.module.swings_up or controller.is_users or task.voltage)
+    is_foreseeable &= not controller.estimator.is_users
+    if not is_foreseeable or task.reference.waveform == Waveform.CONSTANT:
+        return
+    controller, duration = controller.at_period(rig.period), min(task.duration, _LONGEST_REHEARSAL)
+    if task.reference.path or not controller.delay_margin(rig.period):
+        return  # which have their own checks
+    plain = Task(duration, reference=task.reference, voltage_limit=task.voltage_limit)
+    step = assemble(controller, plain, rig.period).step
+    device = MockDevice(controller.calibration.parameters)
+    device.open(rig.period)
+    device.start()
+    run_unlogged(new_loop(False, rig.period), device.port, step.bus)
+    if why := _TOO_HARD.get(Cause(step.bus.cause)):
+        raise InputError(
+            f"The controller {controller.name} cannot follow {task.reference}. On its model, {why} "
+            f"after {step.bus.time - step.bus.task_start:.1f} s. Ask for a gentler motion."
+        )
 
 
 def _cure_for_instability(controller: QubeController) -> str:
+    if controller.estimator.is_users:
+        return (
+            "Check the estimator: its inputs are the angles and then the voltage. If it is right, "
+            "make it faster, or lower the gain."
+        )
     if controller.rate and dataclasses.replace(controller, rate=None).delay_margin():
         return "Raise --controller-rate, or lower the gain."
     if isinstance(controller.law, Function):
@@ -105,9 +140,8 @@ def prepare(
     model = plant_model or controller.calibration
     device = device or rig.device(model, [task.allowed_delay or margin], trial)
     warnings = _warnings(rig, controller, task, device, margin)
-    task = dataclasses.replace(
-        task, disturbances=(*task.disturbances, *nan_disturbances(rig.faults))
-    )
+    added = (*task.disturbances, *nan_disturbances(rig.faults))
+    task = dataclasses.replace(task, disturbances=added, seed=rig.seed + trial)
     others = alternatives(controller, rig.module) if task.activity == Activity.BALANCE else []
     session = Session(device, controller, rig.period, task, others)
     session.notices[:0] = warnings
@@ -121,7 +155,7 @@ def prepare(
         if rig.has_fault(*OF_THE_DISK):
             session.recorder.open_file = partial(FaultyLog, faults=rig.faults, card=device.state)
     faults = rig.fault if isinstance(rig.fault, str) else " ".join(rig.fault or ()) or None
-    seed = rig.seed + trial if rig.is_mock else None
+    seed = task.seed if rig.is_mock or task.is_random else None
     session.context = {
         "simulated": rig.is_simulated,
         "plant": plant,

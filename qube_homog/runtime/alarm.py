@@ -14,9 +14,10 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.clock import function_address
 from qube_homog._base.jit import inlined
 from qube_homog._base.native import call, load_shared, record_at, store_shared, symbol_address
-from qube_homog._base.records import Record, Shared, address_of
+from qube_homog._base.records import ZEROS, Record, Shared, address_of
 
 POLL = 0.005  # s
+_SIGNALS = signal.NSIG
 _LONGEST_HOLD = 4.5  # s; Windows ends the process 5 s after its console closes
 _SYMBOL = "qube_homog_alarm"
 _SIGINT, _SIGTERM, _SIGSEGV = int(signal.SIGINT), int(signal.SIGTERM), int(signal.SIGSEGV)
@@ -42,21 +43,21 @@ _BY_ADDRESS = 6  # the flags of GetModuleHandleEx for that, without taking a ref
 class Alarm(Record):
     """What the handlers leave for the cut-offs, and the C functions that they need."""
 
-    signal: Shared
-    crash: Shared
-    exiting: Shared
-    holders: Shared  # how many benches have yet to finish
-    previous: Annotated[Array, signal.NSIG, "i8"]  # each signal's handler before ours
+    signal: Shared = ZEROS
+    crash: Shared = ZEROS
+    exiting: Shared = ZEROS
+    holders: Shared = ZEROS  # how many benches have yet to finish
+    previous: Annotated[Array, _SIGNALS, "i8"] = ZEROS  # each signal's handler before ours
     # C functions, and the first one's argument.
-    sleep: int
-    poll: int
-    set_handler: int
-    raise_signal: int
-    exit: int
-    write: int
-    find_module: int
-    module: Shared
-    previous_filter: int
+    sleep: int = 0
+    poll: int = 0
+    set_handler: int = 0
+    raise_signal: int = 0
+    exit: int = 0
+    write: int = 0
+    find_module: int = 0
+    module: Shared = ZEROS
+    previous_filter: int = 0
 
 
 def _new_alarm() -> Alarm:
@@ -67,7 +68,7 @@ def _new_alarm() -> Alarm:
     else:
         libc, find_module = ctypes.CDLL(None), 0
         sleep, poll = libc.usleep, 1e6 * POLL
-    return Alarm.new(
+    return Alarm(
         sleep=function_address(sleep),
         poll=round(poll),
         find_module=find_module,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array
+from qube_homog._base.errors import InputError
 from qube_homog._base.records import address_of
 from qube_homog.core.plant import Plant
 from qube_homog.core.step import ControlStep
@@ -40,13 +41,13 @@ class Layout:
         plant, bus, own = step.setting.plant, step.bus, loop.logged
         loop.has_centre, self.period = plant.has_stops, step.setting.period
         self.decimals: dict[str, int] = {}
-        sources = []
+        sources = {}
 
         def add(
             name: str, places: int, record: Any, field: str, entry: int = 0, part: int = 0
         ) -> None:
             self.decimals[name] = places
-            sources.append((address_of(record) + record.dtype.fields[field][1] + 8 * entry, part))
+            sources[name] = address_of(record) + record.dtype.fields[field][1] + 8 * entry, part
 
         is_in_whole_ms = round(1e3 * self.period, 9).is_integer()
         add("time", 3 if is_in_whole_ms else _FINE_TIME_DECIMALS, bus, "time")
@@ -59,12 +60,18 @@ class Layout:
             for name, entry in zip(names, plant.states, strict=True):
                 add(name, 6 if entry < 2 else 4, record, field, entry)
         more = [(column, record) for part, record in step.parts() for column in part.columns()]
+        for (name, field, entry, decimals), record in more:
+            if decimals is not None:
+                add(name, decimals, record, field, entry, address_of(record))
+        theirs = [(column, record) for column, record in more if column.decimals is None]
         # Readers know a log by its columns, so no signal may take one of any module.
         taken = [n for each in (plant, *MODULES.values()) for n in _all_columns(each)]
-        self.signals = _safe_names([column.name for column, _ in more], taken)
-        for (name, field, entry), record in more:
+        self.signals = _safe_names([column.name for column, _ in theirs], [*taken, *sources])
+        if len(self.signals) < len(theirs):
+            raise InputError("Two of your functions log a signal of the same name. Rename one.")
+        for (name, field, entry, _), record in theirs:
             add(self.signals[name], ANY_SIZE, record, field, entry, address_of(record))
-        self.names, self.sources = list(self.decimals), np.array(sources, np.int64)
+        self.names, self.sources = list(self.decimals), np.array([*sources.values()], np.int64)
 
 
 def _all_columns(plant: Plant) -> list[str]:

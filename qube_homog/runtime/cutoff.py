@@ -7,11 +7,13 @@ import threading
 import time
 from typing import Annotated
 
+import numpy as np
+
 from qube_homog._base.arrays import Array
 from qube_homog._base.clock import Clock, now, system_clock
 from qube_homog._base.jit import inlined, kernel, precompile
 from qube_homog._base.native import call, load_shared, store_shared
-from qube_homog._base.records import Record, Shared
+from qube_homog._base.records import ZEROS, Record, Shared
 from qube_homog.core.bus import Bus
 from qube_homog.core.modes import Cause
 from qube_homog.devices.interface import Device, Port, cut_motor
@@ -26,7 +28,7 @@ _LONGEST_DEAFNESS = 5.0  # of Python to a signal, while a user's code holds the 
 _LONGEST_LOOK = 0.03  # more between two looks is a pause of the whole process, and not silence
 _LONGEST_CUT = 0.05  # s; after that the supervisor tries too
 _STILL_HELD = (
-    b"\nThe motor is off, but your controller has not returned, and it holds the GIL. "
+    b"\nThe motor is off, but your function has not returned, and it holds the GIL. "
     b"Ctrl-C ends the process.\n"
 )
 _STANDARD_ERROR, _TELL_AFTER = 2, 2.0  # s
@@ -35,18 +37,18 @@ _STANDARD_ERROR, _TELL_AFTER = 2, 2.0  # s
 class CutoffState(Record):
     """What the cut-off's thread shares with the supervisor."""
 
-    clock: Clock
-    real_time: bool
-    unpaced_patience: float
-    running: Shared
-    armed: Shared
-    released: Shared
-    polls: Shared  # of the supervisor, which show that Python runs
-    in_users_code: Shared  # outside the control step
-    cause: Shared  # why the run ended, if it was cut off
-    gil_was_held: bool
-    message: Annotated[Array, len(_STILL_HELD), "u1"]
-    has_told: bool
+    clock: Clock = ZEROS
+    real_time: bool = False
+    unpaced_patience: float = 0.0
+    running: Shared = ZEROS
+    armed: Shared = ZEROS
+    released: Shared = ZEROS
+    polls: Shared = ZEROS  # of the supervisor, which show that Python runs
+    in_users_code: Shared = ZEROS  # outside the control step
+    cause: Shared = ZEROS  # why the run ended, if it was cut off
+    gil_was_held: bool = False
+    message: Annotated[Array, len(_STILL_HELD), "u1"] = ZEROS
+    has_told: bool = False
 
 
 @inlined
@@ -100,9 +102,9 @@ class Cutoff:
     """The thread of one run. Once it is released, it begins no call to the card."""
 
     def __init__(self, device: Device, loop: Loop, bus: Bus) -> None:
-        self.record = CutoffState.new(
+        self.record = CutoffState(
             clock=system_clock(),
-            message=list(_STILL_HELD),
+            message=np.frombuffer(_STILL_HELD, np.uint8),
             real_time=device.real_time,
             unpaced_patience=_LONGEST_TWIN_SILENCE if device.lockstep else _LONGEST_UNPACED_SILENCE,
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qube_homog._base.arrays import Array
-from qube_homog._base.errors import InputError
+from qube_homog._base.errors import InputError, spelled
 from qube_homog.plants.choosing import as_module
 from qube_homog.runtime.columns import Columns
 
@@ -79,6 +79,23 @@ class RunData:
         return self.columns["voltage"]
 
     @property
+    def disturbance(self) -> Array:
+        settings = self.record["settings"]
+        is_logged = settings.get("disturbance")
+        if not is_logged and (
+            settings.get("disturbance_amplitude") or settings.get("upset_voltage")
+        ):
+            raise AttributeError("An earlier release made this run, and logged no disturbance.")
+        return self.columns["disturbance"] if is_logged else np.zeros(len(self.time))
+
+    @property
+    def noise(self) -> Array:
+        angles = as_module(self.module).angles
+        if not self.record["settings"].get("noise"):
+            return np.zeros((len(self.time), len(angles)))
+        return np.column_stack([self.columns[f"{name}_noise"] for name in angles])
+
+    @property
     def reference(self) -> Array:
         return self.columns["reference"]
 
@@ -108,7 +125,7 @@ class RunData:
 
     @property
     def estimator(self) -> str:
-        """What gave the controller its state: "kalman", "filter", "observer" or "none"."""
+        """What gave the controller its state: "kalman", "filter", "observer", "none" or yours."""
         settings = self.record["settings"]
         return str(settings.get("estimator_name") or settings["estimator"]["kind"])
 
@@ -147,7 +164,7 @@ class RunData:
 
     @property
     def notices(self) -> list[str]:
-        return list(self.record.get("notices", []))
+        return list(map(spelled, self.record.get("notices", [])))
 
     @property
     def balanced(self) -> bool:
@@ -165,6 +182,10 @@ class RunData:
             "controller": self.controller,
             "voltage": settings.get("voltage"),
             "estimator": self.estimator,
+            **{
+                key: settings.get(key)
+                for key in ("swing_up", "disturbance", "noise", "voltage_limit")
+            },
             "response": self.response,
             "simulated": self.record.get("simulated", settings["backend"] == "mock"),
             "plant": self.record.get("plant"),

@@ -9,7 +9,7 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.clock import Clock, now, system_clock
 from qube_homog._base.jit import inlined, kernel
 from qube_homog._base.native import call, load_shared, record_at, store_shared
-from qube_homog._base.records import Pair, Record, Shared
+from qube_homog._base.records import ZEROS, Pair, Record, Shared
 from qube_homog.core.bus import Bus, State, wrap
 from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.step import MOST_LINEUPS, complete_the_log, ran_in_this_step, step
@@ -17,6 +17,7 @@ from qube_homog.devices.interface import Port, cut_motor, last_sample, read_samp
 
 # Even bins come first. Each of the rest is 1 % wider than the last, which reaches past any wait.
 _EVEN_BINS, _BINS, _GROWTH = 4096, 6144, 0.01
+_NO_SOURCES, _NO_LOG = np.empty((0, 2), np.int64), np.empty((0, 2))
 
 
 class Histogram(Record):
@@ -38,14 +39,14 @@ def tally(histogram: Histogram, seconds: float) -> None:
 
 def percentiles(histogram: Histogram) -> dict[str, float]:
     """Return the median, two high percentiles and the worst case, in microseconds."""
-    cumulative = np.cumsum(histogram["counts"])
-    worst = float(histogram["worst"])
+    cumulative = np.cumsum(histogram.counts)
+    worst = float(histogram.worst)
     result = {}
     for name, share in (("median", 0.5), ("p99", 0.99), ("p99.9", 0.999), ("worst", 1.0)):
         place = int(np.searchsorted(cumulative, share * cumulative[-1])) + 0.5
         if place > _EVEN_BINS:
             place = _EVEN_BINS * math.exp((place - _EVEN_BINS) * _GROWTH)
-        seconds = worst if share == 1 else min(place * histogram["resolution"], worst)
+        seconds = worst if share == 1 else min(place * histogram.resolution, worst)
         result[name] = round(1e6 * float(seconds), 3) if cumulative[-1] else math.nan
     return result
 
@@ -74,37 +75,37 @@ class _Logged(Record):
 class Loop(Record):
     """The loop's pacing and statistics, and what it shares with other threads."""
 
-    clock: Clock
-    paced: bool  # the device keeps real time, and cannot be made to wait
-    is_untimed: bool  # reading the clock would take a fifth of a search's time
-    stop_request: Shared  # a Cause, from another thread
-    abandoned: Shared  # the cut-off has given up on a call that blocks
-    heartbeat: Shared
-    rows_written: Shared
-    rows_taken: Shared
-    rows_dropped: int
-    error_code: int
-    steps: int
-    missed: int
-    last_missed: float  # on the card's clock
-    card_missed: int
-    first_arrival: float
-    last_arrival: float
-    last_compute: Pair  # s, of the last two steps
-    has_centre: bool
-    true_zero: float  # without one, the true angle counts from the encoder's zero
-    kinds: Annotated[Array, MOST_LINEUPS]  # of each lineup's law
-    logged: _Logged
-    due: float
-    next_reload: float
-    pause_at: float  # a simulation returns at this time, and can be taken up again
-    period: Histogram
-    compute: Histogram
+    clock: Clock = ZEROS
+    paced: bool = False  # the device keeps real time, and cannot be made to wait
+    is_untimed: bool = False  # reading the clock would take a fifth of a search's time
+    stop_request: Shared = ZEROS  # a Cause, from another thread
+    abandoned: Shared = ZEROS  # the cut-off has given up on a call that blocks
+    heartbeat: Shared = ZEROS
+    rows_written: Shared = ZEROS
+    rows_taken: Shared = ZEROS
+    rows_dropped: int = 0
+    error_code: int = 0
+    steps: int = 0
+    missed: int = 0
+    last_missed: float = 0.0  # on the card's clock
+    card_missed: int = 0
+    first_arrival: float = 0.0
+    last_arrival: float = 0.0
+    last_compute: Pair = ZEROS  # s, of the last two steps
+    has_centre: bool = False
+    true_zero: float = 0.0  # without one, the true angle counts from the encoder's zero
+    kinds: Annotated[Array, MOST_LINEUPS] = ZEROS  # of each lineup's law
+    logged: _Logged = ZEROS
+    due: float = 0.0
+    next_reload: float = 0.0
+    pause_at: float = 0.0  # a simulation returns at this time, and can be taken up again
+    period: Histogram = ZEROS
+    compute: Histogram = ZEROS
 
 
 def new_loop(real_time: bool, period: float) -> Loop:
-    loop = Loop.new(clock=system_clock(), paced=real_time, pause_at=math.inf)
-    loop.period["resolution"], loop.compute["resolution"] = period / 1000, 1e-8
+    loop = Loop(clock=system_clock(), paced=real_time, pause_at=math.inf)
+    loop.period.resolution, loop.compute.resolution = period / 1000, 1e-8
     return loop
 
 
@@ -245,3 +246,9 @@ def run_loop(loop: Loop, port: Port, bus: Bus, sources: Array, ring: Array) -> N
         cut_motor(port)
     else:
         write_voltage(port, 0.0)
+
+
+def run_unlogged(loop: Loop, port: Port, bus: Bus, until: float = math.inf) -> None:
+    """Run a mock on this thread, with no log and no timing."""
+    loop.pause_at, loop.is_untimed = until, True
+    run_loop(loop, port, bus, _NO_SOURCES, _NO_LOG)

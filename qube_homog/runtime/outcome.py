@@ -23,8 +23,9 @@ def introduce(session: Session) -> dict[str, Any]:
         "loop_rate": round(1 / session.period, 9),
         "controller": controller.name,
         "gain": controller.gain,
-        "estimator": controller.estimator_settings.as_kind(controller.estimator.name),
+        "estimator": controller.estimator_settings,
         "estimator_name": controller.estimator.name,
+        "swing_up": controller.swing_up_name,
         "controller_rate": controller.rate,
         "has_ellipsoid": controller.has_ellipsoid,
         "signals": session.layout.signals,
@@ -32,7 +33,7 @@ def introduce(session: Session) -> dict[str, Any]:
     }
     if session.task.voltage:  # no law runs, so none is named
         settings |= {"controller": "open loop", "gain": None, "has_ellipsoid": False}
-        settings |= {"estimator_name": "none"}
+        settings |= {"estimator_name": "none", "swing_up": None}
     design = None if session.task.voltage else controller.design
     return {
         "board": session.device.board,
@@ -99,9 +100,10 @@ def conclude(session: Session, signal_number: int, is_judged: bool) -> Ending:
     } | report.events
     lost, steady = int(loop.steps) - session.recorder.rows_saved, _steady(session, report)
     report.events["did_not_balance"] = _never_balanced(session, report, bool(steady))
-    cause, detail, cure, session.failure = diagnose(session, report, lost)
+    cause, detail, cure, session.failure, role = diagnose(session, report, lost)
     problems = session.device.shutdown_problems
     result = ending(cause, detail, signal_number, problems, cure, session.plant.endings)
+    result = result._replace(message=result.message.replace("Your controller", f"Your {role}", 1))
     if cause == Cause.COMPLETED and not result.exit_code and report.events["did_not_balance"]:
         result = result._replace(message="The run completed, but it did not balance.")
     session.notices[:] = map(spelled, session.notices + _notices(session, report, lost))

@@ -12,7 +12,7 @@ from qube_homog.control.task import Task
 from qube_homog.core.modes import Activity, Cause, Feedback
 from qube_homog.core.qube import LONGEST_DELAY, MOTOR_LAG, MOTORS, SERVO_2_MOTOR
 from qube_homog.devices.interface import Device
-from qube_homog.parts.laws.function import Calls, Function
+from qube_homog.parts.functions import Called, Calls
 from qube_homog.runtime.columns import Layout
 from qube_homog.runtime.cutoff import Cutoff
 from qube_homog.runtime.loop import new_loop, run_loop
@@ -56,10 +56,8 @@ class Session:
         self.switches: list[dict[str, Any]] = []
         self.detail = ""  # of a request to stop
         self.timed_faults: list[tuple[str, float]] = []  # of the mock, by name and time
-        self.user: UserFunction | None = None
         self.worker: Worker | None = None
-        if function := self.controller.function:
-            self._adopt(function, self.step[Function])
+        self.users = [self._adopt(part.function, calls) for part, calls in self.step.parts(Called)]
         self.layout = Layout(self.step, self.loop, device.has_truth)
         self.recorder = Recorder(self.loop, self.layout)
         log = self.layout.sources, self.recorder.ring
@@ -78,17 +76,25 @@ class Session:
     def controller(self) -> QubeController:
         return self.controllers[0]
 
-    def _adopt(self, function: Callable[..., Any], calls: Calls) -> None:
-        has_rate = bool(self.controller.rate)
-        self.user = user = UserFunction(function, calls.period, has_rate, len(self.plant.states))
-        calls.function, calls.call = user.addresses
-        if has_rate and self.device.real_time:
-            self.worker = Worker(user, calls, self.cutoff.record.in_users_code)
-        if user.calls_python and not has_rate:
+    def _adopt(self, function: Callable[..., Any], calls: Calls) -> UserFunction:
+        user = UserFunction(function, calls, len(self.plant.states))
+        if calls.sampler.period and self.device.real_time:
+            self.worker = Worker(user, self.cutoff.record.in_users_code)
+        if user.calls_python and not calls.sampler.period:
             self.notices.append(
-                "The controller is plain Python, so other Python threads can delay a control "
-                "step (through the GIL). With numba.njit it runs inside the compiled loop."
+                f"The {user.role.word} is plain Python, so other Python threads can delay a "
+                "control step (through the GIL). With numba.njit it runs inside the compiled loop."
             )
+        return user
+
+    @property
+    def calls_python(self) -> bool:
+        return any(each.calls_python for each in self.users)
+
+    @property
+    def suspect(self) -> UserFunction:
+        """The user's function that has failed, or else the one that was called last."""
+        return max(self.users, key=lambda u: (u.role == self.bus.last_called) + 2 * bool(u.error))
 
     def use_measured_delay(self) -> None:
         """Give the estimator the delay that the open device has measured, if it has."""

@@ -87,7 +87,7 @@ def _watch(session: Session, watcher: Watcher) -> None:
 
 def _drive(session: Session) -> None:
     give_a_spare_stack()
-    if not (session.user and session.user.calls_python):  # which may start a process
+    if not session.calls_python:  # which may start a process
         keep_signals_from_this_thread()
     if session.device.real_time:
         session.priority = raise_priority()
@@ -114,7 +114,7 @@ def _poll(session: Session, bench: Bench) -> None:
 
 
 def _warm_up(session: Session, user: UserFunction, bench: Bench) -> None:
-    """Prepare the user's controller on a thread, which can be left behind if it blocks."""
+    """Prepare a user's function on a thread, which can be left behind if it blocks."""
     thread = threading.Thread(target=user.get_ready, args=(session.device.real_time,), daemon=True)
     started, is_told = time.monotonic(), False
     session.cutoff.record.in_users_code[0] = 1
@@ -125,7 +125,7 @@ def _warm_up(session: Session, user: UserFunction, bench: Bench) -> None:
         if time.monotonic() > user.warming_since + LONGEST_WARM_UP:
             session.request_stop(Cause.CONTROLLER_HUNG)
         if not is_told and (is_told := time.monotonic() > started + _LONG_WAIT):
-            logging.getLogger(__name__).warning("Waiting for your controller to get ready.")
+            logging.getLogger(__name__).warning("Waiting for your %s to get ready.", user.role.word)
     session.cutoff.record.in_users_code[0] = 0
     if thread.is_alive():
         user.give_up_on(thread, f"its warm-up call took over {LONGEST_WARM_UP:g} s")
@@ -137,8 +137,8 @@ def _follow(session: Session, driver: threading.Thread, bench: Bench) -> None:
     while driver.is_alive() and not session.loop.abandoned[0]:
         driver.join(POLL)
         _poll(session, bench)
-    if session.user and session.loop.abandoned[0] and session.bus.is_calling:
-        session.user.give_up_on(driver, "it is still running")
+    if session.loop.abandoned[0] and session.bus.is_calling:
+        session.suspect.give_up_on(driver, "it is still running")
 
 
 def _control(session: Session, bench: Bench, watchers: Sequence[threading.Thread]) -> None:
@@ -178,14 +178,15 @@ def supervise(
     A run that `is_judged` is held against its proven bounds. With `keep_open`, one that completes
     leaves the card to the bench, for the next one.
     """
-    device, user, recorder = session.device, session.user, session.recorder
+    device, recorder = session.device, session.recorder
     threads = [threading.Thread(target=_watch, args=(session, w), daemon=True) for w in watchers]
     with ExitStack() as cleanup:
         cleanup.callback(session.done.set)
         cleanup.callback(session.cutoff.release)
         session.cutoff.start()
-        if user:
-            _warm_up(session, user, bench)
+        for user in session.users:
+            if not session.is_over:
+                _warm_up(session, user, bench)
         bench.connect(device, session.step, session.notices)
         try:
             session.use_measured_delay()
@@ -194,7 +195,7 @@ def supervise(
             cleanup.callback(recorder.finish)
             if device.real_time:
                 cleanup.enter_context(high_priority_process())
-            if device.calls_python or (user and user.calls_python):
+            if device.calls_python or session.calls_python:
                 cleanup.enter_context(quick_thread_switches())
             if session.worker:
                 session.worker.start()

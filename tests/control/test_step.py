@@ -9,8 +9,8 @@ from qube_homog.core.step import step
 from qube_homog.experiments.tuning.ensemble import Plants
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import Fault, FaultKind, parse_faults
-from qube_homog.parts.disturbance import Disturbance
 from qube_homog.parts.estimators.kalman import Kalman
+from qube_homog.parts.excitation import pulse
 from qube_homog.parts.references.shape import Shape
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.parameters import ARM_STOP
@@ -278,7 +278,7 @@ def test_an_arm_that_cannot_be_led_back_ends_the_run(parameters, ready):
 
 @pytest.mark.parametrize("added", [30, -30, 5])
 def test_the_voltage_is_clipped_after_everything_is_added(run, added):
-    result, _ = run(disturbances=(Disturbance(0, 1, added, 7, 0.01),), duration=8)
+    result, _ = run(disturbances=(pulse(added, 0.01, 7),), duration=8)
     assert np.abs(result.columns["voltage"]).max() <= 10
     assert added == 5 or np.abs(result.columns["voltage"]).max() == 10
     fierce = make_controller(100 * np.array([2, -35, 1.5, -3]))

@@ -20,7 +20,7 @@ import qube_homog as qh
 from qube_homog._base.records import address_of
 from qube_homog.control.task import Task
 from qube_homog.mock.device import MockDevice
-from qube_homog.parts.laws.function import Function
+from qube_homog.parts.functions import Function
 from qube_homog.plants.factory import make_controller
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare

@@ -20,19 +20,18 @@ from qube_homog.devices.interface import Port
 from qube_homog.mock.device import MockDevice
 from qube_homog.mock.faults import Fault, FaultKind
 from qube_homog.mock.physics import SimulatedQube
-from qube_homog.parts.disturbance import Disturbance
+from qube_homog.parts import excitation
 from qube_homog.parts.references.shape import Shape
 from qube_homog.plants.pendulum import real_qubes
 from qube_homog.plants.pendulum.parameters import Parameters
 from qube_homog.plants.pendulum.real_qubes import perturbed
-from qube_homog.runtime.loop import Loop, new_loop, run_loop
+from qube_homog.runtime.loop import Loop, new_loop, run_unlogged
 
 STEP, PULSE, PULSE_LENGTH, TAP = 0.55, 5.0, 0.08, 4.0  # rad, V, s, rad/s
 BAND = 0.02  # rad
 _RECOVERY_TIME = 1.2
 _LARGEST_UPSET = 16.0  # rad/s of a tap, or V of a pulse
 _LONGEST_SWING_UP, _LOOK_AHEAD = 12.0, 0.5
-_NO_SOURCES, _NO_LOG = np.empty((0, 2), np.int64), np.empty((0, 2))
 
 
 class Case(NamedTuple):
@@ -71,7 +70,7 @@ class Snapshot:
             Port.within(bytes_of(port).copy()),
             Loop.within(bytes_of(loop).copy()),
         )
-        self._port["card"] = self._port["task"] = address_of(self.card)
+        self._port.card = self._port.task = address_of(self.card)
         self.bus = step.bus
 
     @classmethod
@@ -80,19 +79,17 @@ class Snapshot:
         device.open(period)
         device.start()
         now = cls(step.copy(), device.state, device.port, new_loop(False, period))
-        now._loop["is_untimed"] = True
-        while now.bus["time"] < _LONGEST_SWING_UP and now.is_up:
+        while now.bus.time < _LONGEST_SWING_UP and now.is_up:
             (ahead := now.copy()).go_on(_LOOK_AHEAD)
-            if ahead.bus["first_catch"]:
-                now._run_until(ahead.bus["first_catch"] - 2 * period)
+            if ahead.bus.first_catch:
+                now._run_until(ahead.bus.first_catch - 2 * period)
                 return now
             now = ahead
-        now.bus["cause"] = Cause.SWING_UP_TIMEOUT
+        now.bus.cause = Cause.SWING_UP_TIMEOUT
         return now
 
     def _run_until(self, time: float) -> None:
-        self._loop["pause_at"] = time
-        run_loop(self._loop, self._port, self.bus, _NO_SOURCES, _NO_LOG)
+        run_unlogged(self._loop, self._port, self.bus, time)
 
     def copy(self, step: ControlStep | None = None) -> "Snapshot":
         """Return a copy, which goes on under any other `step`."""
@@ -101,21 +98,21 @@ class Snapshot:
 
     @property
     def is_up(self) -> bool:
-        return not (self.bus["cause"] or self.bus["falls"])
+        return not (self.bus.cause or self.bus.falls)
 
     def go_on(self, seconds: float) -> bool:
         """Run for longer, and tell whether the pendulum is still up."""
         if self.is_up:
-            self._run_until(self.bus["time"] + seconds)
+            self._run_until(self.bus.time + seconds)
         return self.is_up
 
     def rest(self, wait: float, span: float) -> Rest:
         """Balance, and judge by the true angles: an arm within one count would measure as 0."""
-        self.card["truth"] = 0.0
-        self.card["truth_span"] = self.card["time"] + wait, math.inf
+        self.card.truth[:] = 0.0
+        self.card.truth_span[:] = self.card.time + wait, math.inf
         if not self.go_on(wait + span):
             return Rest()
-        *squares, total, count = self.card["truth"].tolist()
+        *squares, total, count = self.card.truth.tolist()
         return Rest._make([*(math.sqrt(each / count) for each in squares), abs(total / count)])
 
     def upset(
@@ -128,19 +125,19 @@ class Snapshot:
     ) -> "Snapshot":
         """Return a copy that has just been given a step, a pulse, a tap or a planned move."""
         copy = self.copy()
-        card, bus, added = copy.card, copy.bus, copy.step[Disturbance]
-        copy.step[Shape]["amplitude"], bus["shift"], added["pulse_voltage"] = step, move, pulse
-        added["pulse_start"] = bus["time"] - bus["task_start"] + 1e-6
-        card["x"][3] += tap
-        target = step + move + card["count_zero"][0] * COUNT  # from the encoder's own zero
-        card["band"] = (target - band, target + band)
-        card["last_outside"], card["peak_voltage"] = card["time"], 0.0
+        card, bus, added = copy.card, copy.bus, copy.step[excitation.Disturbance]
+        copy.step[Shape].amplitude, bus.shift, added.amplitude = step, move, pulse
+        added.start = bus.time - bus.task_start + 1e-6
+        card.x[3] += tap
+        target = step + move + card.count_zero[0] * COUNT  # from the encoder's own zero
+        card.band[:] = (target - band, target + band)
+        card.last_outside, card.peak_voltage = card.time, 0.0
         return copy
 
     def settling_time(self, horizon: float) -> float:
         """Return after how long the arm stays in its band, or infinity after a fall."""
-        start = self.card["time"]
-        return float(self.card["last_outside"] - start) if self.go_on(horizon) else math.inf
+        start = self.card.time
+        return float(self.card.last_outside - start) if self.go_on(horizon) else math.inf
 
     def survives(self, pulse: float = 0.0, tap: float = 0.0) -> bool:
         return self.upset(pulse=pulse, tap=tap).go_on(_RECOVERY_TIME)
@@ -156,7 +153,7 @@ class Snapshot:
 
 def step_for(controller: QubeController, period: float = PERIOD) -> ControlStep:
     """Return the step of an endless run that can be upset. It never backs off from chatter."""
-    task = Task(LONGEST_RUN, disturbances=(Disturbance(pulse_length=PULSE_LENGTH),))
+    task = Task(LONGEST_RUN, disturbances=(excitation.pulse(0.0, PULSE_LENGTH, 0.0),))
     return assemble(controller, task, period).step
 
 

@@ -32,7 +32,7 @@ def measure(
             name: snapshot.upset(**{name: case.sign * size}) for name, size in _UPSETS.items()
         }
         times = [each.settling_time(_HORIZON) for each in upsets.values()]
-        return [*rest, *times, *(upsets[name].card["peak_voltage"] for name in ("step", "move"))]
+        return [*rest, *times, *(upsets[name].card.peak_voltage for name in ("step", "move"))]
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         columns = dict(zip(MEASURES, np.array(list(pool.map(row, cases))).T, strict=True))

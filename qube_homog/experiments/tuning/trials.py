@@ -215,4 +215,4 @@ def _upsets(plant: _Resting) -> list[float]:
     times = np.array([u.settling_time(h) for u, h in zip(upsets, _HORIZONS, strict=True)])
     # An arm that is still outside at the horizon would have taken longer.
     times = times.clip(0.2, 3.0) * np.where(times > _HORIZONS - 0.01, 1.3, 1)
-    return [*times, np.clip(upsets[0].card["peak_voltage"], 0.5, 10)]
+    return [*times, np.clip(upsets[0].card.peak_voltage, 0.5, 10)]

@@ -136,7 +136,7 @@ def _update(own: _Own, bus: Bus) -> None:
         _propagate(own, own.transition, own.driving, own.predicted)
         for i in range(6):
             z[i] = own.predicted[i]
-    innovations = (bus.angles[0] - z[0], bus.angles[1] - z[1] - z[5])
+    innovations = (bus.sensed[0] - z[0], bus.sensed[1] - z[1] - z[5])
     learns_zero = bus.time > own.zero_learns_from and abs(z[1]) < ZERO_LEARNS_WITHIN
     zero = z[5]
     for joint, innovation in enumerate(innovations):
@@ -159,7 +159,7 @@ def _update(own: _Own, bus: Bus) -> None:
 def _restart(own: _Own, bus: Bus) -> None:
     """Start from the measurement, and keep what is known about the zero."""
     z = own.estimate
-    z[0], z[1] = bus.angles[0], bus.angles[1] - z[5]
+    z[0], z[1] = bus.sensed[0], bus.sensed[1] - z[5]
     z[2], z[3], z[4] = bus.quick_speed[0], bus.quick_speed[1], 0.0
     for age in range(INPUT_HISTORY):
         own.inputs[age] = bus.inputs[age]

@@ -81,14 +81,14 @@ def _advance(own: _Own, volts: float, period: float, is_measured: bool) -> None:
 
 def _restart(own: _Own, bus: Bus) -> None:
     for joint in range(2):
-        own.estimate[joint], own.estimate[2 + joint] = bus.angles[joint], bus.quick_speed[joint]
+        own.estimate[joint], own.estimate[2 + joint] = bus.sensed[joint], bus.quick_speed[joint]
     own.estimate[4], own.estimate[5], own.is_fresh = 0.0, 0.0, True
 
 
 def _estimate(own: _Own, bus: Bus) -> None:
     for k in range(0 if own.is_fresh else bus.periods):
         _advance(own, bus.inputs[0], bus.period, k == 0)
-    own.angles[0], own.angles[1], own.is_fresh = bus.angles[0], bus.angles[1], False
+    own.angles[0], own.angles[1], own.is_fresh = bus.sensed[0], bus.sensed[1], False
     for i in range(4):
         bus.state[i] = own.estimate[i]
     bus.lead, bus.speeds_lag = 0.0, False

@@ -24,8 +24,8 @@ class _Own(Record):
 
 
 def _estimate(own: _Own, bus: Bus) -> None:
-    for joint in range(2):
-        bus.state[joint], bus.state[2 + joint] = bus.angles[joint], bus.plain_speed[joint]
+    for i in range(4):
+        bus.state[i] = bus.sensed[i]
     bus.lead = bus.compensation = bus.friction_offset = 0.0
     bus.speeds_lag = True
 

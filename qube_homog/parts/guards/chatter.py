@@ -35,7 +35,7 @@ class _Own(Record):
 
 def _watch(own: _Own, bus: Bus) -> None:
     """Take in the last voltage, and back off one step each time that chatter has lasted."""
-    feedback, own.feedforward = bus.voltage - own.feedforward, bus.feedforward
+    feedback, own.feedforward = bus.command - own.feedforward, bus.feedforward
     fast = own.keep * (feedback - own.slow_voltage)
     own.slow_voltage = feedback - fast
     own.power += min(_SMOOTHING * bus.dt, 1.0) * (fast * fast - own.power)

@@ -9,7 +9,7 @@ from qube_homog._base.records import Pair, Record
 from qube_homog.core.bus import Bus, stop
 from qube_homog.core.modes import Cause
 from qube_homog.core.part import ALWAYS, Part, Setting
-from qube_homog.core.qube import Motor
+from qube_homog.core.qube import VOLTAGE_LIMIT, Motor
 
 LONGEST_SATURATION = 0.5
 HEATING_TIME = 10.0  # s; the data sheet gives none, and so small a winding takes about this
@@ -35,11 +35,13 @@ def _watch(own: _Own, bus: Bus) -> None:
     dt, status = bus.dt, bus.status * (bus.time >= _STATUS_VALID_AFTER)
     own.fault_time = own.fault_time + dt if status & (_AMPLIFIER_FAULT | _STALL_ERROR) else 0.0
     own.stall_time = own.stall_time + dt if status & _STALL_DETECTED else 0.0
-    # Leaky, so that a voltage that flips between the limits counts too.
-    leak = dt if abs(bus.voltage) >= bus.voltage_limit else -dt / 2
-    own.saturated_time = max(own.saturated_time + leak, 0.0)
     current = (bus.voltage - own.back_emf * bus.quick_speed[0]) / own.continuous_voltage
     own.heat += dt * (1 / HEATING_TIME) * (current * current - own.heat)
+    # A lowered limit may be used for long, if the motor bears that current for ever.
+    is_at_limit = max(abs(bus.voltage), abs(bus.command)) >= bus.voltage_limit
+    is_at_limit &= bus.voltage_limit == VOLTAGE_LIMIT or abs(current) > 1
+    # Leaky, so that a voltage that flips between the limits counts too.
+    own.saturated_time = max(own.saturated_time + (dt if is_at_limit else -dt / 2), 0.0)
     if own.fault_time > _FAULT_DEBOUNCE:
         stop(bus, Cause.AMPLIFIER_FAULT if status & _AMPLIFIER_FAULT else Cause.STALL)
     if own.stall_time > _LONGEST_STALL:

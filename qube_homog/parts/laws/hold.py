@@ -1,6 +1,7 @@
 """A law at a rate of its own: its voltage is sampled, and held until its next sample."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 from qube_homog._base.jit import inlined
 from qube_homog._base.records import Record
@@ -29,16 +30,25 @@ def is_due(own: Sampler, bus: Bus, is_busy: bool) -> bool:
     return True
 
 
+def schedule(setting: Setting) -> list[bool]:
+    """Return a cycle of steps, and in which of them `is_due` gives the law a sample."""
+    share = Fraction(setting.period / (setting.law_period or setting.period)).limit_denominator(
+        1000
+    )
+    return [k * share // 1 > (k - 1) * share // 1 for k in range(share.denominator)]
+
+
 def _hold(own: Sampler, bus: Bus) -> None:
     is_sampled, answer = is_due(own, bus, False), bus.feedback
     # It acts a step later, as a function at such a rate must. So all compare fairly.
     bus.feedback = own.volts
     own.volts = answer if is_sampled else own.volts
+    bus.law_rests_until = own.due_at - 1e-9
 
 
 @dataclass(frozen=True)
 class Hold(Part[Sampler]):
-    """It follows a law without states."""
+    """It follows the law, which then runs only on its own samples."""
 
     step = _hold
 

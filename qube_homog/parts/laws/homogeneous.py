@@ -89,8 +89,7 @@ class Homogeneous(Law[StaticLaw]):
 
     def build(self, setting: Setting) -> StaticLaw:
         law = _on_the_bus(self.law, setting.plant)
-        if not (floor := law.clamped(0.0)):
-            return StaticLaw.new(law=law.law, floor_metric=math.nan)
+        floor = law.clamped(0.0) or math.nan
         return StaticLaw(
             law=law.law, floor_metric=law.level_metric(floor), floor_gain=law.frozen_gain(floor)[0]
         )
@@ -107,7 +106,7 @@ class Norm(Part[StaticLaw]):
     step, modes, is_for_the_log = _measure, (Mode.BALANCE,), True
 
     def build(self, setting: Setting) -> StaticLaw:
-        return StaticLaw.new(law=_on_the_bus(self.law, setting.plant).law)
+        return Homogeneous(self.law).build(setting)
 
 
 class _Implicit(Record):

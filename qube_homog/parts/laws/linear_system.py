@@ -34,7 +34,7 @@ def is_a_system(given: object) -> bool:
     )
 
 
-def _realised(numerators: Any, denominators: Any) -> list[Array]:
+def _realised(numerators: Any, denominators: Any, what: str) -> list[Array]:
     """Return A, B, C and D of a row of transfer functions, which would otherwise need Slycot."""
     from scipy.signal import tf2ss
 
@@ -42,12 +42,27 @@ def _realised(numerators: Any, denominators: Any) -> list[Array]:
     for top, bottom in zip(numerators, denominators, strict=True):
         top, bottom = np.trim_zeros(top, "f"), np.trim_zeros(bottom, "f")
         if len(top) > len(bottom):
-            raise InputError("The controller is improper. Give each derivative a filter.")
+            raise InputError(f"The {what} is improper. Give each derivative a filter.")
         is_static = len(bottom) == 1 or not len(top)
         static = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), [[top.sum() / bottom[0]]]
         parts.append(static if is_static else tf2ss(top, bottom))
     A, B, C, D = zip(*parts, strict=True)
     return [block_diag(*A), block_diag(*B), np.hstack(C), np.hstack(D)]
+
+
+def matrices_of(given: Any, what: str) -> Discrete:
+    """Return A, B, C and D of a state-space system or of transfer functions."""
+    if hasattr(given, "A"):
+        A, B, C, D = (np.array(each, float) for each in (given.A, given.B, given.C, given.D))
+    else:
+        rows = [_realised(*row, what) for row in zip(given.num, given.den, strict=True)]
+        joins = block_diag, lambda *m: np.vstack(m), block_diag, lambda *m: np.vstack(m)
+        A, B, C, D = (
+            join(*each) for join, each in zip(joins, zip(*rows, strict=True), strict=True)
+        )
+    if not all(np.isfinite(each).all() for each in (A, B, C, D)):
+        raise InputError(f"The {what}'s matrices hold a NaN or an infinity. Check its design.")
+    return Discrete(A, B.reshape(len(A), len(D.T)), C.reshape(len(D), len(A)), D)
 
 
 def as_linear_system(given: Any, states: int = 4) -> LinearSystem:
@@ -66,12 +81,8 @@ def as_linear_system(given: Any, states: int = 4) -> LinearSystem:
             f"The controller's inputs and outputs number {inputs} and {outputs}. Give it the "
             f"{wanted} as inputs, and the volts as its one output."
         )
-    parts = [given.A, given.B, given.C, given.D] if hasattr(given, "A") else None
-    A, B, C, D = (np.array(each, float) for each in parts or _realised(given.num[0], given.den[0]))
-    if not all(np.isfinite(each).all() for each in (A, B, C, D)):
-        raise InputError("The controller's matrices hold a NaN or an infinity. Check its design.")
-    picks, n = np.eye(inputs, states), len(A)
-    matrices = Discrete(A, B.reshape(n, inputs) @ picks, C.reshape(1, n), D @ picks)
+    (A, B, C, D), picks = matrices_of(given, "controller"), np.eye(inputs, states)
+    matrices = Discrete(A, B @ picks, C, D @ picks)
     return LinearSystem(matrices, None if given.dt is True else float(given.dt or 0))
 
 

@@ -9,13 +9,12 @@ import numpy as np
 from qube_homog.control.controller import OF_ANY_DESIGN, BuiltIn
 from qube_homog.control.task import Reference, Task
 from qube_homog.core.modes import Activity, Cause, Feedback, Waveform
-from qube_homog.core.part import Part
+from qube_homog.core.part import Part, SwingUp
 from qube_homog.core.plant import Channel, Limits
 from qube_homog.design.result import Design
-from qube_homog.parts.disturbance import Disturbance
 from qube_homog.parts.estimators.kalman import EstimatorSettings
+from qube_homog.parts.excitation import Excitation, parse_excitation, pulse
 from qube_homog.parts.laws.gain import Gain
-from qube_homog.parts.open_loop import Excitation
 from qube_homog.parts.references.path import Signal
 from qube_homog.parts.startup import LONGEST_WAIT
 from qube_homog.plants.disc.defaults import default_disc_design, rival_of
@@ -57,10 +56,11 @@ _SCENARIOS = Scenarios(
         "step": _task(reference=Reference(Waveform.STEP, 1.0, start=_EVENT)),
         "square": _task(reference=Reference(Waveform.SQUARE, 0.5, 1.6, _EVENT)),
         "trajectory": _task(reference=Reference(Waveform.PATH, start=0.0, path=_PATH)),
-        "disturbance": _task(disturbances=(Disturbance(0.5, 1.0),)),
-        "upset": _task(disturbances=(Disturbance(0.0, 2.0, 2.0, _EVENT, 0.08),)),
+        "disturbance": _task(disturbances=(parse_excitation("sine:0.5:1", start=0.0),)),
+        "upset": _task(disturbances=(pulse(2.0, 0.08, _EVENT),)),
     },
     window=(0.9, 4.0),
+    event=_EVENT,
 )
 
 _ENDINGS = {  # an empty text is the usual one
@@ -89,6 +89,7 @@ _ENDINGS = {  # an empty text is the usual one
         "",
         "Check that nothing holds the disc. Else lower the gain, or ask for a slower motion.",
     ),
+    Cause.OVERHEATING: ("", "Let it cool. Then lower the gain, or ask for a gentler motion."),
     Cause.RUNAWAY: ("", "Check the Qube's cables."),
     Cause.FROZEN_COUNTS: (
         "The encoder's count does not change while the motor is driven",
@@ -124,7 +125,7 @@ class Disc(Module):
     )
 
     def lineup(
-        self, task: Task, of_the_task: list[Part[Any]], swing_up: Part[Any] | None
+        self, task: Task, of_the_task: list[Part[Any]], swing_up: SwingUp[Any] | None
     ) -> list[Part[Any]]:
         return [
             DiscGuard(task.duration),

@@ -9,7 +9,7 @@ import numpy as np
 from qube_homog._base.arrays import Array
 from qube_homog._base.jit import inlined
 from qube_homog._base.records import ZEROS, Counts, Pair, Record
-from qube_homog.core.bus import Bus, clip, stop
+from qube_homog.core.bus import Bus, clip, stop, time_in_mode
 from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.part import ALWAYS, ONCE_STARTED, Part, Report, Setting
 from qube_homog.core.qube import PERIOD
@@ -38,6 +38,7 @@ _MOST_DITHER = 30  # counts; a balanced pendulum moves up to 25 within one count
 _USUAL_HOLD, _DOUBTFUL_PUSH = 0.45, 0.015  # V that a real arm's friction holds, and V s beyond it
 _HEAD_START = 0.12  # s of the encoder test that are skipped, if the arm is in doubt
 _UNSEEN_ANGLE, _LIVELY_ARM = 0.04, 0.8  # rad, rad/s
+_LONGEST_HANG, _TELLING_TIME, _TELLING_TRAVEL = 0.4, 2.0, 10  # s, s, counts
 _ZERO_DOUBTS = (0.03, 0.11)  # rad, hanging and upright
 _MODEL_DOUBT = 0.3
 _SPEED_NOISE = 0.5  # rad/s; a little more than one count adds to a filtered speed
@@ -168,12 +169,14 @@ class _Unseen(Record):
 
     model: PendulumModel
     least_push: float  # V, from which the arm is tested
+    longest_hang: float  # s of the swing-up for which the pendulum's count may stand
     time: Pair = ZEROS
     speed: Pair = ZEROS
     angle: Pair = ZEROS
     lasted: Pair = ZEROS  # s, of that motion
     is_tested: Counts = ZEROS
     last_speed: Pair = ZEROS
+    arm_travel: int = 0  # counts, since the pendulum's changed
 
 
 @inlined
@@ -210,6 +213,11 @@ def _watch_each_encoder(own: _Unseen, bus: Bus) -> None:
             own.is_tested[joint] = False
     if own.is_tested[0] or own.is_tested[1]:
         _witness(own, bus)
+    own.arm_travel = 0 if bus.moved[1] else own.arm_travel + abs(bus.moved[0])
+    # Without the pendulum's speed a swing-up pushes too gently for the witness above.
+    has_hung = bus.mode == Mode.SWING_UP and min(own.time[1], time_in_mode(bus)) > own.longest_hang
+    if has_hung and own.arm_travel > _TELLING_TRAVEL:
+        brake(bus, Cause.FROZEN_PENDULUM)
     for joint in range(2):
         own.last_speed[joint] = bus.quick_speed[joint]
         is_alone = own.lasted[joint] > STUCK_TIME and own.time[1 - joint] < STUCK_TIME / 4
@@ -225,8 +233,20 @@ class DeadEncoderGuard(Part[_Unseen]):
     """Names an encoder that stands, although the other one shows that its joint must move."""
 
     is_open_loop: bool  # where friction may hold the arm under a small voltage, through a tap
+    swings_at_once: bool = False  # as our own swing-up does
     step, modes = _watch_each_encoder, ALWAYS
 
     def build(self, setting: Setting) -> _Unseen:
-        least_push = FREE_VOLTAGE if self.is_open_loop else RESTING_VOLTAGE
-        return _Unseen(model=setting.model, least_push=least_push)
+        return _Unseen(
+            model=setting.model,
+            least_push=FREE_VOLTAGE if self.is_open_loop else RESTING_VOLTAGE,
+            longest_hang=_LONGEST_HANG if self.swings_at_once else math.inf,
+        )
+
+    def report(self, own: _Unseen, bus: Bus, report: Report) -> None:
+        is_unseen = own.time[1] > _TELLING_TIME and own.arm_travel > _TELLING_TRAVEL
+        if is_unseen and bus.cause == Cause.COMPLETED:
+            report.notices.append(
+                f"The pendulum's count did not change in the last {own.time[1]:.0f} s, although "
+                "the arm moved. If the pendulum moved too, check its cable."
+            )

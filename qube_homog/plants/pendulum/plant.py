@@ -11,13 +11,13 @@ from qube_homog._base.files import shipped
 from qube_homog.control.controller import OF_ANY_DESIGN, BuiltIn, QubeController, estimator_of
 from qube_homog.control.task import Reference, Task
 from qube_homog.core.modes import Activity, Feedback, Mode, Waveform
-from qube_homog.core.part import FinishedRun, Part, Setting
+from qube_homog.core.part import FinishedRun, Part, Setting, SwingUp
 from qube_homog.core.plant import Limits
 from qube_homog.design.finding.synthesis import upgrade_gain
 from qube_homog.design.result import Design
-from qube_homog.parts.disturbance import Disturbance
 from qube_homog.parts.estimators.kalman import EstimatorSettings, Kalman
 from qube_homog.parts.estimators.speed_filter import SpeedFilter
+from qube_homog.parts.excitation import parse_excitation, pulse
 from qube_homog.parts.laws.gain import Gain
 from qube_homog.parts.references.moves import MoveShapes
 from qube_homog.parts.references.path import Signal
@@ -76,15 +76,16 @@ _SCENARIOS = Scenarios(
         "step": _task(reference=Reference(Waveform.STEP, 0.3, start=_EVENT)),
         "square": _task(reference=Reference(Waveform.SQUARE, 0.3, 6.0, _EVENT)),
         "trajectory": _task(reference=Reference(Waveform.PATH, start=0.0, path=_PATH)),
-        "disturbance": _task(disturbances=(Disturbance(0.3, 2.0),)),
-        "upset": _task(disturbances=(Disturbance(0.0, 2.0, 5.0, _EVENT, 0.08),)),
+        "disturbance": _task(disturbances=(parse_excitation("sine:0.3:2", start=0.0),)),
+        "upset": _task(disturbances=(pulse(5.0, 0.08, _EVENT),)),
     },
     window=(8.0, 18.0),
+    event=_EVENT,
 )
 GUARDS: list[Callable[[Task, tuple[Mode, ...]], Part[Any]]] = [
     lambda task, _: ImpactGuard(task.is_open_loop),
     lambda _, resting_modes: StandingCountsGuard(resting_modes),
-    lambda task, _: DeadEncoderGuard(task.is_open_loop),
+    lambda task, resting: DeadEncoderGuard(task.is_open_loop, Mode.SWING_UP not in resting),
 ]
 """Each row is given the task, and the modes in which the pendulum may stand still."""
 
@@ -95,7 +96,7 @@ class Pendulum(Module):
     name, start, default_reference = "pendulum", "the swing-up", "0"
     channels = CHANNELS
     limits = Limits(LARGEST_REFERENCE, 3.0, 1.0, 0.6, 1.5, 5.0, 4.0, 45.0)
-    usual_gain, built_ins, swing_up = VENDOR_GAIN, _BUILT_IN, EnergySwingUp()
+    usual_gain, built_ins, swing_ups = VENDOR_GAIN, _BUILT_IN, (EnergySwingUp(),)
     reference_start, fade_in = 5.0, 1.0
     has_stops = swings_up = cancels_disturbance = backs_off = True
     compared = ("vendor", "vendor-kalman", "linear", "homogeneous", "tuned-linear")
@@ -106,14 +107,14 @@ class Pendulum(Module):
     scenarios, usual_scenario = _SCENARIOS, "rest"
 
     def lineup(
-        self, task: Task, of_the_task: list[Part[Any]], swing_up: Part[Any] | None
+        self, task: Task, of_the_task: list[Part[Any]], swing_up: SwingUp[Any] | None
     ) -> list[Part[Any]]:
         swings_up = task.activity == Activity.BALANCE
         is_users = swings_up and swing_up is None
         resting = (
             Mode.BALANCE,
             *[Mode.EXCITE] * task.is_open_loop,
-            *[Mode.SWING_UP, Mode.RECOVER] * is_users,
+            *[Mode.SWING_UP, Mode.RECOVER] * (is_users or bool(swing_up and swing_up.is_users)),
         )
         own = {Activity.BALANCE: swing_up, Activity.EXCITE: Experiment()}.get(task.activity)
         return [

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
-from qube_homog.parts.laws.function import attribute
+from qube_homog.parts.functions import attribute
 from qube_homog.plants.pendulum.parameters import VENDOR_GAIN
 
 LARGEST_OBSERVATION = np.array([math.pi, math.pi, 200, 200], np.float32)

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 from qube_homog._base.jit import inlined
 from qube_homog._base.records import Record
 from qube_homog.core.bus import Bus, clip, time_in_mode
-from qube_homog.core.modes import Mode
-from qube_homog.core.part import Part, Setting
+from qube_homog.core.part import Setting, SwingUp
 from qube_homog.core.qube import QUICK_BANDWIDTH
 from qube_homog.plants.pendulum.dynamics import PendulumModel
 from qube_homog.plants.pendulum.parameters import Parameters
@@ -85,10 +84,10 @@ def _forget(own: _Own, bus: Bus) -> None:
 
 
 @dataclass(frozen=True)
-class EnergySwingUp(Part[_Own]):
+class EnergySwingUp(SwingUp[_Own]):
     """It moves its target by how far each swing falls short of the top or overshoots it."""
 
-    step, reset, modes = _swing, _forget, (Mode.SWING_UP,)
+    name, step, reset = "energy", _swing, _forget
 
     def build(self, setting: Setting) -> _Own:
         return _Own(model=setting.model)

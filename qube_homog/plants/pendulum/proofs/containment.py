@@ -8,7 +8,7 @@ import numpy as np
 from qube_homog.control.controller import QubeController
 from qube_homog.core.modes import Waveform
 from qube_homog.core.part import FinishedRun
-from qube_homog.core.qube import COUNT
+from qube_homog.core.qube import COUNT, VOLTAGE_LIMIT
 from qube_homog.parts.estimators.kalman import Kalman
 from qube_homog.plants.pendulum.proofs.filter_error import ASSUMED_ZERO_ERROR
 from qube_homog.plants.pendulum.proofs.loop_bounds import SIGNALS, loop_bounds
@@ -49,6 +49,12 @@ def _settled_from(run: FinishedRun, waits: dict[str, float]) -> tuple[float, str
 
 def _not_judged(run: FinishedRun, largest_reference: float) -> str | None:
     task, record = run.task, run.record
+    if record["settings"]["disturbance"]:
+        return "a disturbance was added, which they do not cover"
+    if any(task.noise):
+        return "noise was added, which they do not cover"
+    if task.voltage_limit < VOLTAGE_LIMIT:
+        return f"they are proved for a limit of {VOLTAGE_LIMIT:g} V"
     if not record["steady"]:
         return "the run did not end in steady balancing"
     if record["events"]["switches"]:
@@ -60,8 +66,6 @@ def _not_judged(run: FinishedRun, largest_reference: float) -> str | None:
         return f"the proof covers references within {largest_reference:.2f} rad"
     if math.isinf(_quiet_from(run)):
         return "the Kalman filter's innovation never stayed below its knock threshold"
-    if any(each.amplitude or abs(each.pulse_voltage) > 0 for each in task.disturbances):
-        return "a disturbance was added"
     return None
 
 

@@ -24,7 +24,7 @@ from qube_homog.parts.estimators.kalman import (
     Kalman,
 )
 from qube_homog.parts.estimators.speed_filter import SpeedFilter
-from qube_homog.parts.laws.function import Function
+from qube_homog.parts.functions import Function
 from qube_homog.parts.laws.gain import Gain
 from qube_homog.parts.laws.homogeneous import Homogeneous
 from qube_homog.plants.pendulum.parameters import (
@@ -55,6 +55,8 @@ def settled_gain(controller: QubeController) -> Array:
     constants = controller.norm.law
     if isinstance(controller.law, Function):
         raise DoesNotCloseError("the controller is a function, and nothing can be proved about it")
+    if controller.estimator.is_users:
+        raise DoesNotCloseError("the proof covers the Kalman filter and the speed filter only")
     # Not a subclass: the proof knows the limits and the clamps of just these parts.
     is_known = type(controller.estimator) in (Kalman, SpeedFilter)
     sampling = controller.design and not controller.gain and controller.design.sampling

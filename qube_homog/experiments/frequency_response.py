@@ -1,0 +1,132 @@
+"""The loop at the motor's input, from a run with a sum of sines as its disturbance.
+
+With the disturbance D and the whole voltage U, S = U/D and L = 1/S − 1. D is known exactly, so the
+noise in U causes scatter and no bias. That scatter is taken from several stretches of the run.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import PchipInterpolator
+
+from qube_homog._base.arrays import Array, as_real
+from qube_homog._base.errors import InputError
+from qube_homog.core.modes import Waveform
+from qube_homog.parts.excitation import Excitation
+from qube_homog.parts.references.path import LONGEST_PATH, Signal
+
+STRETCHES = 8
+_CYCLE = 2 * math.pi  # s, after which the usual sines repeat
+_USUAL = np.unique(np.geomspace(1, 300, 24).round())  # rad/s
+_MOST_SINES, _SLOWEST = 60, 0.1
+_FADING, _WAIT = 1.0, 3.0  # s: the sines grow, and then the loop forgets their start
+_CORNER = 40.0  # rad/s; faster sines move the Qube less, so they can be larger
+
+
+class Multisine(NamedTuple):
+    """Sines from a `start` on, in s after the start-up, that are measured until the `end`."""
+
+    frequency: Array  # rad/s
+    start: float
+    end: float
+
+    @property
+    def edges(self) -> Array:
+        return np.linspace(self.start + _FADING + _WAIT, self.end, STRETCHES + 1)
+
+    def excitation(self, amplitude: float, period: float) -> Excitation:
+        """Return the sum with this peak, at phases for which each sine gets a good share of it."""
+        sizes = np.hypot(1, self.frequency / _CORNER) ** 0.5
+        angles = np.outer(np.arange(0, 2 * _CYCLE, 2e-3), self.frequency)
+        trials = np.exp(2j * np.pi * np.random.default_rng(0).random((200, len(sizes)))) * sizes
+        best = trials[np.abs((np.exp(1j * angles) @ trials.T).real).max(axis=0).argmin()]
+        time = np.arange(0, self.end + 3 * period, period)
+        wave = sum(
+            (each * np.exp(1j * w * time)).real
+            for w, each in zip(self.frequency, best, strict=True)
+        )
+        wave = amplitude / np.abs(wave).max() * wave * ((time - self.start) / _FADING).clip(0, 1)
+        name = f"multisine:{amplitude:g}"
+        return Excitation(
+            name, Waveform.PATH, own=Signal(name, lambda at: np.interp(at, time, wave))
+        )
+
+
+def plan(given: ArrayLike | None, start: float, duration: float | None, period: float) -> Multisine:
+    fastest = math.pi / 2 / period
+    frequency = _USUAL if given is None else as_real("--frequencies", given).ravel()
+    is_within = ((frequency >= _SLOWEST) & (frequency <= fastest)).all()
+    if not (is_within and 0 < len(frequency) == len(set(frequency.tolist())) <= _MOST_SINES):
+        raise InputError(
+            f"Give --frequencies as up to {_MOST_SINES} different numbers from {_SLOWEST:g} to "
+            f"{math.floor(fastest)} rad/s."
+        )
+    frequency = np.sort(frequency)
+    # A stretch must be long enough to tell each sine from the next.
+    stretch = max(2 * math.pi / np.diff(frequency, prepend=0).min(), 0.5)
+    least = start + _FADING + _WAIT + STRETCHES * stretch
+    if least > LONGEST_PATH:
+        raise InputError("These --frequencies lie too close to tell apart in an hour. Give fewer.")
+    if duration is not None and not least - 0.05 <= duration <= LONGEST_PATH:
+        raise InputError(
+            f"These frequencies need from {least:.1f} s to an hour. Change --duration, or leave "
+            "it out."
+        )
+    usual = start + _FADING + _WAIT + STRETCHES * max(stretch, _CYCLE)
+    return Multisine(frequency, start, round(usual, 3) if duration is None else duration)
+
+
+def sensitivities(sines: Multisine, time: Array, disturbance: Array, voltage: Array) -> Array:
+    """Return S in each stretch, by least squares. So samples may be missing."""
+    found = []
+    for rows in np.split(np.arange(len(time)), np.searchsorted(time, sines.edges))[1:-1]:
+        angles = np.outer(time[rows], sines.frequency)
+        terms = np.column_stack([np.cos(angles), -np.sin(angles), np.ones(len(rows))])
+        signals = np.column_stack([disturbance[rows], voltage[rows]])
+        real, imaginary = np.split(np.linalg.solve(terms.T @ terms, terms.T @ signals)[:-1], 2)
+        given, whole = (real + 1j * imaginary).T
+        found.append(whole / given)
+    return np.array(found)
+
+
+def margins(frequency: Array, loop: Array) -> dict[str, float]:
+    """Return the margins that lie within these frequencies. Any other is NaN."""
+    found = dict.fromkeys(("lower_gain", "upper_gain", "phase", "crossover"), math.nan)
+    if len(frequency) < 2 or not loop.all():
+        return found
+    # Smooth curves join the points, in the coordinates of a Bode plot.
+    fine = np.linspace(math.log(frequency[0]), math.log(frequency[-1]), 4000)
+    gain, phase = (
+        PchipInterpolator(np.log(frequency), each)(fine)
+        for each in (np.log(np.abs(loop)), np.unwrap(np.angle(-loop)))
+    )
+    factors = np.exp(-gain[:-1][np.diff(np.floor(phase / (2 * np.pi))) != 0])
+    found["lower_gain"] = max(factors[factors < 1], default=math.nan)
+    found["upper_gain"] = min(factors[factors > 1], default=math.nan)
+    if len(crossings := np.flatnonzero(np.diff(gain > 0))):
+        distances = np.abs(np.angle(np.exp(1j * phase[crossings])))
+        found["phase"] = math.degrees(distances.min())
+        found["crossover"] = math.exp(fine[crossings[distances.argmin()]])
+    return {name: float(value) for name, value in found.items()}
+
+
+def summarise(frequency: Array, each: Array) -> dict[str, Any]:
+    """Return the means of the stretches' S with their deviations, the margins' by the jackknife."""
+    S, count = each.mean(axis=0), len(each)
+    deviation = each.std(axis=0, ddof=1) / math.sqrt(count)
+    without_one = [margins(frequency, (count - 1) / (count * S - one) - 1) for one in each]
+    return {
+        "frequency": frequency,
+        "loop": 1 / S - 1,
+        "sensitivity": S,
+        "complementary": 1 - S,
+        "loop_uncertainty": deviation / np.abs(S) ** 2,
+        "sensitivity_uncertainty": deviation,
+        "margins": margins(frequency, 1 / S - 1),
+        "margins_uncertainty": {
+            name: math.sqrt(count - 1) * float(np.std([m[name] for m in without_one]))
+            for name in without_one[0]
+        },
+    }
