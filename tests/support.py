@@ -183,7 +183,7 @@ def midway(controller, *parts, period=1e-3, mode=Mode.BALANCE):
 def _replay(bus, counts, volts, watched, found):
     for k in range(len(volts)):
         step(bus, counts[k, 0], counts[k, 1], 0, 1)
-        bus.voltage = bus.inputs[0] = volts[k]
+        bus.voltage = bus.command = bus.inputs[0] = volts[k]
         for i in range(len(watched)):
             found[k, i] = watched[i]
         if bus.cause or bus.brake_for:

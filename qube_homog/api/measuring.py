@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qube_homog._base.arrays import as_positive
+from qube_homog._base.arrays import Array, as_positive
 from qube_homog._base.documents import to_json
-from qube_homog._base.errors import DeviceError, InputError, import_control, optional
+from qube_homog._base.errors import DeviceError, InputError, import_control, optional, spelled
 from qube_homog._base.files import write_file
 from qube_homog.analysis.linear_loop import sensitivity
 from qube_homog.api.results import PathLike, Report
@@ -17,6 +17,7 @@ from qube_homog.control.controller import QubeController
 from qube_homog.core.modes import Mode
 from qube_homog.core.qube import FASTEST_LOOP, VOLTAGE_LIMIT, loop_period
 from qube_homog.experiments import frequency_response as measuring
+from qube_homog.parts.laws.homogeneous import Homogeneous
 from qube_homog.plants.choosing import as_module
 from qube_homog.plants.factory import ControllerLike, one_controller
 from qube_homog.plants.users_files import loading_users_files
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from qube_homog.presentation.figures import Sheet
 
 RECORD = "frequency_response.json"
+_NOTABLE_SHARE = 0.1
 _OF_THE_CONTROLLER = ("design", "calibration", "estimator", "controller_rate", "swing_up")
 
 
@@ -42,7 +44,8 @@ class FrequencyResponse(Report):
         One standard deviation of L, and of S and T, as a distance in the complex plane.
     margins, margins_uncertainty
         The factors `lower_gain` and `upper_gain` by which the gain may change, the `phase` margin
-        in degrees, and its `crossover` in rad/s. One that lies beyond the frequencies is NaN.
+        in degrees, and its `crossover` in rad/s. One that lies beyond the clearly measured
+        frequencies is NaN.
     model, model_margins
         The L of the linear loop near the target, and its margins, or None if it has none.
     run, controller, estimator, amplitude, simulated, plant
@@ -78,14 +81,29 @@ def _why_unusable(result: Run, first: float) -> str:
     return ""
 
 
+def _gain_notices(own: QubeController, norm: Array) -> list[str]:
+    if not isinstance(own.law, Homogeneous) or not own.norm.law.mu:
+        return []
+    share = float(np.mean(norm > own.norm.clamped(0.0)))
+    return [
+        f"The norm was above its floor for {100 * share:.0f} % of the time. There the law's gain "
+        "is not the model's, and L depends on --amplitude."
+    ] * (share > _NOTABLE_SHARE)
+
+
+def _expected(own: QubeController, frequency: Array, period: float) -> Array | None:
+    loop = own.at_period(period).linear_loop(period)
+    return sensitivity(loop, frequency * period) if loop else None
+
+
 def _model(own: QubeController, result: Run, sines: measuring.Multisine) -> tuple[Any, Any, Any]:
     """Return the model's L at the sines, its margins, and its whole curve."""
     period = 1 / result.record["settings"]["loop_rate"]
-    own = own.with_delay(result.record["calibration"]["parameters"]["delay"]).at_period(period)
-    if not (loop := own.linear_loop(period)):
-        return None, None, None
+    own = own.with_delay(result.record["calibration"]["parameters"]["delay"])
     fine = np.geomspace(0.1, np.pi / 2 / period, 300)
-    at_sines, curve = (1 / sensitivity(loop, w * period) - 1 for w in (sines.frequency, fine))
+    if (S := _expected(own, np.append(sines.frequency, fine), period)) is None:
+        return None, None, None
+    at_sines, curve = np.split(1 / S - 1, [len(sines.frequency)])
     return at_sines, measuring.margins(fine, curve), (fine, curve)
 
 
@@ -93,7 +111,7 @@ def frequency_response(
     controller: ControllerLike | None = None,
     frequencies: ArrayLike | None = None,
     *,
-    amplitude: float = 2.0,
+    amplitude: float | None = None,
     **options: Any,
 ) -> FrequencyResponse:
     """Measure the loop while it balances, with a sum of sines at the motor's input.
@@ -103,12 +121,12 @@ def frequency_response(
     controller
         As in `run`.
     frequencies
-        In rad/s. The default is 21 of them from 1 to 300.
+        In rad/s. The default is about 20 of them from 1 to 300, or to 700 for the disc.
     amplitude
-        The peak of their sum, in V.
+        The peak of their sum, in V. The default is 3, or 1 for the disc.
     options
         Those of `run`, except `voltage` and `disturbance`. The `duration` is as long as the
-        frequencies need, which is about a minute. A longer one gives less scatter.
+        frequencies need, which is about 75 s. A longer one gives less scatter.
 
     Raises
     ------
@@ -121,28 +139,30 @@ def frequency_response(
     for name in ("voltage", "disturbance"):
         if options.pop(name, None) is not None:
             raise InputError(f"The sines take the place of --{name}. Leave it out.")
+    module = as_module(options.get("module", "pendulum"))
+    amplitude = module.usual_sines[0] if amplitude is None else amplitude
     if as_positive("--amplitude", amplitude) > VOLTAGE_LIMIT:
         raise InputError(f"The amplitude is {amplitude:g} V. Keep it within {VOLTAGE_LIMIT:g} V.")
-    module = as_module(options.get("module", "pendulum"))
     period = loop_period(as_positive("--loop-rate", options.get("loop_rate") or FASTEST_LOOP))
     duration = options.pop("duration", None)
     duration = None if duration is None else as_positive("--duration", duration)
-    sines = measuring.plan(frequencies, module.reference_start, duration, period)
+    sines = measuring.plan(frequencies, module, duration, period)
     with loading_users_files():
         design, model, estimator, rate, swing_up = (
             options.pop(n, None) for n in _OF_THE_CONTROLLER
         )
         own: Any = one_controller(controller, design, model, estimator, rate, module, swing_up)
-        added: Any = sines.excitation(amplitude, period)
+        added: Any = sines.excitation(amplitude, period, _expected(own, sines.frequency, period))
         result = run(own, disturbance=added, duration=sines.end, **options)
-    if why := _why_unusable(result, sines.edges[0]):
+    if why := _why_unusable(result, sines.start):
         error = DeviceError(f"The frequency response was not measured. {why}")
         error.result = result  # type: ignore[attr-defined]
         raise error
     time, notices = result.time - result.events["swing_up_start"], result.notices
     limit = result.record["settings"]["voltage_limit"]
-    if (np.abs(result.voltage[time > sines.edges[0]]) >= limit).any():
+    if (np.abs(result.voltage[time > sines.start]) >= limit).any():
         notices.append("The voltage reached its limit, which distorts L. Lower the amplitude.")
+    notices += map(spelled, _gain_notices(own, result.norm[time > sines.start]))
     stretches = measuring.sensitivities(sines, time[:-1], result.disturbance, result.voltage)
     model, model_margins, curve = _model(own, result, sines)
     summary = {

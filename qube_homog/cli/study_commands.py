@@ -22,9 +22,12 @@ def frequency_response(
     module: o.Module = "pendulum",
     controller: o.Controller = None,
     frequencies: Annotated[
-        str | None, Option(metavar="LIST", help="In rad/s, as in 2,5,10. The default is 1 to 300.")
+        str | None, Option(metavar="LIST", help="In rad/s, as in 2,5,10. The default starts at 1.")
     ] = None,
-    amplitude: Annotated[float, Option(metavar="V", help="The peak of the sum of sines.")] = 2.0,
+    amplitude: Annotated[
+        float | None,
+        Option(metavar="V", help="The peak of the sum of sines: 3, or 1 for the disc."),
+    ] = None,
     duration: Annotated[
         float | None, Option(metavar="S", help="The default is what the frequencies need.")
     ] = None,

@@ -16,6 +16,7 @@ from qube_homog.control.task import Reference
 from qube_homog.core.modes import Cause, Mode, Waveform
 from qube_homog.experiments.statistics import Trial, measures_of, summarise
 from qube_homog.parts.functions import Called, attribute, owner
+from qube_homog.parts.guards.stillness import ROUTINE
 from qube_homog.plants.module import Module, Scenarios
 from qube_homog.rig.backends import Rig
 from qube_homog.rig.preparing import prepare
@@ -116,7 +117,7 @@ def _unequal_terms(controllers: list[QubeController]) -> list[str]:
     notices = []
     if estimators := groups(lambda each: each.estimator.name):
         notices.append(
-            f"The estimators differ ({estimators}), so the ratios do not compare the laws alone. "
+            f"The estimators differ ({estimators}), so not only the laws are compared. "
             + "The Kalman filter also cancels disturbance and friction. "
             * (controllers[0].plant.cancels_disturbance and "kalman" in estimators)
             + "Use --estimator to give all controllers the same one."
@@ -184,15 +185,15 @@ class Series:
     def _take_notices(self, session: Session, given: list[str]) -> None:
         """Pass on each notice once, and name the controller in those not `given` beforehand.
 
-        The tables mark chatter, with one note for all trials.
+        The tables mark chatter, with one note for all trials. Encoder tests are in each run.json.
         """
         slow, name = [*map(spelled, slowness_notices(session))], session.controller.name
         known = [*map(spelled, backing_off(session))] + slow * (name in self._slow)
         of_this_trial = set(session.notices) - set(map(spelled, given)) - set(slow)
         self.notices |= dict.fromkeys(
-            f"{name}: {each}" if each in of_this_trial else each
+            f"{name}, in one trial: {each}" if each in of_this_trial else each
             for each in session.notices
-            if each not in known
+            if each not in known and not each.endswith(ROUTINE)
         )
         self._slow |= {name} if slow else set()
 

@@ -85,6 +85,7 @@ class Module(Plant):
     compared: ClassVar[tuple[str, ...]]  # by default
     scenarios: ClassVar[Scenarios]
     usual_scenario: ClassVar[str]
+    usual_sines: ClassVar[tuple[float, float]]  # of a frequency response: V, and the most rad/s
     sticks: ClassVar[bool] = False  # at rest, so its final error counts, and it is quick
     words: ClassVar[Words]
     experiment: ClassVar[Task]  # for its calibration

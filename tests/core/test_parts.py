@@ -15,7 +15,7 @@ from qube_homog.control.controller import ESTIMATORS, BuiltIn, QubeController
 from qube_homog.control.task import Reference, Task
 from qube_homog.core.bus import Bus, Gains, enter, stop, time_is_up
 from qube_homog.core.modes import Cause, Mode, Waveform
-from qube_homog.core.part import ALWAYS, Column, Estimator, EstimatorModel, Law, Part
+from qube_homog.core.part import ALWAYS, Column, Estimator, EstimatorModel, Law, Part, SwingUp
 from qube_homog.core.plant import Channel, Limits, Plant
 from qube_homog.core.qube import INPUT_HISTORY
 from qube_homog.design.sampling import Discrete, signals_of, zero_order_hold
@@ -100,8 +100,8 @@ def pump_hard(own: Pumping, bus: Bus) -> None:
 
 
 @dataclass(frozen=True)
-class BoldSwingUp(Part[Pumping]):
-    step, modes = pump_hard, (Mode.SWING_UP,)
+class BoldSwingUp(SwingUp[Pumping]):
+    name, step = "bold", pump_hard
 
     def build(self, setting):
         return Pumping(model=setting.model)

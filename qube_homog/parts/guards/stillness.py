@@ -15,6 +15,7 @@ RESTING_VOLTAGE = 0.3
 TEST_AFTER, TEST_TIME = 0.6, 0.32
 _TEST_RATE = 3.0  # V/s
 _TEST_PERIOD = 0.16
+ROUTINE = "This is normal."
 
 
 class Stillness(Record):
@@ -59,6 +60,6 @@ def report_tests(own: Stillness, bus: Bus, report: Report) -> None:
     report.events["probes"], report.upsets["an encoder test"] = int(own.tests), own.last_test
     report.count(
         "Nothing moved for a while, so the encoders were tested {times} with a small voltage. "
-        "This is normal.",
+        + ROUTINE,
         own.tests * (bus.cause not in (Cause.FROZEN_COUNTS, Cause.ARM_BLOCKED)),
     )

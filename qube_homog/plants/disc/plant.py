@@ -105,7 +105,7 @@ class Disc(Module):
     channels = (Channel("theta", "θ", "disc", 0, fastest=400.0),)  # 10 V give 240 rad/s
     limits = Limits(1e5, 150.0, 0.05, 4 * math.pi, 100.0, 190.0, 9.0, 200.0)
     usual_gain, built_ins, endings = _VENDOR_GAIN, _BUILT_IN, _ENDINGS
-    sticks = True
+    sticks, usual_sines = True, (1.0, 700.0)
     compared = ("vendor", "tuned-linear", "homogeneous", "linear")
     scenarios, usual_scenario = _SCENARIOS, "step"  # a disc at rest does nothing
     words = Words(

@@ -104,6 +104,7 @@ class Pendulum(Module):
         "balance", "Qube", "hang", "falls", "fell", "Did not balance in any", "the best linear"
     )
     experiment = Task(EXPERIMENT_LENGTH, Activity.EXCITE, allowed_delay=EXPERIMENTS_DELAY)
+    usual_sines = 3.0, 300.0
     scenarios, usual_scenario = _SCENARIOS, "rest"
 
     def lineup(
