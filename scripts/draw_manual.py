@@ -1,5 +1,9 @@
 """Draw the pictures of docs/images, all but the scope's."""
 
+import shutil
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -156,3 +160,7 @@ if __name__ == "__main__":
     dilation().saved(IMAGES / "dilation.png")
     blocks().saved(IMAGES / "blocks.png")
     timeline().saved(IMAGES / "timeline.png")
+    qh.frequency_response(plant="real_qubes", seed=1).plot(IMAGES / "bode.png")
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([sys.executable, "-m", "qube_homog", "sweep", "--out", folder], check=True)
+        shutil.copy(Path(folder, "sweep.png"), IMAGES)

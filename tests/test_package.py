@@ -54,6 +54,7 @@ def test_every_attribute_of_a_result_is_described():
     for result in (
         *(run, design, design.certificate, design.sampled(1e-3), qh.analyze(run)),
         *(qh.compare(["vendor"], trials=1), qh.simulate(design, [0.1, 0, 0, 0], 0.01)),
+        qh.frequency_response(frequencies=[20, 60], duration=30),
         *(qh.calibrate(run), qh.calibrate(SAMPLES / "version3/run", module="disc")),
         *(qh.homogenize(qh.qube_model()), qh.dilation_bounds(design.G_d, design.P)),
     ):
@@ -78,6 +79,16 @@ def test_the_examples(cli):
     assert abs(double["path"].y[:, -1]).max() < 1e-5
     assert two["certificate"].input_bound <= 1
     assert lqr["design"].certificate.attractive
+
+
+@pytest.mark.slow
+def test_the_example_of_a_differentiator():
+    path = ROOT / "examples/levant.py"
+    results = runpy.run_path(path)["results"]
+    volts = [np.nanmean(each.values("voltage_l2")["Kalman"]) for each in results]
+    assert volts == sorted(volts)
+    assert all(np.isfinite(each.values()["Levant"]).sum() >= 6 for each in results)
+    assert len(path.read_text("utf-8").splitlines()) < 40
 
 
 def test_the_lqr_example_balances(cli, capfd):

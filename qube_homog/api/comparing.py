@@ -23,7 +23,7 @@ from qube_homog.api.running import folder_for
 from qube_homog.control.controller import QubeController
 from qube_homog.core.modes import Cause
 from qube_homog.core.qube import VOLTAGE_LIMIT
-from qube_homog.experiments.series import RECORD, Series, choose_scenarios
+from qube_homog.experiments.series import RECORD, Series, choose_scenarios, unequal_terms
 from qube_homog.experiments.statistics import RESPONSE_MEASURES, Trial, measures_of
 from qube_homog.plants.choosing import as_module
 from qube_homog.plants.factory import (
@@ -117,8 +117,8 @@ def entries_of(
     estimator: PartLike,
     rate: float | None,
     swing_up: PartLike,
-) -> tuple[list[QubeController], list[str]]:
-    """Return the controllers under names that differ, and those names that mean a built-in one."""
+) -> tuple[list[QubeController], list[str], list[str]]:
+    """Return the controllers under names that differ, which of those are built in, and notices."""
     if isinstance(given, str) or not isinstance(given, Sequence | Mapping) or not given:
         raise InputError("controllers must be a list of controllers, or a dict of them by name.")
     entries = [as_entry(each) for each in (given.values() if isinstance(given, Mapping) else given)]
@@ -142,7 +142,9 @@ def entries_of(
     ]
     ours = [name for name, own in zip(numbered, true, strict=True) if name == own]
     # With one estimator for all, the vendor's two rows do not differ in it.
-    return named, [name for name in ours if name != "vendor" or estimator is None]
+    ours = [name for name in ours if name != "vendor" or estimator is None]
+    are_meant_to_differ = any(each.estimator is not None or each.rate for each, _ in entries)
+    return named, ours, [] if are_meant_to_differ else unequal_terms(named)
 
 
 def compare(
@@ -232,7 +234,7 @@ def compare(
                 "This design is linear, so there is no homogeneous controller to compare."
             )
     with loading_users_files():
-        named, ours = entries_of(
+        named, ours, unequal = entries_of(
             controllers, fitted, design, calibration, estimator, controller_rate, swing_up
         )
         target = None if reference is None else as_reference(reference, fitted)
@@ -246,7 +248,7 @@ def compare(
         series = Series(
             rig, named, chosen, count, home, "vendor-kalman" if is_renamed else "vendor"
         )
-    series.notices, series.ours = series.notices | dict.fromkeys(notices), ours
+    series.notices, series.ours = dict.fromkeys(unequal + notices) | series.notices, ours
     return _carry_out(series, folder, paper, progress)
 
 

@@ -58,9 +58,10 @@ def sweep(
     folder = folder_for(out or NEW_FOLDER, rig, "sweep", study.RECORD) or Path()
     scenarios, meanings = study.scenarios_for(module, shapes, sizes or study.SIZES)
     with loading_users_files():
-        named, _ = entries_of(controllers or study.CONTROLLERS, module, **parts)
+        named, _, unequal = entries_of(controllers or study.CONTROLLERS, module, **parts)
         scenarios = scenarios.with_conditions((), as_noise(noise, module), voltage_limit)
         series = Series(rig, named, scenarios, trials, home, "")
+    series.notices |= dict.fromkeys(unequal)
 
     def summary() -> dict[str, Any]:
         content = {

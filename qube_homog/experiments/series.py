@@ -104,7 +104,7 @@ def _fresh(controller: QubeController) -> QubeController:
     return controller
 
 
-def _unequal_terms(controllers: list[QubeController]) -> list[str]:
+def unequal_terms(controllers: list[QubeController]) -> list[str]:
     """Return what differs between the controllers, besides their laws."""
 
     def groups(describe: Callable[[QubeController], str]) -> str:
@@ -172,7 +172,7 @@ class Series:
         self._device = None if rig.is_mock else rig.device(self._model, margins)
         self.finished: list[Trial] = []
         self.ours = self.names  # those that are the built-in controllers of their names
-        self.notices = dict.fromkeys(_unequal_terms(controllers))
+        self.notices = dict[str, None]()
         if unknown:
             names = ", ".join(unknown)
             self.notices[

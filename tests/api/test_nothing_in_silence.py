@@ -143,3 +143,24 @@ def test_a_folder_is_tried_and_not_asked(monkeypatch):
     monkeypatch.setattr(Path, "touch", denied)
     with pytest.raises(qh.InputError, match="Cannot write in"):
         require_writable(Path("new/file"))
+
+
+@pytest.mark.parametrize("row", ["nan,nan", "NA,NA", "off", "end,0,x"])
+def test_a_last_row_that_is_no_data_is_mentioned(tmp_path, row):
+    (tmp_path / "volts.csv").write_text(f"time,voltage\n0,0\n1,2\n{row}\n")
+    assert "skipped" in " ".join(qh.run(module="disc", voltage="volts.csv", duration=2).notices)
+
+
+@pytest.mark.parametrize(
+    ("controller", "reference", "words"),
+    [("vendor", "square:10:0.6", "at its limit"), ("homogeneous", "sine:1:0.15", "too warm")],
+)
+def test_a_motion_that_a_guard_would_stop_is_refused(controller, reference, words):
+    with pytest.raises(qh.InputError, match=words):
+        qh.run(controller, module="disc", reference=reference)
+
+
+@pytest.mark.parametrize("given", [{"duration": None}, {"home": "no"}])
+def test_a_value_of_the_wrong_kind_is_named(given):
+    with pytest.raises(qh.InputError, match=next(iter(given))):
+        qh.run(**given)

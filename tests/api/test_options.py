@@ -19,6 +19,10 @@ OTHER_MODEL = SAMPLES / "version2/calibration.toml"
 DEAD_BAND = pytest.approx(0.08, abs=0.005)
 
 
+def idle(x):
+    return 0.0
+
+
 # Each keyword of `run`, with a value and what that must bring about.
 OF_A_RUN = {
     "controller": ("vendor", lambda run: run.record["settings"]["gain"] == [2, -35, 1.5, -3]),
@@ -38,6 +42,10 @@ OF_A_RUN = {
         "filter",
         lambda run: np.allclose(run.estimated_state[:, 0], run.theta, atol=1e-5),
     ),
+    "disturbance": ("constant:0.2", lambda run: run.disturbance.max() == 0.2),
+    "noise": (0.002, lambda run: 0.0019 < run.noise.max() <= 0.002),
+    "voltage_limit": (2.5, lambda run: np.abs(run.voltage).max() == 2.5),
+    "swing_up": (f"{Path(__file__)}:idle", lambda run: not run.events["upright_at"]),
     "loop_rate": (500, lambda run: np.allclose(np.diff(run.time), 0.002)),
     "controller_rate": (200, lambda run: "200 Hz, which adds 3.0 ms" in repr(run)),
     "home": (True, lambda run: (run.mode == 2).sum() > 5000),

@@ -1,13 +1,17 @@
 """One encoder stops counting, in each mode, while the other one lives on."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 import qube_homog as qh
+from qube_homog._base.records import bytes_of
+from qube_homog.core.modes import Mode
 from qube_homog.core.qube import COUNT
 from qube_homog.logs.log import ReadOptions
 from qube_homog.logs.reader import read_log
-from qube_homog.plants.pendulum.guards import DeadEncoderGuard
+from qube_homog.plants.pendulum.guards import DeadEncoderGuard, StandingCountsGuard
 from tests.support import coasted, midway, replay
 
 MODES = {
@@ -102,3 +106,36 @@ def test_no_real_recording_is_taken_for_a_dead_encoder(recordings, homogeneous, 
     for alpha, cause in ((log.alpha, "running"), (frozen, "frozen_pendulum")):
         guard = midway(homogeneous, DeadEncoderGuard(False), period=log.step)
         assert replay(guard, log.theta, alpha, log.voltage)[0] == cause
+
+
+def test_a_swing_up_does_not_go_on_blindly():
+    """Just before it begins, the arm is too slow to be a witness."""
+    for seed in range(20, 30):
+        for time in (1.1, 1.115, 1.13, 1.2):
+            run = qh.run(fault=f"frozen-pendulum@{time}", plant="real_qubes", seed=seed)
+            assert run.ended["cause"] == "frozen_pendulum"
+            assert run.time[-1] < run.events["swing_up_start"] + 2.1
+
+
+def test_an_experiment_that_is_too_gentle_to_tell_gets_a_notice():
+    def notices(**given):
+        return " ".join(qh.run(voltage="sine:1:0.1", **given).notices)
+
+    assert "check its cable" in notices(fault="frozen-pendulum@3")
+    assert "cable" not in notices()
+
+
+@pytest.mark.parametrize("mode", ["balance", "sine"])
+@pytest.mark.parametrize("fault", ["frozen-arm", "frozen-pendulum"])
+def test_the_guards_treat_a_mirrored_run_alike(homogeneous, fault, mode):
+    for run, _ in failures(fault, mode):
+        rows, found = run.time > run.events["upright_at"], []
+        for sign, kind in itertools.product((1, -1), (DeadEncoderGuard, StandingCountsGuard)):
+            guard = kind(False) if kind is DeadEncoderGuard else kind((Mode.BALANCE,))
+            made = midway(homogeneous, guard)
+            own = made[kind].is_tested if kind is DeadEncoderGuard else made[kind].stillness
+            watched = own if kind is DeadEncoderGuard else bytes_of(own).view(float)[:3]
+            signals = (sign * each[rows] for each in (run.theta, run.alpha, run.voltage))
+            cause, values = replay(made, *signals, watched)
+            found.append((cause, made.bus.time, values.tolist()))
+        assert found[:2] == found[2:]

@@ -23,6 +23,7 @@ from qube_homog.devices.interface import Device
 from qube_homog.devices.profile import Profile
 from qube_homog.parts.estimators.kalman import EstimatorSettings, Kalman
 from qube_homog.parts.laws.homogeneous import Homogeneous
+from qube_homog.plants.choosing import as_module
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.dynamics import PendulumModel
 from qube_homog.plants.pendulum.plant import PENDULUM
@@ -265,3 +266,45 @@ def test_a_third_plant_runs_through_the_same_loop_and_log(tmp_path):
     assert [log["position"][-1], rail.x[0]] == pytest.approx([0.1, 0.1], abs=1e-4)
     assert record["steady"]["position_rms"] < 1e-4
     assert 0.01 < controller.delay_margin() < 0.2
+
+
+class Integral(Record):
+    period: float
+    total: float = 0.0
+
+
+def integrate(own: Integral, bus: Bus) -> None:
+    error = bus.state[0] - bus.target[0]
+    bus.feedback = -2 * error - 0.1 * bus.state[2] - 16 * own.total
+    own.total += own.period * error
+
+
+@dataclass(frozen=True)
+class Pid(Law[Integral]):
+    step = integrate
+
+    def build(self, setting):
+        return Integral(period=setting.law_period or setting.period)
+
+
+def test_a_law_with_a_state_steps_at_its_own_rate(monkeypatch):
+    monkeypatch.setitem(as_module("disc").built_ins, "pid", BuiltIn(lambda _: Pid()))
+    fast, slow = (qh.run("pid", module="disc", controller_rate=r, duration=3) for r in (None, 100))
+    assert np.abs(slow.theta - fast.theta).max() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "rate", "margin"),
+    [("disc", "homogeneous", 200, 0.51), ("pendulum", "vendor", 120, 2.06)],
+)
+def test_the_margin_is_that_of_the_real_schedule(module, name, rate, margin):
+    """The rate does not divide the loop's, so the holds differ in length."""
+    controller = make_controller(name, controller_rate=rate, module=as_module(module))
+    assert 1e3 * controller.at_period(4e-3).delay_margin(4e-3) == pytest.approx(margin, abs=0.03)
+
+
+def test_a_row_with_a_swing_up_keeps_the_designs_other_parts(monkeypatch):
+    monkeypatch.setitem(PENDULUM.built_ins, "bold", BuiltIn(swing_up=BoldSwingUp()))
+    design = qh.upgrade_gain(qh.qube_model(), VENDOR_GAIN, mu=0, integral_gain=[[1.0, 0, 0, 0]])
+    bold, usual = (make_controller(name, design).law.stages() for name in ("bold", "homogeneous"))
+    assert list(map(type, bold)) == list(map(type, usual))

@@ -210,12 +210,16 @@ def test_a_real_time_run_records_its_timing(prepare):
 
 PART = """
 LIMIT, UNUSED = 2.0, 1
+SCALAR = np.float32(7)
+def above(limit):
+    return lambda x: x > limit
+is_large = above(40)
 class Kind(IntEnum):
     ONE = 1
 class Own(Record):
     gain: float
 def helper(x):
-    return min(x, LIMIT)
+    return min(x, LIMIT) + SCALAR * is_large(x)
 def step(own):
     return helper(own.gain) + Kind.ONE.value + Own.dtype.itemsize
 def report():
@@ -228,6 +232,8 @@ def report():
     [
         ("2.0", "3.0", True),
         ("min(", "max(", True),
+        ("(7)", "(8)", True),
+        ("(40)", "(41)", True),
         ("ONE = 1", "ONE = 2", True),
         ("gain: float", "gain: int", True),
         ("+ Kind", "- Kind", True),
@@ -238,7 +244,7 @@ def report():
 )
 def test_only_an_edit_of_the_compiled_code_compiles_it_again(old, new, compiles):
     def key(source):
-        exec(source, scope := {"IntEnum": enum.IntEnum, "Record": Record})
+        exec(source, scope := {"IntEnum": enum.IntEnum, "Record": Record, "np": np})
         return cache.fingerprint(scope["step"])
 
     assert (key(PART) != key(PART.replace(old, new))) == compiles
