@@ -137,5 +137,5 @@ def test_the_guards_treat_a_mirrored_run_alike(homogeneous, fault, mode):
             watched = own if kind is DeadEncoderGuard else bytes_of(own).view(float)[:3]
             signals = (sign * each[rows] for each in (run.theta, run.alpha, run.voltage))
             cause, values = replay(made, *signals, watched)
-            found.append((cause, made.bus.time, values.tolist()))
+            found.append((cause, made.bus.time, np.abs(values).tolist()))
         assert found[:2] == found[2:]

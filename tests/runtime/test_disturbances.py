@@ -127,6 +127,12 @@ def test_no_bound_is_claimed_for_such_a_run(given):
     assert qh.run(duration=20, **given).loop_bounds["inside"] is None
 
 
+def test_the_answer_to_a_fast_disturbance_is_no_chatter_but_chatter_still_is():
+    assert not qh.run(disturbance="sine:1.5:0.1").events["backed_off"]
+    given = {"disturbance": "random:0.3:20", "plant": {"coupling": 1.71e-4}}
+    assert any(qh.run(seed=seed, **given).events["backed_off"] for seed in range(6))
+
+
 def test_a_disturbance_that_never_acts_is_mentioned():
     assert "no effect" in " ".join(qh.run(disturbance="pulse:1:0.1:0.2", duration=6).notices)
     assert "no effect" in " ".join(qh.run(disturbance="step:1", duration=2).notices)

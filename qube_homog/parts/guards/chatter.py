@@ -20,12 +20,14 @@ CHATTER_VOLTAGE = 0.6  # RMS
 CHATTER_TIME = 0.9  # s; a catch or a knock rings for less
 _RINGING_TIME = 0.15  # s after a jump of the reference
 _SMOOTHING = 25.0  # rad/s
+_ANSWER = 3.0  # V with which a sound loop may answer 1 V of a disturbance that the user adds
 
 
 class _Own(Record):
     keep: float
     retreats: Annotated[Array, MOST_LINEUPS, "i8"]
     slow_voltage: float = 0.0
+    slow_disturbance: float = 0.0
     feedforward: float = 0.0  # of the last step
     power: float = 0.0
     quiet_at: float = 0.0
@@ -38,7 +40,9 @@ def _watch(own: _Own, bus: Bus) -> None:
     feedback, own.feedforward = bus.command - own.feedforward, bus.feedforward
     fast = own.keep * (feedback - own.slow_voltage)
     own.slow_voltage = feedback - fast
-    own.power += min(_SMOOTHING * bus.dt, 1.0) * (fast * fast - own.power)
+    asked = own.keep * (bus.disturbance - own.slow_disturbance)
+    own.slow_disturbance = bus.disturbance - asked
+    own.power += min(_SMOOTHING * bus.dt, 1.0) * (fast**2 - (_ANSWER * asked) ** 2 - own.power)
     if own.power < CHATTER_VOLTAGE**2:
         own.quiet_at = bus.time
     elif bus.time - bus.jumped_at < _RINGING_TIME:  # the reference asked for it
