@@ -11,7 +11,7 @@ SIZES = [1.0, 3.0, 6.0]  # mrad of noise; one count of an encoder is 3.1
 
 
 @numba.njit
-def levant(angles, voltage, dt, memory):
+def levant(angles: np.ndarray, voltage: float, dt: float, memory: np.ndarray) -> np.ndarray:
     x = memory[:4]  # θ, α, θ′, α′
     if abs(angles[1] - x[1]) > 1:  # α has wrapped
         x[1] = angles[1]
@@ -25,7 +25,7 @@ def levant(angles, voltage, dt, memory):
 
 entries = {"Kalman": qh.Controller(estimator="kalman"), "Levant": qh.Controller(estimator=levant)}
 results = [qh.compare(entries, noise=1e-3 * size, spread=0.1, trials=8) for size in SIZES]
-print(*results, sep="\n\n")
+print(*results, "Only the Kalman filter also cancels friction and disturbance.", sep="\n\n")
 figure, panels = plt.subplots(2, sharex=True, layout="constrained")
 for axes, measure in zip(panels, ("theta_l2", "voltage_l2"), strict=True):
     for name in entries:

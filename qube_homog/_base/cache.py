@@ -10,6 +10,7 @@ import hashlib
 import numbers
 import opcode
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -41,12 +42,19 @@ def cache_folder() -> Path | None:
     return folder if can_write_in(folder) else None
 
 
+def _is_a_library(module: ModuleType) -> bool:
+    folders = sys.prefix, sys.base_prefix
+    path = getattr(module, "__file__", None) or sys.prefix
+    is_installed = path.startswith(folders) or "site-packages" in path or "dist-packages" in path
+    return is_installed and not module.__name__.startswith("qube_homog")
+
+
 def _describe(value: Any, names: tuple[str, ...] = ()) -> str:
     """Return all of a global that the compiler freezes into the code."""
     value = getattr(value, "py_func", value)
     if isinstance(value, FunctionType):
         return fingerprint(value)
-    if isinstance(value, ModuleType) and value.__name__.startswith("qube_homog"):
+    if isinstance(value, ModuleType) and not _is_a_library(value):
         return str([_describe(vars(value)[name]) for name in names if name in vars(value)])
     if isinstance(value, enum.EnumType):
         return str(list(value.__members__.items()))

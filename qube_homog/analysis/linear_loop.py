@@ -26,6 +26,7 @@ from qube_homog.design.sampling import (
 from qube_homog.parts.laws.hold import schedule
 
 _LONGEST_MEMORY, _LEFT_OUT = 4.0, 0.002  # s of the worst disturbance, and a share of its effect
+_MOST_SPANS, _FADED = 100, 1e-4  # of that length, over which a slow loop's effects are summed
 
 
 class SampledLoop(NamedTuple):
@@ -127,18 +128,28 @@ def sensitivity(loop: list[Discrete], turns: Array) -> Array:
 
 
 def worst_disturbance(loop: list[Discrete], period: float) -> tuple[Array, float]:
-    """Return a cycle of the ±1 V that drive the first angle furthest, and how far that is."""
+    """Return a cycle of the ±1 V that drive the first angle furthest, and how far any can.
+
+    A loop with a longer memory than the cycle gets less far. For a very slow one it is NaN.
+    """
     steps = len(loop) * round(_LONGEST_MEMORY / period / len(loop))
     closed = [each.A + each.B @ each.C for each in loop]
     # Going back from the end: what the voltage of each step adds to the angle then.
-    row, effects = np.eye(len(closed[0]))[0], np.empty(steps)
-    for k in reversed(range(steps)):
-        effects[k], row = row @ loop[0].B[:, 0], row @ closed[k % len(loop)]
+    row, spans, total = np.eye(len(closed[0]))[0], np.empty((_MOST_SPANS, steps)), 0.0
+    for span in spans:
+        for k in reversed(range(steps)):
+            span[k], row = row @ loop[0].B[:, 0], row @ closed[k % len(loop)]
+        total += (added := float(np.abs(span).sum()))
+        if added < _FADED * total:
+            break
+    else:
+        total = math.nan
+    effects = spans[0]
     # What counts is kept, and is followed by its negative, so that the angle goes both ways.
     sums = np.cumsum(np.abs(effects))
     first = int(np.searchsorted(sums, _LEFT_OUT * sums[-1]))
     signs = np.where(effects[first - first % len(loop) :] < 0, -1.0, 1.0)
-    return np.append(signs, -signs), float(sums[-1])
+    return np.append(signs, -signs), total
 
 
 def loop_delay_margin(setting: Setting, estimator: Estimator[Any], law: Law[Any]) -> float:

@@ -106,6 +106,7 @@ def _entry_name(entry: Controller, made: QubeController) -> str:
     """Return the law's name, with each part that the entry chose."""
     parts = {made.estimator.name: entry.estimator, made.swing_up_name: entry.swing_up}
     chosen = [str(name) for name, given in parts.items() if given is not None]
+    chosen = [name for name in chosen if not made.name.endswith(f"-{name}")]
     return "+".join([made.name, *chosen, *([f"{entry.rate:g}Hz"] if entry.rate else [])])
 
 

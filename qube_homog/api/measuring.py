@@ -11,15 +11,17 @@ from qube_homog._base.documents import to_json
 from qube_homog._base.errors import DeviceError, InputError, import_control, optional, spelled
 from qube_homog._base.files import write_file
 from qube_homog.analysis.linear_loop import sensitivity
+from qube_homog.api.references import as_reference
 from qube_homog.api.results import PathLike, Report
 from qube_homog.api.running import Run, run
 from qube_homog.control.controller import QubeController
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Mode, Waveform
 from qube_homog.core.qube import FASTEST_LOOP, VOLTAGE_LIMIT, loop_period
 from qube_homog.experiments import frequency_response as measuring
 from qube_homog.parts.laws.homogeneous import Homogeneous
 from qube_homog.plants.choosing import as_module
 from qube_homog.plants.factory import ControllerLike, one_controller
+from qube_homog.plants.module import Module
 from qube_homog.plants.users_files import loading_users_files
 from qube_homog.presentation import study_reports
 
@@ -48,7 +50,7 @@ class FrequencyResponse(Report):
         frequencies is NaN.
     model, model_margins
         The L of the linear loop near the target, and its margins, or None if it has none.
-    run, controller, estimator, amplitude, simulated, plant
+    run, controller, estimator, controller_rate, amplitude, simulated, plant
         The `Run`, what ran in it, the peak of the sines in V, and where.
     notices, folder, format, version
         Remarks, where the files are, and the name and version of their format.
@@ -79,6 +81,11 @@ def _why_unusable(result: Run, first: float) -> str:
     if result.events["backed_off"] or result.events["switches"]:
         return "The controller backed off from chatter, or was switched. Lower --amplitude."
     return ""
+
+
+def _require_still(given: Any, module: Module) -> None:
+    if as_reference(given, module).waveform in (Waveform.SINE, Waveform.SQUARE, Waveform.PATH):
+        raise InputError("A --reference that keeps moving would distort L. Give a constant one.")
 
 
 def _gain_notices(own: QubeController, norm: Array) -> list[str]:
@@ -151,6 +158,8 @@ def frequency_response(
         design, model, estimator, rate, swing_up = (
             options.pop(n, None) for n in _OF_THE_CONTROLLER
         )
+        if (target := options.get("reference")) is not None:
+            _require_still(target, module)
         own: Any = one_controller(controller, design, model, estimator, rate, module, swing_up)
         added: Any = sines.excitation(amplitude, period, _expected(own, sines.frequency, period))
         result = run(own, disturbance=added, duration=sines.end, **options)
@@ -169,6 +178,7 @@ def frequency_response(
         "format": "qube-homog frequency response",
         "version": 1,
         **{key: result.summary()[key] for key in ("controller", "estimator", "simulated", "plant")},
+        "controller_rate": own.rate,
         "amplitude": amplitude,
         **measuring.summarise(sines.frequency, stretches),
         "model": model,

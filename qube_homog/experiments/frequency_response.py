@@ -25,6 +25,7 @@ _CYCLE = 2 * math.pi  # s, after which the usual sines repeat
 _MOST_SINES, _SLOWEST = 60, 0.1
 _WAIT = 2.5  # s at the start of a stretch, in which the loop forgets the last one
 _FADING, _FAINT, _MOST_BOOST = 0.25, 0.025, 6.0
+_WIDEST_GAP = 1.55  # the ratio of two frequencies between which a margin is read
 _MOST_DOUBT = 0.2  # of L, as one standard deviation, at a frequency that gives a margin
 _CORNER = 40.0  # rad/s; faster sines move the Qube less, so they can be larger
 
@@ -118,13 +119,22 @@ def margins(frequency: Array, loop: Array) -> dict[str, float]:
         PchipInterpolator(np.log(frequency), each)(fine)
         for each in (np.log(np.abs(loop)), np.unwrap(np.angle(-loop)))
     )
-    factors = np.exp(-gain[:-1][np.diff(np.floor(phase / (2 * np.pi))) != 0])
-    found["lower_gain"] = max(factors[factors < 1], default=math.nan)
-    found["upper_gain"] = min(factors[factors > 1], default=math.nan)
+    # Across a wide gap that curve is a guess.
+    gaps = np.diff(np.log(frequency))[np.searchsorted(np.log(frequency[1:-1]), fine[:-1])]
+    trust = np.where(gaps < math.log(_WIDEST_GAP), 1.0, math.nan)
+    turns = np.flatnonzero(np.diff(np.floor(phase / (2 * np.pi))))
+    for name, side in (
+        ("lower_gain", turns[gain[turns] > 0]),
+        ("upper_gain", turns[gain[turns] < 0]),
+    ):
+        if len(side):
+            nearest = side[np.abs(gain[side]).argmin()]
+            found[name] = math.exp(-gain[nearest]) * trust[nearest]
     if len(crossings := np.flatnonzero(np.diff(gain > 0))):
         distances = np.abs(np.angle(np.exp(1j * phase[crossings])))
-        found["phase"] = math.degrees(distances.min())
-        found["crossover"] = math.exp(fine[crossings[distances.argmin()]])
+        nearest = crossings[distances.argmin()]
+        found["phase"] = math.degrees(distances.min()) * trust[crossings].prod()
+        found["crossover"] = math.exp(fine[nearest]) * trust[crossings].prod()
     return {name: float(value) for name, value in found.items()}
 
 

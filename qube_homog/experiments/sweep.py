@@ -11,7 +11,7 @@ import numpy as np
 from qube_homog._base.errors import DesignError, InputError
 from qube_homog.analysis.linear_loop import worst_disturbance
 from qube_homog.control.controller import QubeController
-from qube_homog.core.modes import Feedback
+from qube_homog.core.modes import Feedback, Waveform
 from qube_homog.core.qube import COUNT, VOLTAGE_LIMIT
 from qube_homog.design.finding.synthesis import upgrade_gain
 from qube_homog.design.result import Design
@@ -26,13 +26,14 @@ CONTROLLERS = ("vendor", "tuned-linear", "linear", "homogeneous")
 _MOST_SIZES = 20
 CAUSES = {
     "lost": "the controller lost the plant. The certificate is for the linear model",
+    "backed_off": "the controller backed off from chatter, so the certified law did not run",
     "limit": "the voltage reached its limit, which the certificate does not have",
     "rest": "the error without any disturbance explains the excess. The certificate has no "
     "friction, dead band, rounding, noise or error of the pendulum's zero",
     "estimator": "the linear loop's worst case exceeds it too. That loop has the estimator and the "
     "delay, and the certificate assumes the exact state",
-    "model": "the linear loop does not explain that. The plant differs from it, as by friction or "
-    "large angles, or the estimator has left its linear range",
+    "other": "the linear loop at rest does not explain that. The estimator and the delay may, at "
+    "another gain. So may friction, large angles, or a plant that differs from the model",
 }
 
 
@@ -52,6 +53,11 @@ def scenarios_for(
     for size in sorted(set(sizes)):
         for shape in shapes:
             added = _shape(module, shape, size)
+            if added.waveform == Waveform.PULSE and added.start < module.scenarios.window[0]:
+                raise InputError(
+                    "The pulse comes before the measuring begins. Leave out its time, or let it "
+                    f"come after {module.scenarios.window[0]:g} s."
+                )
             tasks[added.name] = dataclasses.replace(rest, disturbances=(added,))
             meanings[added.name] = shape, size
     return module.scenarios._replace(tasks={"rest": rest} | tasks), meanings
@@ -120,11 +126,12 @@ def _cause(point: dict[str, Any], at_rest: float, limit: float) -> str | None:
         return None
     applies = {
         "lost": point["lost"],
+        "backed_off": point["backed_off"],
         "limit": point["peak_voltage"] >= limit,
         "rest": largest <= bound + at_rest,
         "estimator": point["linear_worst_case"] > bound,
     }
-    return next((name for name, holds in applies.items() if holds), "model")
+    return next((name for name, holds in applies.items() if holds), "other")
 
 
 @functools.lru_cache(16)  # the results are saved after every trial

@@ -130,9 +130,7 @@ def _named(name: str, own: QubeController, estimator: PartLike, module: Module) 
         )
     # Where two rows differ in their estimator alone, the result is named for what it then is.
     twin = name.removesuffix("-kalman") + "-kalman" * (estimator == "kalman")
-    name = (
-        twin if isinstance(estimator, str) and estimator in ESTIMATORS and twin in known else name
-    )
+    name = twin if estimator is not None and twin in known else name
     return own if name == "homogeneous" else own.as_built_in(name, known[name])
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qube_homog.core.modes import Mode
-from qube_homog.core.qube import COUNT
+from qube_homog.core.qube import COUNT, VOLTAGE_LIMIT
 from qube_homog.plants.choosing import as_module
 from qube_homog.plants.module import Module
 from qube_homog.presentation import figures
@@ -75,7 +75,9 @@ def _draw_sets(sheet: Any, run: RunData, whole: Columns, last: Columns) -> None:
         linewidth=0.6,
     )
     title = f"last {_CLOSE_UP:g} s"
-    if bounds.get("outline"):
+    settings = run.record["settings"]
+    is_plain = not (settings.get("disturbance") or settings.get("noise"))
+    if bounds.get("outline") and is_plain and settings.get("voltage_limit", 10) >= VOLTAGE_LIMIT:
         for axes, scale in ((wide, 1), (close, 1e3)):
             corners = scale * np.array(bounds["outline"]).T
             axes.fill(*corners, facecolor=figures.PALE, edgecolor="black", linewidth=0.6)

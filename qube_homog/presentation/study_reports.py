@@ -25,9 +25,10 @@ def _number(value: float, form: str, absent: str = "-") -> str:
 def frequency_response(result: Result) -> Iterator[str]:
     where = "Simulated" if result["simulated"] else "Measured"
     plant = f" The plant is {result['plant']['description']}." if result["plant"] else ""
+    rate = f", {result['controller_rate']:g} Hz" if result["controller_rate"] else ""
     yield (
-        f"{where}: the loop of {result['controller']} (estimator {result['estimator']}) at the "
-        f"motor's input, with sines of {result['amplitude']:g} V in all.{plant}"
+        f"{where}: the loop of {result['controller']} (estimator {result['estimator']}{rate}) at "
+        f"the motor's input, with sines of {result['amplitude']:g} V in all.{plant}"
     )
     loop, model = result["loop"], result["model"]
     columns = {
@@ -43,7 +44,7 @@ def frequency_response(result: Result) -> Iterator[str]:
     rows = [
         [
             label,
-            _number(result["margins"][name], form, "not in range"),
+            _number(result["margins"][name], form, "not found"),
             _number(result["margins_uncertainty"][name], form),
             _number((result["model_margins"] or {}).get(name, math.nan), form),
         ]
@@ -51,6 +52,8 @@ def frequency_response(result: Result) -> Iterator[str]:
     ]
     yield ""
     yield table(("", "measured", "one sigma", "model"), rows)
+    if not all(map(math.isfinite, result["margins"].values())):
+        yield "A margin needs clear results on both sides, at frequencies at most 1.5 times apart."
     yield from files(result)
 
 

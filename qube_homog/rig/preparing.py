@@ -47,8 +47,8 @@ def rehearse(rig: Rig, controller: QubeController, task: Task) -> None:
     if not is_foreseeable or task.reference.waveform == Waveform.CONSTANT:
         return
     controller, duration = controller.at_period(rig.period), min(task.duration, _LONGEST_REHEARSAL)
-    if task.reference.path or not controller.delay_margin(rig.period):
-        return  # which have their own checks
+    if not controller.delay_margin(rig.period):
+        return  # an unstable loop has its own message
     plain = Task(duration, reference=task.reference, voltage_limit=task.voltage_limit)
     step = assemble(controller, plain, rig.period).step
     device = MockDevice(controller.calibration.parameters)

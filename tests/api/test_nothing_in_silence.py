@@ -153,7 +153,11 @@ def test_a_last_row_that_is_no_data_is_mentioned(tmp_path, row):
 
 @pytest.mark.parametrize(
     ("controller", "reference", "words"),
-    [("vendor", "square:10:0.6", "at its limit"), ("homogeneous", "sine:1:0.15", "too warm")],
+    [
+        ("vendor", "square:10:0.6", "at its limit"),
+        ("homogeneous", "sine:1:0.15", "too warm"),
+        ("vendor", lambda t: np.sin(42 * t) * min(t, 1.0) ** 3, "too warm"),
+    ],
 )
 def test_a_motion_that_a_guard_would_stop_is_refused(controller, reference, words):
     with pytest.raises(qh.InputError, match=words):

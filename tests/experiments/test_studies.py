@@ -77,13 +77,25 @@ def test_no_margin_comes_from_a_frequency_that_is_unclear():
     assert (margins["phase"], margins["crossover"]) == pytest.approx((90, 30), rel=0.01)
 
 
+def test_no_margin_is_guessed_across_a_wide_gap():
+    for frequency, count in (([1, 10, 100], 0), ([30, 42, 60, 300], 2)):
+        sines = np.array(frequency, float)
+        found = frequency_response.margins(sines, vendors_loop(sines))
+        assert np.isfinite(list(found.values())).sum() == count
+
+
+def test_the_worst_case_of_a_slow_loop_is_at_least_its_steady_error():
+    loop = make_controller([-0.1, -0.3], estimator="filter", module=as_module("disc")).linear_loop()
+    assert worst_disturbance(loop, 1e-3)[1] == pytest.approx(1 / 0.1, rel=0.002)
+
+
 def test_a_law_that_leaves_its_linear_range_is_mentioned():
     assert "above its floor" in " ".join(qh.frequency_response(module="disc").notices)
     assert "above its floor" not in " ".join(qh.frequency_response("linear", module="disc").notices)
 
 
 def test_a_function_has_a_response_but_no_model():
-    found = qh.frequency_response(lambda x: x @ [-4, -0.175], [10, 40], module="disc", duration=26)
+    found = qh.frequency_response(lambda x: x @ [-4, -0.175], [30, 45], module="disc", duration=26)
     assert (found.model, found.margins["phase"] > 50) == (None, True)
     assert len(found.plot().axes) == 3
 
@@ -103,6 +115,7 @@ def test_a_spoilt_run_gives_no_response(fault):
         {"frequencies": [5000]},
         {"frequencies": [1, 1.001]},
         {"duration": 10},
+        {"reference": "sine:0.3:3"},
         {"disturbance": "sine:1"},
     ],
 )
@@ -181,7 +194,15 @@ def test_the_command_says_where_the_certificate_is_exceeded_and_why(cli):
     assert set(heads[0].split(",")) >= set(heads[1].split(","))
 
 
-@pytest.mark.parametrize("flags", [["--sizes", "0"], ["--sizes", "a"], ["--disturbance", "sinus"]])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--sizes", "0"],
+        ["--sizes", "a"],
+        ["--disturbance", "sinus"],
+        ["--disturbance", "pulse:0.1:6"],
+    ],
+)
 def test_a_sweep_that_cannot_work_is_refused(cli, flags):
     assert cli("sweep", *flags).code == 2
     assert not list(Path().glob("runs/*/*"))

@@ -124,7 +124,10 @@ def test_the_brake_keeps_its_full_voltage(sign):
 @pytest.mark.parametrize("given", [{"disturbance": "sine:0.05"}, {"noise": 1e-4}])
 def test_no_bound_is_claimed_for_such_a_run(given):
     assert qh.run(duration=20).loop_bounds["inside"]
-    assert qh.run(duration=20, **given).loop_bounds["inside"] is None
+    run = qh.run(duration=20, **given)
+    assert run.loop_bounds["inside"] is None
+    sheets = [run.plot(), *run.plot().subfigs]
+    assert not any("proven" in axes.get_title() for each in sheets for axes in each.axes)
 
 
 def test_the_answer_to_a_fast_disturbance_is_no_chatter_but_chatter_still_is():

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import threading
 import time
+import types
 from pathlib import Path
 
 import numpy as np
@@ -248,3 +249,13 @@ def test_only_an_edit_of_the_compiled_code_compiles_it_again(old, new, compiles)
         return cache.fingerprint(scope["step"])
 
     assert (key(PART) != key(PART.replace(old, new))) == compiles
+
+
+def test_so_does_an_edit_in_a_module_of_the_users_own(tmp_path):
+    def key(limit):
+        settings = types.ModuleType("settings")
+        settings.__file__, settings.LIMIT = str(tmp_path / "settings.py"), limit
+        exec("def step(x):\n    return settings.LIMIT", scope := {"settings": settings})
+        return cache.fingerprint(scope["step"])
+
+    assert key(100) != key(200)

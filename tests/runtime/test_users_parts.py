@@ -89,6 +89,17 @@ def test_a_system_as_the_estimator_follows_the_librarys_own_simulation(form):
     assert (run.record["delay_margin"] is None) == (form == "nonlinear")
 
 
+@pytest.mark.parametrize("extra", [0, 1])
+def test_a_slow_observer_starts_at_the_catch(extra):
+    """A textbook Kalman filter, perhaps with a state for the disturbance, is lost until then."""
+    flow = np.pad(np.hstack([A, B][: 1 + extra]), ((0, extra), (0, 0)))
+    entry, seen = np.pad(B, ((0, extra), (0, 0))), np.eye(2, 4 + extra)
+    noises = np.hstack([entry, np.eye(4 + extra)[:, 4:]])
+    gain = control.lqe(flow, noises, seen, np.eye(1 + extra), 1e-6 * np.eye(2))[0]
+    system = control.ss(flow - gain @ seen, np.hstack([gain, entry]), np.eye(4, 4 + extra), 0)
+    assert all(qh.run("vendor", estimator=system, seed=seed).balanced for seed in range(3))
+
+
 def test_an_unstable_estimator_is_refused_on_a_device(card):
     swapped = control.ss(OBSERVER.A, OBSERVER.B[:, [1, 0, 2]], OBSERVER.C, 0)
     with card.plugged_in(), pytest.raises(qh.DesignError, match="Check the estimator"):
@@ -186,6 +197,9 @@ def test_a_users_part_cannot_take_one_of_our_names():
         return differences(angles, dt, memory)
 
     assert qh.run(estimator=kalman, duration=0.1).estimator == "own kalman"
+    assert qh.run("vendor-kalman", estimator=kalman, duration=0.1).controller == "vendor"
+    entry = qh.Controller("vendor", estimator="kalman")
+    assert list(qh.compare([entry], trials=1).estimators) == ["vendor-kalman"]
 
 
 def test_the_command_line_takes_parts_and_entries_from_a_file(cli):

@@ -4,6 +4,8 @@
 
 A continuous system is sampled exactly, for a held voltage and for angles that move evenly between
 two samples. A discrete one has G₁ = 0: its update waits until the voltage is known.
+
+Its model does not hold during a swing-up, so at each catch its state is moved to the measured one.
 """
 
 import math
@@ -16,6 +18,7 @@ from qube_homog._base.arrays import Array
 from qube_homog._base.errors import InputError
 from qube_homog._base.records import ZEROS, Record
 from qube_homog.core.bus import Bus
+from qube_homog.core.modes import Mode
 from qube_homog.core.part import UNTIL_THE_BRAKE, Estimator, EstimatorModel, Setting
 from qube_homog.core.plant import Plant
 from qube_homog.core.qube import INPUT_HISTORY
@@ -29,6 +32,9 @@ _MEMORY = MOST_STATES + 2
 
 class _Own(Record):
     rows: Annotated[Array, (_MEMORY + 4, _MEMORY + 3)]  # to the next memory and the estimate
+    inverse: Annotated[Array, (MOST_STATES, 4)]  # of C
+    forgotten: int  # states, at a catch
+    is_caught: bool = False
     given: Annotated[Array, _MEMORY + 3] = ZEROS  # the memory, the angles and the command
     found: Annotated[Array, _MEMORY + 4] = ZEROS
 
@@ -48,9 +54,21 @@ def _estimate(own: _Own, bus: Bus) -> None:
         for i in range(_MEMORY):
             given[i] = found[i]
     for i in range(4):
+        if own.is_caught:
+            measured = bus.sensed[i] if i < 2 else bus.quick_speed[i - 2]
+            for k in range(MOST_STATES):
+                given[k] += own.inverse[k, i] * (measured - found[_MEMORY + i])
+            found[_MEMORY + i] = measured
         bus.state[i] = found[_MEMORY + i]
+    own.is_caught = False
     bus.lead = bus.compensation = bus.friction_offset = 0.0
     bus.speeds_lag = False
+
+
+def _begin(own: _Own, bus: Bus) -> None:
+    own.is_caught = bus.mode == Mode.BALANCE
+    for i in range(own.forgotten * own.is_caught):
+        own.given[i] = 0.0
 
 
 def _require_period(own: float | None, period: float) -> None:
@@ -67,7 +85,7 @@ class LinearEstimator(Estimator[_Own]):
 
     matrices: Discrete
     dt: float | None
-    name, step, modes, is_users = "system", _estimate, UNTIL_THE_BRAKE, True
+    name, step, reset, modes, is_users = "system", _estimate, _begin, UNTIL_THE_BRAKE, True
 
     def linear(self, setting: Setting, gains: int) -> list[EstimatorModel]:
         _require_period(self.dt, setting.period)
@@ -86,7 +104,12 @@ class LinearEstimator(Estimator[_Own]):
         (step, estimate, *_), joints = self.linear(setting, 1)[0], len(setting.plant.channels)
         places = [*range(len(step)), *range(_MEMORY, _MEMORY + joints), _MEMORY + 2]
         rows = np.vstack([np.eye(_MEMORY, len(step)) @ step, setting.plant.picks.T @ estimate])
-        return _Own(rows=rows[:, : len(places)] @ np.eye(_MEMORY + 3)[places])
+        A, B, C, _ = self.matrices
+        return _Own(
+            rows=rows[:, : len(places)] @ np.eye(_MEMORY + 3)[places],
+            inverse=np.eye(MOST_STATES, len(A)) @ np.linalg.pinv(C) @ setting.plant.picks,
+            forgotten=len(A) * bool(B[:, -1].any()),  # one without the voltage is a mere filter
+        )
 
 
 class _RunningSystem:
