@@ -10,7 +10,7 @@ A, B = qh.qube_model()
 SIZES = [1.0, 3.0, 6.0]  # mrad of noise; one count of an encoder is 3.1
 
 
-@numba.njit
+@numba.njit  # type: ignore[untyped-decorator]
 def levant(angles: np.ndarray, voltage: float, dt: float, memory: np.ndarray) -> np.ndarray:
     x = memory[:4]  # θ, α, θ′, α′
     if abs(angles[1] - x[1]) > 1:  # α has wrapped
