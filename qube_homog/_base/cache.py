@@ -55,7 +55,10 @@ def _describe(value: Any, names: tuple[str, ...] = ()) -> str:
     if isinstance(value, FunctionType):
         return fingerprint(value)
     if isinstance(value, ModuleType) and not _is_a_library(value):
-        return str([_describe(vars(value)[name]) for name in names if name in vars(value)])
+        found = [name for name in names if name in vars(value)]
+        # Each level uses up a name, so modules that import each other end too.
+        rests = [tuple(other for other in names if other != name) for name in found]
+        return str([_describe(vars(value)[n], rest) for n, rest in zip(found, rests, strict=True)])
     if isinstance(value, enum.EnumType):
         return str(list(value.__members__.items()))
     if isinstance(value, np.ndarray):

@@ -53,10 +53,11 @@ def scenarios_for(
     for size in sorted(set(sizes)):
         for shape in shapes:
             added = _shape(module, shape, size)
-            if added.waveform == Waveform.PULSE and added.start < module.scenarios.window[0]:
+            start, end = module.scenarios.window
+            if added.waveform == Waveform.PULSE and not start <= added.start < end:
                 raise InputError(
-                    "The pulse comes before the measuring begins. Leave out its time, or let it "
-                    f"come after {module.scenarios.window[0]:g} s."
+                    f"The error is measured from {start:g} s to {end:g} s. Let the pulse come in "
+                    "that time, or leave out its time."
                 )
             tasks[added.name] = dataclasses.replace(rest, disturbances=(added,))
             meanings[added.name] = shape, size

@@ -201,6 +201,7 @@ def test_the_command_says_where_the_certificate_is_exceeded_and_why(cli):
         ["--sizes", "a"],
         ["--disturbance", "sinus"],
         ["--disturbance", "pulse:0.1:6"],
+        ["--disturbance", "pulse:0.1:30"],
     ],
 )
 def test_a_sweep_that_cannot_work_is_refused(cli, flags):

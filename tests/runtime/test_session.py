@@ -253,9 +253,10 @@ def test_only_an_edit_of_the_compiled_code_compiles_it_again(old, new, compiles)
 
 def test_so_does_an_edit_in_a_module_of_the_users_own(tmp_path):
     def key(limit):
-        settings = types.ModuleType("settings")
-        settings.__file__, settings.LIMIT = str(tmp_path / "settings.py"), limit
-        exec("def step(x):\n    return settings.LIMIT", scope := {"settings": settings})
+        settings, inner = types.ModuleType("settings"), types.ModuleType("inner")
+        settings.__file__ = inner.__file__ = str(tmp_path / "settings.py")
+        settings.inner, inner.settings, inner.LIMIT = inner, settings, limit
+        exec("def step(x):\n    return settings.inner.LIMIT", scope := {"settings": settings})
         return cache.fingerprint(scope["step"])
 
     assert key(100) != key(200)
