@@ -57,6 +57,10 @@ class Bus(Record):
     is_paced: bool = False
     is_calling: bool = False  # a user's function
     last_called: int = 0  # its Role
+    catch_after: float = 0.0  # s; a swing-up may put the catch off
+    # From a filter that holds at any angle: the state, the disturbance in V, and the zero's error.
+    nonlinear: Annotated[Array, 6] = ZEROS
+    nonlinear_at: int = -1  # the step in which it last ran
     # From the estimator.
     state: State = ZEROS
     lead: float = 0.0  # s by which that state is predicted

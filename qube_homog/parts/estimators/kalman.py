@@ -30,7 +30,9 @@ from qube_homog.design.sampling import input_response, signals_of, zero_order_ho
 # A catch or a knock must not be mistaken for an error in the zero.
 ZERO_LEARNS_AFTER = 0.3005  # s; between two samples, so that rounding decides nothing
 ZERO_LEARNS_WITHIN = 0.3  # rad from upright
-LARGEST_ZERO_ERROR = 0.1
+# At first it is learnt faster, at the rate EARLY_WEIGHT / (HEAD_START + the time so far).
+EARLY_WEIGHT, HEAD_START, EARLY_TIME = 2.0, 0.3, 7.0005
+LARGEST_ZERO_ERROR = 0.12
 LARGEST_DISTURBANCE = 3.0  # V
 SLIDING_SPEED = 0.02  # rad/s
 # The steady filter would follow a knock too slowly, so a critically damped tracker takes it.
@@ -63,6 +65,11 @@ class KalmanMatrices(NamedTuple):
     ahead: Array
     in_flight: Array
     measured: Array
+
+    def slowest_time(self, period: float) -> float:
+        """Return the longest time constant of its error."""
+        step = self.transition - self.correction @ self.measured @ self.transition
+        return period / max(-math.log(np.abs(np.linalg.eigvals(step)).max()), 1e-9)
 
 
 @functools.lru_cache(64)
@@ -106,12 +113,14 @@ class _Own(Record):
     shock_gains: Pair
     friction_voltage: float
     cancelled_share: float  # of the disturbance
+    zero_time: float  # s, the time constant of the zero's estimate
     estimate: Annotated[Array, 6] = ZEROS
     predicted: Annotated[Array, 6] = ZEROS
     inputs: Annotated[Array, INPUT_HISTORY] = ZEROS  # as of the sample that is predicted from
     innovation: Pair = ZEROS
     is_fresh: bool = False
     zero_learns_from: float = 0.0
+    learnt_for: float = 0.0  # s
     first_quiet: float = 0.0  # when the zero was first learnt after the last catch
 
 
@@ -151,20 +160,27 @@ def _update(own: _Own, bus: Bus) -> None:
     # α takes what the zero does not. Their sum, and so the next innovation, then does not depend on
     # whether the zero is being learnt. The proof that the filter settles rests on that.
     if learns_zero:
-        zero = clip(z[5], LARGEST_ZERO_ERROR)
-        own.first_quiet = min(own.first_quiet, bus.time)
+        haste = EARLY_WEIGHT / (own.learnt_for + HEAD_START) * own.zero_time
+        haste = max(haste, 1.0) if own.learnt_for < EARLY_TIME else 1.0
+        zero = clip(zero + haste * (z[5] - zero), LARGEST_ZERO_ERROR)
+        own.first_quiet, own.learnt_for = min(own.first_quiet, bus.time), own.learnt_for + bus.dt
     z[1], z[4], z[5] = z[1] + (z[5] - zero), clip(z[4], LARGEST_DISTURBANCE), zero
 
 
 def _restart(own: _Own, bus: Bus) -> None:
-    """Start from the measurement, and keep what is known about the zero."""
+    """Start from the swing-up's filter or the measurement, and keep what is known of the zero."""
     z = own.estimate
     z[0], z[1] = bus.sensed[0], bus.sensed[1] - z[5]
     z[2], z[3], z[4] = bus.quick_speed[0], bus.quick_speed[1], 0.0
+    is_handed_over = bus.nonlinear_at == bus.steps - 1
+    if is_handed_over:
+        last, zero = bus.nonlinear, z[5] if own.learnt_for else bus.nonlinear[5]
+        z[0], z[1], z[2], z[3], z[5] = last[0], last[1] + last[5] - zero, last[2], last[3], zero
     for age in range(INPUT_HISTORY):
-        own.inputs[age] = bus.inputs[age]
-    own.zero_learns_from, own.first_quiet = bus.time + ZERO_LEARNS_AFTER, math.inf
-    own.is_fresh = True
+        own.inputs[age] = bus.inputs[min(age + is_handed_over, INPUT_HISTORY - 1)]
+    own.zero_learns_from = bus.time + ZERO_LEARNS_AFTER * (not is_handed_over)
+    own.first_quiet = math.inf
+    own.is_fresh = not is_handed_over  # which is a sample old
 
 
 def _estimate(own: _Own, bus: Bus) -> None:
@@ -201,6 +217,7 @@ class Kalman(Estimator[_Own]):
             knock_threshold=plant.knock_threshold(setting, self.settings),
             shock_gains=np.array([1 - pole**2, (1 - pole) ** 2 / setting.period]),
             friction_voltage=self.settings.friction_share * plant.friction_voltage(setting.model),
+            zero_time=own.slowest_time(setting.period) * plant.channels[-1].stands_up,
             cancelled_share=plant.cancels_disturbance,
         )
 

@@ -45,7 +45,7 @@ def _smooth_terms(
     model: Parameters, theta: float, alpha: float, arm_speed: float, pendulum_speed: float
 ) -> tuple[float, float, float, float]:
     """Return the mass matrix's two varying entries, and both torques but motor and dry friction."""
-    s, c = math.sin(alpha), math.cos(alpha)
+    s, c = np.sin(alpha), np.cos(alpha)
     spin = model.pendulum_inertia * s * c * arm_speed
     return (
         model.arm_inertia + model.pendulum_inertia * s * s,
@@ -54,6 +54,18 @@ def _smooth_terms(
         - model.arm_damping * arm_speed
         - model.cable_stiffness * theta,
         spin * arm_speed + model.gravity_torque * s - model.pendulum_damping * pendulum_speed,
+    )
+
+
+@inlined
+def accelerations(model: Parameters, x: Any, volts: Any) -> tuple[Any, Any]:
+    """Return θ″ and α″, with the arm's dry friction smoothed. NumPy takes many states at once."""
+    arm_mass, cross, on_arm, on_pivot = _smooth_terms(model, x[0], x[1], x[2], x[3])
+    on_arm += model.torque_per_volt * volts - model.arm_friction * x[2] / np.sqrt(x[2] ** 2 + 0.04)
+    inverse = 1 / (arm_mass * model.pendulum_inertia - cross * cross)
+    return (
+        (model.pendulum_inertia * on_arm - cross * on_pivot) * inverse,
+        (arm_mass * on_pivot - cross * on_arm) * inverse,
     )
 
 

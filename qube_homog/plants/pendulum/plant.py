@@ -43,6 +43,7 @@ from qube_homog.plants.pendulum.real_qubes import drawn, perturbed
 from qube_homog.plants.pendulum.sequence import PendulumModes
 from qube_homog.plants.pendulum.setup import GENERAL, LinearRival
 from qube_homog.plants.pendulum.startup import PendulumStartUp
+from qube_homog.plants.pendulum.swing_filter import SwingFilter
 from qube_homog.plants.pendulum.swing_up import EnergySwingUp
 from qube_homog.plants.pendulum.trajectories import follow_path, plan_moves
 
@@ -121,6 +122,7 @@ class Pendulum(Module):
         return [
             *(make(task, resting) for make in GUARDS),
             PendulumModes(task.duration, self.travel(task.home), task.is_open_loop, is_users),
+            *[SwingFilter()] * (swings_up and not is_users),
             *([own] if own else []),
             *of_the_task,
             PendulumStartUp(task.home, is_users or task.is_open_loop, swings_up),

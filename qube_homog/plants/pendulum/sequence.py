@@ -143,7 +143,7 @@ def _choose_mode(own: _Own, bus: Bus) -> None:
             leave_it = own.has_own_swing_up and room >= GIVE_UP_MARGIN
             enter(bus, Mode.SWING_UP if leave_it else Mode.RECOVER)
     elif bus.mode == Mode.SWING_UP:
-        is_near = abs(bus.angles[1]) < CATCH_ANGLE
+        is_near = abs(bus.angles[1]) < CATCH_ANGLE and bus.time > bus.catch_after
         if room < GIVE_UP_MARGIN:
             enter(bus, Mode.RECOVER)
         elif is_near and _falling_mode(model, bus, _CATCH_ARM_SHARE) < _CATCH_MOMENTUM:

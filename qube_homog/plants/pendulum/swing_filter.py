@@ -1,0 +1,146 @@
+"""An extended Kalman filter, for the pendulum at any angle.
+
+It estimates what the steady filter does: the state, a disturbance at the input, and the error in
+the pendulum's zero. The faster the Qube moves and the harder it is driven, the less the model counts.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+from qube_homog._base.arrays import Array
+from qube_homog._base.jit import inlined
+from qube_homog._base.records import ZEROS, Pair, Record
+from qube_homog.core.bus import Bus, clip, remember_input, wrap
+from qube_homog.core.modes import Mode
+from qube_homog.core.part import Part, Setting
+from qube_homog.core.qube import COUNT, INPUT_HISTORY
+from qube_homog.plants.pendulum.dynamics import PendulumModel, accelerations
+
+LARGEST_EARLY_ZERO = 0.025  # rad
+_FIRST_DOUBTS = (COUNT, COUNT, 0.5, 0.5, 0.05, 0.0)
+_ZERO_DOUBT = 0.012  # rad, once the pendulum has risen; hanging, its zero is right by definition
+_NUDGE = 1e-5
+_Matrix = Annotated[Array, (6, 6)]
+
+
+class _Own(Record):
+    model: PendulumModel
+    noises: Annotated[Array, 7]
+    estimate: Annotated[Array, 6] = ZEROS
+    covariance: _Matrix = ZEROS
+    slopes: Annotated[Array, (2, 5)] = ZEROS  # of the accelerations
+    scratch: Annotated[Array, 6] = ZEROS
+    inputs: Annotated[Array, INPUT_HISTORY + 1] = ZEROS
+    innovation: Pair = ZEROS
+    has_risen: bool = False
+    has_begun: bool = False
+
+
+@inlined
+def _acting(own: _Own, ages: float) -> float:
+    """Return the mean voltage at the motor over a period, which left the PC so many before."""
+    age = int(ages)
+    volts = own.inputs[age] + (ages - age) * (own.inputs[age + 1] - own.inputs[age])
+    return float(volts - clip(volts, own.model.dead_band))
+
+
+@inlined
+def _advance(own: _Own, z: Array, volts: float, dt: float) -> None:
+    arm, pendulum = accelerations(own.model, z, volts)
+    angles = z[0] + dt / 2 * z[2], z[1] + dt / 2 * z[3]
+    middle = angles[0], angles[1], z[2] + dt / 2 * arm, z[3] + dt / 2 * pendulum
+    arm, pendulum = accelerations(own.model, middle, volts)
+    z[0], z[1] = z[0] + dt * middle[2], z[1] + dt * middle[3]
+    z[2], z[3] = z[2] + dt * arm, z[3] + dt * pendulum
+
+
+@inlined
+def _predict(own: _Own, volts: float, dt: float) -> None:
+    z, P, slopes, nudged = own.estimate, own.covariance, own.slopes, own.scratch
+    arm = pendulum = 0.0
+    for j in range(5, -1, -1):  # the first pass nudges nothing that matters
+        for i in range(5):
+            nudged[i] = z[i] + _NUDGE * (i == j)
+        found = accelerations(own.model, nudged, volts + nudged[4])
+        if j == 5:
+            arm, pendulum = found
+        else:
+            slopes[0, j], slopes[1, j] = (found[0] - arm) / _NUDGE, (found[1] - pendulum) / _NUDGE
+    for _ in range(2):  # P ← (F P)ᵀ, twice
+        for j in range(6):
+            first = second = 0.0
+            for i in range(5):
+                first, second = first + slopes[0, i] * P[i, j], second + slopes[1, i] * P[i, j]
+            P[0, j], P[1, j] = P[0, j] + dt * P[2, j], P[1, j] + dt * P[3, j]
+            P[2, j], P[3, j] = P[2, j] + dt * first, P[3, j] + dt * second
+        for i in range(6):
+            for j in range(i):
+                P[i, j], P[j, i] = P[j, i], P[i, j]
+    n, motion = own.noises, abs(arm) + abs(pendulum)
+    P[2, 2] += dt * (n[0] + n[1] * motion) ** 2
+    P[3, 3] += dt * (n[2] + n[3] * motion) ** 2
+    P[4, 4] += dt * (n[4] + n[5] * abs(volts)) ** 2
+    _advance(own, z, volts + z[4], dt)
+
+
+@inlined
+def _correct(own: _Own, joint: int, measured: float) -> None:
+    z, P, seen = own.estimate, own.covariance, own.scratch
+    own.innovation[joint] = innovation = wrap(measured - z[joint] - joint * z[5])
+    for i in range(6):
+        seen[i] = P[i, joint] + joint * P[i, 5]
+    variance = seen[joint] + joint * seen[5] + COUNT**2 / 12
+    for i in range(6):
+        z[i] += seen[i] / variance * innovation
+        for j in range(6):
+            P[i, j] -= seen[i] * seen[j] / variance
+
+
+def _restart(own: _Own, bus: Bus) -> None:
+    """Begin again after a pause. A mere change of the mode is none."""
+    if own.has_begun and bus.nonlinear_at == bus.steps - 1:
+        return
+    z, own.has_begun, own.has_risen = own.estimate, True, False
+    z[0], z[1] = bus.sensed[0] - bus.dt * bus.quick_speed[0], bus.sensed[1]
+    z[1] -= bus.dt * bus.quick_speed[1]
+    z[2], z[3], z[4], z[5] = bus.quick_speed[0], bus.quick_speed[1], 0.0, 0.0
+    for i in range(6):
+        for j in range(6):
+            own.covariance[i, j] = _FIRST_DOUBTS[i] ** 2 * (i == j)
+    for age in range(INPUT_HISTORY + 1):
+        own.inputs[age] = bus.command
+
+
+def _estimate(own: _Own, bus: Bus) -> None:
+    z, ages = own.estimate, own.model.delay / bus.period
+    for _ in range(bus.periods):
+        own.inputs[INPUT_HISTORY] = own.inputs[INPUT_HISTORY - 1]
+        remember_input(own.inputs, bus.command)
+        _predict(own, _acting(own, ages), bus.period)
+    if not own.has_risen and math.cos(z[1]) > own.noises[6]:
+        own.has_risen = True
+        P = own.covariance  # the sum of α and its zero is known as well as before
+        P[5, 5], P[1, 5], P[5, 1] = _ZERO_DOUBT**2, -(_ZERO_DOUBT**2), -(_ZERO_DOUBT**2)
+        P[1, 1] += _ZERO_DOUBT**2
+    for joint in range(2):
+        _correct(own, joint, bus.sensed[joint])
+    zero = clip(z[5], LARGEST_EARLY_ZERO)
+    z[1], z[5] = wrap(z[1] + z[5] - zero), zero
+    for i in range(6):
+        bus.nonlinear[i] = z[i]
+    bus.nonlinear_at = bus.steps
+
+
+
+
+@dataclass(frozen=True)
+class SwingFilter(Part[_Own]):
+    """It runs from the test pulse until each catch."""
+
+    noises: tuple[float, ...] = (0.05, 0.002, 0.04, 0.002, 0.2, 0.5, -0.3)
+    step, reset = _estimate, _restart
+    modes = (Mode.PULSE, Mode.HOME, Mode.SWING_UP, Mode.RECOVER)
+
+    def build(self, setting: Setting) -> _Own:
+        return _Own(model=setting.model, noises=self.noises)
