@@ -134,7 +134,7 @@ def assemble(
     references = _references(task, setting, not controller.own_swing_up)
     # An estimator that is not in force keeps running, so that it can take over at any time.
     estimators = dict.fromkeys(each.estimator for each in controllers)
-    first += [Noise(task.noise, tuple(plant.angles), task.seed)] if task.noise else []
+    noise = [Noise(task.noise, tuple(plant.angles), task.seed)] if task.noise else []
     lineups = []
     for each in controllers + safer:
         standing_by = [
@@ -142,6 +142,6 @@ def assemble(
             for other in estimators
             if other != each.estimator and (other.reset or other.is_users)
         ]
-        parts = [*standing_by, each.estimator, *references, *_law(each), *last]
+        parts = [*noise, *standing_by, each.estimator, *references, *_law(each), *last]
         lineups.append(first + plant.lineup(task, parts, controller.swing_up))
     return Assembled(ControlStep(setting, lineups, task.voltage_limit), controllers + safer)

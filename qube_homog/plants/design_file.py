@@ -57,7 +57,7 @@ class DesignFile(Schema):
     """The content of design.json."""
 
     format: Literal["qube-homog design"] = "qube-homog design"
-    version: Literal[1, 2, 3] = 3
+    version: Literal[1, 2, 3, 4] = 4
     mu: Number
     beta: Number
     norm_floor: Number | None

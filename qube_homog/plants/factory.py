@@ -86,7 +86,7 @@ def _of_design(design: DesignLike, calibration: CalibrationLike, module: Module)
     elif not isinstance(design, Design):
         design = load_design(design)
     _require_size(design, source, module)
-    assumed, noises, loop_rate = module.setup(design) or module.plain_setup()
+    assumed, noises, loop_rate, swing_up = module.setup(design) or module.plain_setup()
     own = QubeController(
         name="",
         plant=module,
@@ -96,7 +96,7 @@ def _of_design(design: DesignLike, calibration: CalibrationLike, module: Module)
         else estimator_of(noises),
         law=law_of(design),
         norm=design.controller,
-        swing_up=next(iter(module.swing_ups), None),
+        swing_up=swing_up or next(iter(module.swing_ups), None),
         noises=noises,
         design=design,
         loop_rate=loop_rate,
@@ -204,7 +204,7 @@ def _with_swing_up(controller: QubeController, given: PartLike, module: Module) 
     if not controller.swing_up:
         whose = "This controller has its own" if module.swings_up else f"The {module.name} has no"
         raise InputError(f"{whose} swing-up. Leave out --swing-up.")
-    ours = {each.name: each for each in module.swing_ups}
+    ours = {each.name: each for each in (*module.swing_ups, controller.swing_up)}
     kind, name = _loaded(given, "swing_up", ours)
     if is_a_system(kind):
         raise InputError("A linear system cannot be the swing-up. Give a function f(x).")

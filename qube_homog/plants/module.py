@@ -56,6 +56,7 @@ class Setup(NamedTuple):
     calibration: Any
     noises: EstimatorSettings
     loop_rate: float = FASTEST_LOOP
+    swing_up: SwingUp[Any] | None = None
 
     @property
     def remembers_its_delay(self) -> bool:

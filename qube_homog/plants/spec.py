@@ -14,7 +14,7 @@ from qube_homog._base.errors import InputError
 from qube_homog.core.qube import PERIOD
 from qube_homog.design.finding import observers, synthesis, variations
 from qube_homog.design.proving.additions import Sampling
-from qube_homog.design.result import Design, with_disc, with_parts, with_setup
+from qube_homog.design.result import Design, with_disc, with_parts
 from qube_homog.parts.estimators.kalman import EstimatorSettings
 from qube_homog.plants.choosing import default_design
 from qube_homog.plants.disc.defaults import gain_and_weights, settings_for
@@ -26,6 +26,7 @@ from qube_homog.plants.pendulum.defaults import (
     disturbance_bound,
     gain_for,
     shipped_design,
+    with_a_plan,
 )
 from qube_homog.plants.pendulum.parameters import Calibration
 from qube_homog.plants.pendulum.plant import PENDULUM
@@ -221,7 +222,7 @@ def _for_qube(spec: Specification, calibration: Calibration) -> Design:
     setup = QubeSetup(
         calibration=calibration, estimator=estimator, tuned_linear=rival, loop_rate=rate
     )
-    return with_setup(design, setup)
+    return with_a_plan(design, setup)
 
 
 def _for_disc(spec: Specification, calibration: DiscCalibration) -> Design:

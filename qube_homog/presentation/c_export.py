@@ -16,6 +16,7 @@ from qube_homog.design.running.frozen import integral_entry, is_semi_implicit
 from qube_homog.homogeneity import law
 from qube_homog.parts.encoders import Encoders
 from qube_homog.parts.estimators.kalman import (
+    HEAD_START,
     LARGEST_DISTURBANCE,
     LARGEST_ZERO_ERROR,
     SLIDING_SPEED,
@@ -119,6 +120,9 @@ def _regulator(design: Design) -> str:
         "measured": controller.estimator.build(setting).measured if design.observer else np.eye(2),
         "zero_learns_within": ZERO_LEARNS_WITHIN,
         "usual_innovation": filtered.knock_threshold,
+        "early_haste": filtered.early_haste,
+        "early_time": filtered.early_time,
+        "head_start": HEAD_START,
         "largest_zero_error": LARGEST_ZERO_ERROR,
         "largest_reference": limits.angle,
         "sliding_speed": SLIDING_SPEED,

@@ -23,6 +23,7 @@ from qube_homog.plants.pendulum.guards import DeadEncoderGuard, ImpactGuard, Sta
 from qube_homog.plants.pendulum.plant import PENDULUM
 from qube_homog.plants.pendulum.sequence import PendulumModes
 from qube_homog.plants.pendulum.startup import PendulumStartUp
+from qube_homog.plants.pendulum.swing_filter import SwingFilter
 from qube_homog.runtime.loop import Loop, run_loop
 from qube_homog.runtime.session import Session
 from qube_homog.runtime.signals import compile_handlers
@@ -35,14 +36,14 @@ def compile_ahead() -> None:
     with start_helper(__name__) or nullcontext():
         arrays = np.empty((0, 2), np.int64), np.empty((0, 2))
         precompile(run_loop, Loop(), Port(), Bus.blank(), *arrays)
-        for part in (Encoders, PendulumStartUp, PendulumModes, Homogeneous, Kalman, Moves):
+        for part in (Encoders, PendulumStartUp, PendulumModes, Homogeneous, Kalman, SwingFilter):
             compiled(part)
 
 
 if __name__ == "__main__":
     mock = MockDevice(PENDULUM.calibration().parameters)
     mock.open()
-    for part in (MotorGuard, ImpactGuard, StandingCountsGuard, DeadEncoderGuard, Norm):
+    for part in (MotorGuard, ImpactGuard, StandingCountsGuard, DeadEncoderGuard, Norm, Moves):
         compiled(part)
     Session(mock, make_controller(), PERIOD, Task())
     compile_handlers()

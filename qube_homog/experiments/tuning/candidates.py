@@ -37,7 +37,7 @@ _HOMOGENEOUS = {
     "disturbance_bound": (1.2, 5.0),
     "stiffening": (1.01, 1.8),  # floor^μ; at 1 the law is linear
 }
-_ZERO_RATE = 0.7  # 1/s, at which the pendulum's zero is learnt
+_ZERO_RATE = 0.164  # 1/s, at which the zero is learnt in the end. A tap spoils a faster one
 _LEAST_KNOCK = 0.01  # rad, above what the differences between real Qubes can cause at rest
 _INPUT_NOISE = 1e-3  # the cost is flat from a fifth of it to three times
 

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 from qube_homog.core.modes import Feedback
-from qube_homog.design.result import Design, with_setup
+from qube_homog.design.result import Design
 from qube_homog.experiments.tuning import evaluation
 from qube_homog.experiments.tuning.candidates import Space
 from qube_homog.experiments.tuning.ensemble import Plants
 from qube_homog.experiments.tuning.search import Found, searching
 from qube_homog.experiments.tuning.trials import Demands
 from qube_homog.plants.factory import make_controller
-from qube_homog.plants.pendulum.defaults import disturbance_bound
+from qube_homog.plants.pendulum.defaults import disturbance_bound, with_a_plan
 from qube_homog.plants.pendulum.parameters import Calibration
 from qube_homog.plants.pendulum.setup import LinearRival, QubeSetup
 
@@ -42,7 +42,7 @@ def tune(
         tuned_linear=LinearRival(gain=list(rival.gain or ()), estimator=rival.noises),
         loop_rate=round(1 / demands.period, 9),
     )
-    design = with_setup(homogeneous.design(point), setup)
+    design = with_a_plan(homogeneous.design(point), setup)
 
     cases = plants.unseen(min(_UNSEEN_PLANTS, 8 * generations), _REPORTING_BATCH)
     controllers = {name: make_controller(name, design) for name in (*found, "vendor")}

@@ -30,8 +30,8 @@ from qube_homog.design.sampling import input_response, signals_of, zero_order_ho
 # A catch or a knock must not be mistaken for an error in the zero.
 ZERO_LEARNS_AFTER = 0.3005  # s; between two samples, so that rounding decides nothing
 ZERO_LEARNS_WITHIN = 0.3  # rad from upright
-# At first it is learnt faster, at the rate EARLY_WEIGHT / (HEAD_START + the time so far).
-EARLY_WEIGHT, HEAD_START, EARLY_TIME = 2.0, 0.3, 7.0005
+# At first it is learnt faster, at the rate 2 / (HEAD_START + the time so far).
+HEAD_START, _LONGEST_EARLY = 0.3, 7.0005  # s
 LARGEST_ZERO_ERROR = 0.12
 LARGEST_DISTURBANCE = 3.0  # V
 SLIDING_SPEED = 0.02  # rad/s
@@ -66,10 +66,12 @@ class KalmanMatrices(NamedTuple):
     in_flight: Array
     measured: Array
 
-    def slowest_time(self, period: float) -> float:
-        """Return the longest time constant of its error."""
+    def early_learning(self, period: float) -> tuple[float, float, float]:
+        """Return twice the zero's time constant, how long it is learnt faster, and what is left."""
         step = self.transition - self.correction @ self.measured @ self.transition
-        return period / max(-math.log(np.abs(np.linalg.eigvals(step)).max()), 1e-9)
+        haste = 2 * period / max(-math.log(np.abs(np.linalg.eigvals(step)).max()), 1e-9)
+        time = min(max(haste - HEAD_START, 0.0), _LONGEST_EARLY)
+        return haste, time, (HEAD_START / (HEAD_START + time)) ** 2
 
 
 @functools.lru_cache(64)
@@ -113,7 +115,8 @@ class _Own(Record):
     shock_gains: Pair
     friction_voltage: float
     cancelled_share: float  # of the disturbance
-    zero_time: float  # s, the time constant of the zero's estimate
+    early_haste: float
+    early_time: float
     estimate: Annotated[Array, 6] = ZEROS
     predicted: Annotated[Array, 6] = ZEROS
     inputs: Annotated[Array, INPUT_HISTORY] = ZEROS  # as of the sample that is predicted from
@@ -160,8 +163,8 @@ def _update(own: _Own, bus: Bus) -> None:
     # α takes what the zero does not. Their sum, and so the next innovation, then does not depend on
     # whether the zero is being learnt. The proof that the filter settles rests on that.
     if learns_zero:
-        haste = EARLY_WEIGHT / (own.learnt_for + HEAD_START) * own.zero_time
-        haste = max(haste, 1.0) if own.learnt_for < EARLY_TIME else 1.0
+        haste = own.early_haste / (own.learnt_for + HEAD_START)
+        haste = haste if own.learnt_for < own.early_time else 1.0
         zero = clip(zero + haste * (z[5] - zero), LARGEST_ZERO_ERROR)
         own.first_quiet, own.learnt_for = min(own.first_quiet, bus.time), own.learnt_for + bus.dt
     z[1], z[4], z[5] = z[1] + (z[5] - zero), clip(z[4], LARGEST_DISTURBANCE), zero
@@ -205,6 +208,7 @@ class Kalman(Estimator[_Own]):
     def build(self, setting: Setting) -> _Own:
         plant, own = setting.plant, self.matrices(setting)
         into = np.eye(6)[:, [*plant.states, 4, 5][: len(own.transition)]]
+        haste, early_time, _ = own.early_learning(setting.period)
         pole = math.exp(-_SHOCK_BANDWIDTH * setting.period)
         return _Own(
             transition=into @ own.transition @ into.T,
@@ -217,7 +221,8 @@ class Kalman(Estimator[_Own]):
             knock_threshold=plant.knock_threshold(setting, self.settings),
             shock_gains=np.array([1 - pole**2, (1 - pole) ** 2 / setting.period]),
             friction_voltage=self.settings.friction_share * plant.friction_voltage(setting.model),
-            zero_time=own.slowest_time(setting.period) * plant.channels[-1].stands_up,
+            early_haste=haste,
+            early_time=early_time * plant.channels[-1].stands_up,
             cancelled_share=plant.cancels_disturbance,
         )
 

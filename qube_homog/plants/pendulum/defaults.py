@@ -13,6 +13,7 @@ from qube_homog.design.finding.synthesis import upgrade_gain
 from qube_homog.design.result import Design, with_setup
 from qube_homog.plants.design_file import load_design
 from qube_homog.plants.pendulum.parameters import Calibration, Parameters
+from qube_homog.plants.pendulum.planning import knots_for
 from qube_homog.plants.pendulum.setup import LinearRival, QubeSetup
 
 
@@ -47,6 +48,16 @@ def default_rival(parameters: Parameters) -> LinearRival:
     return LinearRival(gain=gain[0].tolist(), estimator=setup.tuned_linear.estimator)
 
 
+def shipped_plan() -> tuple[float, ...]:
+    return shipped_design()[1].swing_up or ()
+
+
+def with_a_plan(design: Design, setup: QubeSetup) -> Design:
+    """Return the design with this setup, and with a swing-up for its calibration."""
+    knots = knots_for(setup.calibration.parameters, shipped_plan())
+    return with_setup(design, setup.model_copy(update={"swing_up": knots}))
+
+
 def disturbance_bound(design: Design) -> float:
     """Return the c, in volts, of a design with D = cB."""
     return float(np.linalg.norm(design.system.disturbance) / np.linalg.norm(design.B))
@@ -68,4 +79,4 @@ def default_for(calibration: str, **changes: float | None) -> Design:
     gain = _same_poles(tuned.linear_gain, tuned, model.parameters)
     design = upgrade_gain((A, B), gain, D=bound * B, **settings)
     moved = {"calibration": model, "tuned_linear": default_rival(model.parameters)}
-    return with_setup(design, setup.model_copy(update=moved))
+    return with_a_plan(design, setup.model_copy(update=moved))

@@ -22,6 +22,7 @@ from qube_homog.plants.pendulum.parameters import CalibrationLike, Parameters, a
 PendulumModel = Annotated[Parameters, struct(**dict.fromkeys(Parameters.model_fields, "f8"))]
 """The annotation of the parameters in a record."""
 LONGEST_STEP = 5e-4
+_FRICTION_SPEED = 0.2  # rad/s
 
 
 class _Holder(Record):
@@ -45,7 +46,7 @@ def _smooth_terms(
     model: Parameters, theta: float, alpha: float, arm_speed: float, pendulum_speed: float
 ) -> tuple[float, float, float, float]:
     """Return the mass matrix's two varying entries, and both torques but motor and dry friction."""
-    s, c = np.sin(alpha), np.cos(alpha)
+    s, c = math.sin(alpha), math.cos(alpha)
     spin = model.pendulum_inertia * s * c * arm_speed
     return (
         model.arm_inertia + model.pendulum_inertia * s * s,
@@ -58,10 +59,11 @@ def _smooth_terms(
 
 
 @inlined
-def accelerations(model: Parameters, x: Any, volts: Any) -> tuple[Any, Any]:
-    """Return θ″ and α″, with the arm's dry friction smoothed. NumPy takes many states at once."""
+def accelerations(model: Parameters, x: Any, volts: float) -> tuple[float, float]:
+    """Return θ″ and α″, with the arm's dry friction smoothed."""
     arm_mass, cross, on_arm, on_pivot = _smooth_terms(model, x[0], x[1], x[2], x[3])
-    on_arm += model.torque_per_volt * volts - model.arm_friction * x[2] / np.sqrt(x[2] ** 2 + 0.04)
+    smoothed = math.sqrt(x[2] ** 2 + _FRICTION_SPEED**2)
+    on_arm += model.torque_per_volt * volts - model.arm_friction * x[2] / smoothed
     inverse = 1 / (arm_mass * model.pendulum_inertia - cross * cross)
     return (
         (model.pendulum_inertia * on_arm - cross * on_pivot) * inverse,

@@ -11,17 +11,19 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from qube_homog._base.arrays import Array
-from qube_homog.plants.pendulum.dynamics import accelerations
+from qube_homog._base.jit import kernel
+from qube_homog.plants.pendulum.dynamics import accelerations, model_record
 from qube_homog.plants.pendulum.parameters import Parameters
+from qube_homog.plants.pendulum.setup import KNOTS
 
-KNOTS, ROWS = 21, 201
-_LENGTH = 12.0  # in units of one over the pendulum's frequency, so about 1 s
-_MOST_VOLTAGE, _WIDEST_ARM = 4.1, 0.95  # which leaves the feedback room
+ROWS = 201
+_LENGTH = 12.0  # in units of one over the pendulum's frequency, so about 1.1 s
+_USUAL_VOLTAGE, MOST_VOLTAGE, _WIDEST_ARM = 4.1, 4.6, 0.95  # which leave the feedback room
 _END_SCALES = np.array([1e-3, 1e-3, 1e-2, 1e-2])  # an error at the end that is as good as none
 _RATE_WEIGHT = 0.7
 _LATE_WEIGHT = 8.0  # the feedback needs its room most near the top
 _ERROR_SCALES = np.array([0.3, 0.15, 4.0, 4.0])  # errors that cost as much as 1 V
-_END_WEIGHT = 3.0
+_END_WEIGHT = 3.0  # times the LQR's cost at the top
 
 
 class Plan(NamedTuple):
@@ -35,42 +37,52 @@ def _duration(model: Parameters) -> float:
     return _LENGTH / model.pendulum_frequency
 
 
-def _stepped(model: Parameters, x: Array, start: Array, end: Array) -> Array:
-    """Return the states one row later by Runge and Kutta, under volts that change evenly."""
+@kernel
+def _roll(model: Parameters, states: Array, volts: Array, dt: float) -> None:
+    """Fill each path of `states` from its first row, by Runge and Kutta."""
+    for path in range(states.shape[1]):
+        for k in range(len(states) - 1):
+            x, after, rate = states[k, path], states[k + 1, path], (0.0, 0.0, 0.0, 0.0)
+            for i in range(4):
+                after[i] = x[i]
+            for share, weight in ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
+                h, u = share * dt, volts[k, path] + share * (volts[k + 1, path] - volts[k, path])
+                at = x[0] + h * rate[0], x[1] + h * rate[1], x[2] + h * rate[2], x[3] + h * rate[3]
+                arm, pendulum = accelerations(model, at, u)
+                rate = at[2], at[3], arm, pendulum
+                for i in range(4):
+                    after[i] += weight * dt * rate[i]
 
-    def rate(at: Array, volts: Array) -> Array:
-        return np.array([at[2], at[3], *accelerations(model, at, volts)])
 
-    dt, middle = _duration(model) / (ROWS - 1), (start + end) / 2
-    first = rate(x, start)
-    second = rate(x + dt / 2 * first, middle)
-    third = rate(x + dt / 2 * second, middle)
-    return np.asarray(x + dt / 6 * (first + 2 * (second + third) + rate(x + dt * third, end)))
+def _rolled(model: Parameters, starts: Array, volts: Array) -> Array:
+    """Return the states by row and path. `volts` has a column for each path."""
+    states = np.zeros((*volts.shape, 4)) + starts
+    _roll(model_record(model), states, np.ascontiguousarray(volts), _duration(model) / (ROWS - 1))
+    return states
 
 
-def _path(model: Parameters, knots: Array) -> tuple[Array, Array]:
-    """Return the states and the volts in each row. A matrix of `knots` has a plan in each column."""
+def _paths(model: Parameters, knots: Array) -> tuple[Array, Array]:
+    """Return the states and the volts of each column of `knots`."""
     places = np.linspace(0, KNOTS - 1, ROWS)
     volts = (1 - np.abs(places[:, None] - np.arange(KNOTS))).clip(0) @ knots
-    states = [np.multiply.outer([0, math.pi, 0, 0], np.ones_like(knots[0]))]
-    for k in range(ROWS - 1):
-        states.append(_stepped(model, states[-1], volts[k], volts[k + 1]))
-    return np.array(states), volts
+    return _rolled(model, np.array([0, math.pi, 0, 0]), volts), volts
 
 
 def _miss(end: Array) -> Array:
-    return np.asarray(np.array([end[0], 2 * np.cos((end[1] - math.pi) / 2), *end[2:]]).T / _END_SCALES)
+    """Return the distance from rest on top, which the pendulum may reach from either side."""
+    return np.array([end[..., 0], 2 * np.sin(end[..., 1] / 2), end[..., 2], end[..., 3]])
 
 
-def solve(model: Parameters, start: Array) -> Array:
+def solve(model: Parameters, start: Array, limit: float) -> Array:
     """Return the knots near `start` with the least voltage and change that end at rest on top."""
     from scipy.optimize import minimize
 
     @functools.lru_cache(1)
     def demands(point: bytes) -> tuple[Array, Array]:
         """Return the miss at the end and the arm's room on the way, and their slopes."""
-        states = _path(model, np.frombuffer(point)[:, None] + 1e-6 * np.eye(KNOTS, KNOTS + 1))[0]
-        values = np.vstack([1e-3 * _miss(states[-1]).T, _WIDEST_ARM**2 - states[4::4, 0] ** 2])
+        states = _paths(model, np.frombuffer(point)[:, None] + 1e-6 * np.eye(KNOTS, KNOTS + 1))[0]
+        misses = _miss(states[-1]) * (_END_SCALES[0] / _END_SCALES)[:, None]
+        values = np.vstack([misses, _WIDEST_ARM**2 - states[4::4, :, 0] ** 2])
         return values[:, -1], (values[:, :-1] - values[:, -1:]) / 1e-6
 
     changes = _RATE_WEIGHT * np.diff(np.eye(KNOTS), axis=0, prepend=0)
@@ -86,10 +98,10 @@ def solve(model: Parameters, start: Array) -> Array:
     ]
     return minimize(
         lambda at: (at @ weights @ at, 2 * weights @ at),
-        start.clip(-_MOST_VOLTAGE, _MOST_VOLTAGE),
+        start.clip(-limit, limit),
         jac=True,
         method="SLSQP",
-        bounds=[(-_MOST_VOLTAGE, _MOST_VOLTAGE)] * (KNOTS - 1) + [(0, 0)],
+        bounds=[(-limit, limit)] * (KNOTS - 1) + [(0, 0)],
         constraints=constraints,
         options={"maxiter": 150, "ftol": 1e-5},
     ).x
@@ -97,10 +109,11 @@ def solve(model: Parameters, start: Array) -> Array:
 
 def _gains(model: Parameters, states: Array, volts: Array) -> Array:
     """Return the time-varying LQR along a path."""
-    nudged = np.vstack([states[:-1].T, 0 * volts[:-1]])[:, None] + 1e-6 * np.eye(5, 6)[..., None]
-    after = _stepped(model, nudged[:4], volts[:-1] + nudged[4], volts[1:] + nudged[4])
-    slopes, weights = (after[:, :5] - after[:, 5:]) / 1e-6, np.diag(_ERROR_SCALES**-2)
-    pairs = [np.split(each, [4], axis=1) for each in slopes.transpose(2, 0, 1)]
+    nudges = np.tile(1e-6 * np.eye(6, 5), (ROWS - 1, 1))  # the last of each six is none
+    inputs = np.repeat([volts[:-1], volts[1:]], 6, axis=1) + nudges[:, 4]
+    after = _rolled(model, np.repeat(states[:-1], 6, axis=0) + nudges[:, :4], inputs)[1]
+    after, weights = after.reshape(-1, 6, 4).transpose(0, 2, 1), np.diag(_ERROR_SCALES**-2)
+    pairs = [(each[:, :4], each[:, 4:]) for each in (after[..., :5] - after[..., 5:]) / 1e-6]
     cost, gains = _END_WEIGHT * solve_discrete_are(*pairs[-1], weights, np.eye(1)), []
     for A, B in reversed(pairs):
         gain = -(B.T @ cost @ A) / (1 + B.T @ cost @ B)
@@ -109,30 +122,30 @@ def _gains(model: Parameters, states: Array, volts: Array) -> Array:
     return np.array([*gains[::-1], gains[0]])
 
 
-@functools.lru_cache(16)
-def _fitted(model: Parameters, start: tuple[float, ...]) -> tuple[Array, Array, Array] | None:
-    knots = np.array(start)
-    for may_solve in (True, False):
-        states, volts = _path(model, knots)
-        if np.abs(_miss(states[-1])).max() < 1 and np.abs(states[:, 0]).max() < 1.2 * _WIDEST_ARM:
-            return knots, states, volts
-        if may_solve:
-            knots = solve(model, knots)
+def _arrives(model: Parameters, knots: Array) -> bool:
+    states = _paths(model, knots[:, None])[0][:, 0]
+    is_within = (
+        np.abs(knots).max() <= MOST_VOLTAGE and np.abs(states[:, 0]).max() < _WIDEST_ARM + 0.02
+    )
+    return bool(is_within and (np.abs(_miss(states[-1])) < _END_SCALES).all())
+
+
+@functools.lru_cache(32)
+def knots_for(model: Parameters, start: tuple[float, ...]) -> tuple[float, ...] | None:
+    """Return `start` if it suits the model, or else a plan near it, or None if there is none."""
+    if _arrives(model, np.array(start)):
+        return start
+    # A stronger motor needs less, and a weaker one more.
+    for scale, limit in (*((each, _USUAL_VOLTAGE) for each in (1, 0.7, 0.45)), (1.1, MOST_VOLTAGE)):
+        knots = solve(model, scale * np.array(start), limit).round(6)
+        if _arrives(model, knots):
+            return tuple(knots.tolist())
     return None
 
 
-def _planned_with(model: Parameters) -> Parameters:
-    return model.model_copy(update={"delay": 0.0, "dead_band": 0.0, "static_friction": 0.0})
-
-
-def knots_for(model: Parameters, start: tuple[float, ...]) -> list[float] | None:
-    """Return `start` if it suits the model, or else a plan near it, or None if there is none."""
-    found = _fitted(_planned_with(model), start)
-    return found[0].tolist() if found else None
-
-
-@functools.lru_cache(16)
+@functools.lru_cache(32)
 def plan_for(model: Parameters, start: tuple[float, ...]) -> Plan | None:
-    if not (found := _fitted(_planned_with(model), start)):
+    if not (knots := knots_for(model, start)):
         return None
-    return Plan(_duration(model), np.column_stack([*found[1:], _gains(model, *found[1:])]))
+    states, volts = (each[:, 0] for each in _paths(model, np.array(knots)[:, None]))
+    return Plan(_duration(model), np.column_stack([states, volts, _gains(model, states, volts)]))

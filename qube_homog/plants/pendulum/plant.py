@@ -44,7 +44,7 @@ from qube_homog.plants.pendulum.sequence import PendulumModes
 from qube_homog.plants.pendulum.setup import GENERAL, LinearRival
 from qube_homog.plants.pendulum.startup import PendulumStartUp
 from qube_homog.plants.pendulum.swing_filter import SwingFilter
-from qube_homog.plants.pendulum.swing_up import EnergySwingUp
+from qube_homog.plants.pendulum.swing_up import EnergySwingUp, PlannedSwingUp
 from qube_homog.plants.pendulum.trajectories import follow_path, plan_moves
 
 
@@ -97,7 +97,7 @@ class Pendulum(Module):
     name, start, default_reference = "pendulum", "the swing-up", "0"
     channels = CHANNELS
     limits = Limits(LARGEST_REFERENCE, 3.0, 1.0, 0.6, 1.5, 5.0, 4.0, 45.0)
-    usual_gain, built_ins, swing_ups = VENDOR_GAIN, _BUILT_IN, (EnergySwingUp(),)
+    usual_gain, built_ins, swing_ups = VENDOR_GAIN, _BUILT_IN, (PlannedSwingUp(), EnergySwingUp())
     reference_start, fade_in = 5.0, 1.0
     has_stops = swings_up = cancels_disturbance = backs_off = True
     compared = ("vendor", "vendor-kalman", "linear", "homogeneous", "tuned-linear")
@@ -151,7 +151,9 @@ class Pendulum(Module):
 
     def setup(self, design: Design) -> Setup | None:
         own = design.qube
-        return Setup(own.calibration, own.estimator, own.loop_rate) if own else None
+        return own and Setup(
+            own.calibration, own.estimator, own.loop_rate, PlannedSwingUp(own.swing_up)
+        )
 
     def plain_setup(self) -> Setup:
         return Setup(load_calibration(), GENERAL)

@@ -9,6 +9,7 @@ from qube_homog.core.qube import FASTEST_LOOP
 from qube_homog.parts.estimators.kalman import EstimatorSettings
 from qube_homog.plants.pendulum.parameters import Calibration
 
+KNOTS = 21  # of a swing-up's voltage
 GENERAL = EstimatorSettings(
     input_noise=0.0022,
     pendulum_noise=0.102,
@@ -27,9 +28,10 @@ class LinearRival(Schema):
 
 
 class QubeSetup(Schema):
-    """The model and the estimator that a design assumes."""
+    """The model and the estimator that a design assumes, and the volts of its planned swing-up."""
 
     calibration: Calibration
     estimator: EstimatorSettings
     tuned_linear: LinearRival | None = None
+    swing_up: Annotated[tuple[Number, ...], Field(min_length=KNOTS, max_length=KNOTS)] | None = None
     loop_rate: Positive = FASTEST_LOOP  # Hz, for which it was designed

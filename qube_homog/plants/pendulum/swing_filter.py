@@ -1,7 +1,7 @@
 """An extended Kalman filter, for the pendulum at any angle.
 
 It estimates what the steady filter does: the state, a disturbance at the input, and the error in
-the pendulum's zero. The faster the Qube moves and the harder it is driven, the less the model counts.
+the pendulum's zero. The harder the Qube is driven, the less the model counts.
 """
 
 import math
@@ -18,15 +18,18 @@ from qube_homog.core.qube import COUNT, INPUT_HISTORY
 from qube_homog.plants.pendulum.dynamics import PendulumModel, accelerations
 
 LARGEST_EARLY_ZERO = 0.025  # rad
-_FIRST_DOUBTS = (COUNT, COUNT, 0.5, 0.5, 0.05, 0.0)
+_FIRST_DOUBTS = (COUNT, COUNT, 2.0, 2.0, 0.05, 0.0)
 _ZERO_DOUBT = 0.012  # rad, once the pendulum has risen; hanging, its zero is right by definition
+_RISEN = -0.3  # cos α, so a little below the horizontal
+# Noise densities per √s: in rad/s at rest and for each rad/s², and in V at rest and for each volt.
+_SPEED_NOISE, _DISTURBANCE_DRIFT = (0.05, 0.002), (0.2, 0.5)
+_LOST = 0.05  # rad of innovation, as from a blow
 _NUDGE = 1e-5
 _Matrix = Annotated[Array, (6, 6)]
 
 
 class _Own(Record):
     model: PendulumModel
-    noises: Annotated[Array, 7]
     estimate: Annotated[Array, 6] = ZEROS
     covariance: _Matrix = ZEROS
     slopes: Annotated[Array, (2, 5)] = ZEROS  # of the accelerations
@@ -34,7 +37,6 @@ class _Own(Record):
     inputs: Annotated[Array, INPUT_HISTORY + 1] = ZEROS
     innovation: Pair = ZEROS
     has_risen: bool = False
-    has_begun: bool = False
 
 
 @inlined
@@ -77,10 +79,9 @@ def _predict(own: _Own, volts: float, dt: float) -> None:
         for i in range(6):
             for j in range(i):
                 P[i, j], P[j, i] = P[j, i], P[i, j]
-    n, motion = own.noises, abs(arm) + abs(pendulum)
-    P[2, 2] += dt * (n[0] + n[1] * motion) ** 2
-    P[3, 3] += dt * (n[2] + n[3] * motion) ** 2
-    P[4, 4] += dt * (n[4] + n[5] * abs(volts)) ** 2
+    doubt = dt * (_SPEED_NOISE[0] + _SPEED_NOISE[1] * (abs(arm) + abs(pendulum))) ** 2
+    P[2, 2], P[3, 3] = P[2, 2] + doubt, P[3, 3] + doubt
+    P[4, 4] += dt * (_DISTURBANCE_DRIFT[0] + _DISTURBANCE_DRIFT[1] * abs(volts)) ** 2
     _advance(own, z, volts + z[4], dt)
 
 
@@ -97,13 +98,11 @@ def _correct(own: _Own, joint: int, measured: float) -> None:
             P[i, j] -= seen[i] * seen[j] / variance
 
 
+@inlined
 def _restart(own: _Own, bus: Bus) -> None:
-    """Begin again after a pause. A mere change of the mode is none."""
-    if own.has_begun and bus.nonlinear_at == bus.steps - 1:
-        return
-    z, own.has_begun, own.has_risen = own.estimate, True, False
-    z[0], z[1] = bus.sensed[0] - bus.dt * bus.quick_speed[0], bus.sensed[1]
-    z[1] -= bus.dt * bus.quick_speed[1]
+    z, own.has_risen = own.estimate, False
+    for joint in range(2):
+        z[joint] = bus.angles[joint] - bus.dt * bus.quick_speed[joint]
     z[2], z[3], z[4], z[5] = bus.quick_speed[0], bus.quick_speed[1], 0.0, 0.0
     for i in range(6):
         for j in range(6):
@@ -114,17 +113,20 @@ def _restart(own: _Own, bus: Bus) -> None:
 
 def _estimate(own: _Own, bus: Bus) -> None:
     z, ages = own.estimate, own.model.delay / bus.period
+    is_sure = abs(own.innovation[0]) < _LOST and abs(own.innovation[1]) < _LOST
+    if bus.nonlinear_at != bus.steps - 1 or not is_sure:
+        _restart(own, bus)
     for _ in range(bus.periods):
         own.inputs[INPUT_HISTORY] = own.inputs[INPUT_HISTORY - 1]
         remember_input(own.inputs, bus.command)
         _predict(own, _acting(own, ages), bus.period)
-    if not own.has_risen and math.cos(z[1]) > own.noises[6]:
+    if not own.has_risen and math.cos(z[1]) > _RISEN:
         own.has_risen = True
         P = own.covariance  # the sum of α and its zero is known as well as before
         P[5, 5], P[1, 5], P[5, 1] = _ZERO_DOUBT**2, -(_ZERO_DOUBT**2), -(_ZERO_DOUBT**2)
         P[1, 1] += _ZERO_DOUBT**2
     for joint in range(2):
-        _correct(own, joint, bus.sensed[joint])
+        _correct(own, joint, bus.angles[joint])
     zero = clip(z[5], LARGEST_EARLY_ZERO)
     z[1], z[5] = wrap(z[1] + z[5] - zero), zero
     for i in range(6):
@@ -132,15 +134,12 @@ def _estimate(own: _Own, bus: Bus) -> None:
     bus.nonlinear_at = bus.steps
 
 
-
-
 @dataclass(frozen=True)
 class SwingFilter(Part[_Own]):
-    """It runs from the test pulse until each catch."""
+    """It runs from the test pulse until each catch, on the true counts."""
 
-    noises: tuple[float, ...] = (0.05, 0.002, 0.04, 0.002, 0.2, 0.5, -0.3)
-    step, reset = _estimate, _restart
-    modes = (Mode.PULSE, Mode.HOME, Mode.SWING_UP, Mode.RECOVER)
+    step = _estimate
+    modes = (Mode.PULSE, Mode.SWING_UP, Mode.RECOVER)
 
     def build(self, setting: Setting) -> _Own:
-        return _Own(model=setting.model, noises=self.noises)
+        return _Own(model=setting.model)

@@ -11,11 +11,12 @@ import numpy as np
 
 from qube_homog._base.arrays import Array
 from qube_homog._base.jit import inlined
-from qube_homog._base.records import ZEROS, Record, struct
+from qube_homog._base.records import Record, struct
 from qube_homog.core.bus import Bus, clip, time_in_mode, wrap
 from qube_homog.core.part import Report, Setting, SwingUp
+from qube_homog.plants.pendulum.defaults import shipped_plan
 from qube_homog.plants.pendulum.dynamics import PendulumModel, accelerations
-from qube_homog.plants.pendulum.planning import ROWS, plan_for
+from qube_homog.plants.pendulum.planning import MOST_VOLTAGE, ROWS, plan_for
 
 STRONGEST_PUSH = 4.9  # V; the card reports a stall only above 5
 _FARTHEST_OFF = (0.6, 0.9)  # rad of each angle from the plan
@@ -133,14 +134,16 @@ def _along_the_plan(own: _Planned, bus: Bus) -> float:
             return math.nan
         volts += (before[5 + i] + share * (after[5 + i] - before[5 + i])) * error
     bus.catch_after = bus.mode_start + own.duration - 0.01
-    return float(clip(volts - DSHARE * x[4] + clip(planned, model.dead_band), STRONGEST_PUSH))
+    return float(clip(volts - x[4] + clip(planned, model.dead_band), STRONGEST_PUSH))
 
 
-DSHARE = 1.0
+@inlined
+def _is_possible(own: _Planned, bus: Bus) -> bool:
+    return own.duration > 0 and bus.voltage_limit >= STRONGEST_PUSH
 
 
 def _follow(own: _Planned, bus: Bus) -> None:
-    is_on_it = own.attempts == 1 and own.duration > 0 and not own.left_at
+    is_on_it = own.attempts == 1 and _is_possible(own, bus) and not own.left_at
     volts = _along_the_plan(own, bus) if is_on_it else math.nan
     if math.isnan(volts):
         volts = _by_energy(own.energy, bus)
@@ -160,13 +163,25 @@ def _begin(own: _Planned, bus: Bus) -> None:
 class PlannedSwingUp(SwingUp[_Planned]):
     """The energy law takes over if the Qube leaves the plan, and serves after a fall."""
 
-    knots: tuple[float, ...] = ()
+    knots: tuple[float, ...] | None = None  # from which the plan for the model is found
     law: Pumping = Pumping()  # noqa: RUF009 (immutable)
     name, step, reset = "planned", _follow, _begin
 
     def build(self, setting: Setting) -> _Planned:
-        duration, rows = plan_for(setting.model, self.knots) or (0.0, np.zeros((ROWS, 9)))
+        plan = plan_for(setting.model, self.knots or shipped_plan())
+        duration, rows = plan or (0.0, np.zeros((ROWS, 9)))
         return _Planned(duration=duration, rows=rows, energy=EnergySwingUp(self.law).build(setting))
 
     def report(self, own: _Planned, bus: Bus, report: Report) -> None:
-        report.events["left_plan_after"] = round(float(own.left_at), 3) if own.left_at else None
+        followed = bool(_is_possible(own, bus) and not own.left_at)
+        report.events["followed_plan"] = followed if own.attempts else None
+        if own.attempts and not followed:
+            why = (
+                f"The Qube left the planned swing-up after {own.left_at:.2f} s"
+                if own.left_at
+                else f"The planned swing-up needs a voltage limit of {math.ceil(STRONGEST_PUSH)} V"
+                if own.duration
+                else f"This calibration has no planned swing-up within {MOST_VOLTAGE:g} V"
+            )
+            cure = " If nothing touched it, run qube-homog calibrate." * bool(own.left_at)
+            report.notices.append(f"{why}, so the energy law took over.{cure}")

@@ -4,10 +4,11 @@ On the linearised plant that error does not depend on the law. It is written wit
 place of α. Its first five entries, the fast ones, then move alike whether or not the zero is being
 learnt, and the zero's error acts on them only as a torque at the pivot.
 
-The zero stays at 0 until the first spell without a knock has lasted 0.3 s. By then the fast
-entries have forgotten the catch. From there on the zero's error stays within a bound, under which
-no innovation reaches the threshold and no estimate its clamp. So there is never another knock or
-pause, the filter is linear and stable, and its error approaches the settled one.
+The proof begins once the zero's early learning is over. It assumes a spell of 0.3 s without a
+knock, in which the zero's error is within 0.05 rad. By its end the fast entries have forgotten the
+catch. From there on the zero's error stays within a bound, under which no innovation reaches the
+threshold and no estimate its clamp. So there is never another knock or pause, the filter is linear
+and stable, and its error approaches the settled one.
 """
 
 import functools
@@ -139,7 +140,7 @@ def limits_on_the_way(
     rest = (np.abs(whole.after[5, :6] @ flow)[:, :5] @ start).max()
     rest += whole.worst(whole.after[5:], assumed.sizes(plant))[0]
     zero_error = np.abs(from_zero).max() * ASSUMED_ZERO_ERROR + rest
-    zero = max(np.abs(1 - from_zero).max(), 1.0) * ASSUMED_ZERO_ERROR + rest
+    zero = ASSUMED_ZERO_ERROR + max(zero_error, ASSUMED_ZERO_ERROR)
 
     rows = np.vstack([fast.innovation, fast.after[4:]])
     remains = (np.abs(rows[:, :5] @ fast.powers(len(flow))) @ left).max(axis=0)

@@ -281,14 +281,18 @@ def loop_bounds(controller: QubeController, period: float) -> dict[str, Any]:
     parts["pendulum's zero"] = settled.offset(rows)
     parts["cable at the reference"] = np.array([0.0, 0.0, settled.cable_voltage])
     parts["feedforward, holding, between samples"] = bounds - sum(parts.values())
+    early, left = 0.0, 1.0
+    if isinstance(controller.estimator, Kalman):
+        matrices = controller.estimator.matrices(controller.setting(period))
+        _, early, left = matrices.early_learning(period)
     return {
         **dict(zip(SIGNALS, bounds.tolist(), strict=True)),
         "reason": None,
         "loop_rate": round(1 / period, 9),
         "largest_reference": settled.largest_reference,
         "waiting_times": {
-            "first catch": settled.waiting_time(ASSUMED_ZERO_ERROR),
-            "later catch": settled.waiting_time(ASSUMED_ZERO_ERROR + LARGEST_ZERO_ERROR),
+            "first catch": early + settled.waiting_time(left * ASSUMED_ZERO_ERROR),
+            "later catch": early + settled.waiting_time(ASSUMED_ZERO_ERROR + LARGEST_ZERO_ERROR),
             "upset": settled.waiting_time(),
         },
         "disturbance_bound": settled.disturbance,
