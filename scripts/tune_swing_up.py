@@ -13,8 +13,8 @@ from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.real_qubes import outside_the_range, unit_with
 from qube_homog.plants.pendulum.swing_up import EnergySwingUp, Pumping
 
-LOW = Pumping(0.6, 0.0, 8.0, 1.0, 0.0, 0.2, 0.0, 0.0, 1.5, 0.0, -0.15, 0.0, 0.3, 0.08)
-HIGH = Pumping(1.2, 0.7, 60.0, 8.0, 0.05, 2.5, 0.25, 5.0, 4.5, 1.0, 0.15, 2.5, 1.0, 0.35)
+LOW = Pumping(0.6, 0.0, 8.0, 1.0, 0.0, 0.2, 0.0, 0.0, 1.5, 0.0, 0.0, 0.3)
+HIGH = Pumping(1.2, 0.7, 60.0, 8.0, 0.05, 2.5, 0.25, 5.0, 4.5, 1.0, 2.5, 1.0)
 OURS, GROUPS, GENERATIONS = make_controller(), 16, 100
 # It is the fallback, so half of its plants lie far from the model.
 CASES = Plants(unit_with()).unseen(8 * GROUPS, 5) + Plants(unit_with(), 0.2).unseen(5 * GROUPS, 5)

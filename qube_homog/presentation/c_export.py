@@ -16,6 +16,7 @@ from qube_homog.design.running.frozen import integral_entry, is_semi_implicit
 from qube_homog.homogeneity import law
 from qube_homog.parts.encoders import Encoders
 from qube_homog.parts.estimators.kalman import (
+    CALM_ANGLE,
     HEAD_START,
     LARGEST_DISTURBANCE,
     LARGEST_ZERO_ERROR,
@@ -122,6 +123,7 @@ def _regulator(design: Design) -> str:
         "usual_innovation": filtered.knock_threshold,
         "early_haste": filtered.early_haste,
         "early_time": filtered.early_time,
+        "calm_angle": CALM_ANGLE,
         "head_start": HEAD_START,
         "largest_zero_error": LARGEST_ZERO_ERROR,
         "largest_reference": limits.angle,

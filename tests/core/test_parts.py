@@ -27,7 +27,7 @@ from qube_homog.plants.choosing import as_module
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum.dynamics import PendulumModel
 from qube_homog.plants.pendulum.plant import PENDULUM
-from qube_homog.plants.pendulum.swing_up import pump
+from qube_homog.plants.pendulum.swing_up import Pumping, PumpingLaw, pump
 from qube_homog.runtime.session import Session
 from qube_homog.runtime.supervisor import Bench, supervise
 from tests.support import VENDOR_GAIN, read_record, read_samples
@@ -92,20 +92,21 @@ class SoftLimit(Law[Softened]):
         return [Discrete.of_gain(np.array([VENDOR_GAIN]))]
 
 
-class Pumping(Record):
+class Bold(Record):
     model: PendulumModel
+    law: PumpingLaw
 
 
-def pump_hard(own: Pumping, bus: Bus) -> None:
-    bus.feedback = pump(own.model, bus, 0.1, 2.5)
+def pump_hard(own: Bold, bus: Bus) -> None:
+    bus.feedback = pump(own.model, own.law, bus.nonlinear, 0.1, 2.5)
 
 
 @dataclass(frozen=True)
-class BoldSwingUp(SwingUp[Pumping]):
+class BoldSwingUp(SwingUp[Bold]):
     name, step = "bold", pump_hard
 
     def build(self, setting):
-        return Pumping(model=setting.model)
+        return Bold(model=setting.model, law=Pumping())
 
 
 class Fence(Record):
@@ -159,7 +160,7 @@ def test_a_new_swing_up(monkeypatch):
     monkeypatch.setitem(PENDULUM.built_ins, "bold", BuiltIn(swing_up=BoldSwingUp()))
     runs = [qh.run("bold", duration=8, seed=seed) for seed in range(3)]
     assert all(each.steady for each in runs)
-    first = runs[0].voltage[runs[0].mode == Mode.SWING_UP][:20]
+    first = runs[0].voltage[runs[0].mode == Mode.SWING_UP][:2]
     assert np.abs(first).max() == pytest.approx(2.5, abs=0.1)
 
 

@@ -32,6 +32,7 @@ ZERO_LEARNS_AFTER = 0.3005  # s; between two samples, so that rounding decides n
 ZERO_LEARNS_WITHIN = 0.3  # rad from upright
 # At first it is learnt faster, at the rate 2 / (HEAD_START + the time so far).
 HEAD_START, _LONGEST_EARLY = 0.3, 7.0005  # s
+CALM_ANGLE = 0.06  # rad; beyond it, that haste would learn the errors of the model
 LARGEST_ZERO_ERROR = 0.12
 LARGEST_DISTURBANCE = 3.0  # V
 SLIDING_SPEED = 0.02  # rad/s
@@ -163,10 +164,12 @@ def _update(own: _Own, bus: Bus) -> None:
     # α takes what the zero does not. Their sum, and so the next innovation, then does not depend on
     # whether the zero is being learnt. The proof that the filter settles rests on that.
     if learns_zero:
-        haste = own.early_haste / (own.learnt_for + HEAD_START)
-        haste = haste if own.learnt_for < own.early_time else 1.0
+        haste = 1.0
+        if own.learnt_for < own.early_time and abs(z[1]) < CALM_ANGLE:
+            haste = own.early_haste / (own.learnt_for + HEAD_START)
+            own.learnt_for += bus.dt
         zero = clip(zero + haste * (z[5] - zero), LARGEST_ZERO_ERROR)
-        own.first_quiet, own.learnt_for = min(own.first_quiet, bus.time), own.learnt_for + bus.dt
+        own.first_quiet = min(own.first_quiet, bus.time)
     z[1], z[4], z[5] = z[1] + (z[5] - zero), clip(z[4], LARGEST_DISTURBANCE), zero
 
 

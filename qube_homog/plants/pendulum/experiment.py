@@ -8,7 +8,7 @@ from qube_homog.core.bus import Bus, clip, task_time
 from qube_homog.core.modes import Mode
 from qube_homog.core.part import Part, Setting
 from qube_homog.plants.pendulum.dynamics import PendulumModel
-from qube_homog.plants.pendulum.swing_up import pump
+from qube_homog.plants.pendulum.swing_up import Pumping, PumpingLaw, pump
 
 _RAMPS_END = 20.0
 _CHIRP_END = 40.0
@@ -21,10 +21,12 @@ _RAMP_SPEEDS = (0.3, 1.8)
 _CHIRP_HERTZ = (0.7, 12.0)
 _CHIRP_VOLTS = (0.6, 3.0)
 _LARGEST_VOLTAGE = 4.0
+_GENTLY = Pumping(0.87, 0.34, 34.0, 4.7, 0.032, 0.7, 0.1, 2.5)
 
 
 class _Own(Record):
     model: PendulumModel
+    law: PumpingLaw
 
 
 def _excite(own: _Own, bus: Bus) -> None:
@@ -42,7 +44,8 @@ def _excite(own: _Own, bus: Bus) -> None:
         amplitude = _CHIRP_VOLTS[0] + (_CHIRP_VOLTS[1] - _CHIRP_VOLTS[0]) * share**2
         volts = amplitude * math.sin(2 * math.pi * cycles) - 1.5 * theta - 0.15 * speed
     elif (t - _CHIRP_END) % (_SWING_TIME + _DECAY_TIME) < _SWING_TIME:
-        volts = pump(own.model, bus, -1.5, 1.5)
+        x = theta, bus.angles[1], bus.quick_speed[0], bus.quick_speed[1]
+        volts = pump(own.model, own.law, x, -1.5, 1.5)
     else:
         volts = 0.0
     bus.feedback = clip(volts, _LARGEST_VOLTAGE)
@@ -55,4 +58,4 @@ class Experiment(Part[_Own]):
     step, modes = _excite, (Mode.EXCITE,)
 
     def build(self, setting: Setting) -> _Own:
-        return _Own(model=setting.model)
+        return _Own(model=setting.model, law=_GENTLY)

@@ -18,7 +18,7 @@ from qube_homog.plants.pendulum.setup import KNOTS
 
 ROWS = 201
 _LENGTH = 12.0  # in units of one over the pendulum's frequency, so about 1.1 s
-_USUAL_VOLTAGE, MOST_VOLTAGE, _WIDEST_ARM = 4.1, 4.6, 0.95  # which leave the feedback room
+MOST_VOLTAGE, _WIDEST_ARM = 4.1, 0.95  # which leave the feedback room
 _END_SCALES = np.array([1e-3, 1e-3, 1e-2, 1e-2])  # an error at the end that is as good as none
 _RATE_WEIGHT = 0.7
 _LATE_WEIGHT = 8.0  # the feedback needs its room most near the top
@@ -73,7 +73,7 @@ def _miss(end: Array) -> Array:
     return np.array([end[..., 0], 2 * np.sin(end[..., 1] / 2), end[..., 2], end[..., 3]])
 
 
-def solve(model: Parameters, start: Array, limit: float) -> Array:
+def solve(model: Parameters, start: Array) -> Array:
     """Return the knots near `start` with the least voltage and change that end at rest on top."""
     from scipy.optimize import minimize
 
@@ -96,15 +96,16 @@ def solve(model: Parameters, start: Array, limit: float) -> Array:
         }
         for kind, rows in (("eq", slice(4)), ("ineq", slice(4, None)))
     ]
-    return minimize(
+    found = minimize(
         lambda at: (at @ weights @ at, 2 * weights @ at),
-        start.clip(-limit, limit),
+        start.clip(-MOST_VOLTAGE, MOST_VOLTAGE),
         jac=True,
         method="SLSQP",
-        bounds=[(-limit, limit)] * (KNOTS - 1) + [(0, 0)],
+        bounds=[(-MOST_VOLTAGE, MOST_VOLTAGE)] * (KNOTS - 1) + [(0, 0)],
         constraints=constraints,
         options={"maxiter": 150, "ftol": 1e-5},
-    ).x
+    )
+    return np.asarray(found.x)
 
 
 def _gains(model: Parameters, states: Array, volts: Array) -> Array:
@@ -135,9 +136,8 @@ def knots_for(model: Parameters, start: tuple[float, ...]) -> tuple[float, ...] 
     """Return `start` if it suits the model, or else a plan near it, or None if there is none."""
     if _arrives(model, np.array(start)):
         return start
-    # A stronger motor needs less, and a weaker one more.
-    for scale, limit in (*((each, _USUAL_VOLTAGE) for each in (1, 0.7, 0.45)), (1.1, MOST_VOLTAGE)):
-        knots = solve(model, scale * np.array(start), limit).round(6)
+    for scale in (1.0, 0.7, 0.45):  # a stronger motor needs less
+        knots = solve(model, scale * np.array(start)).round(6)
         if _arrives(model, knots):
             return tuple(knots.tolist())
     return None

@@ -151,9 +151,9 @@ class Pendulum(Module):
 
     def setup(self, design: Design) -> Setup | None:
         own = design.qube
-        return own and Setup(
-            own.calibration, own.estimator, own.loop_rate, PlannedSwingUp(own.swing_up)
-        )
+        if not own:
+            return None
+        return Setup(own.calibration, own.estimator, own.loop_rate, PlannedSwingUp(own.swing_up))
 
     def plain_setup(self) -> Setup:
         return Setup(load_calibration(), GENERAL)

@@ -17,7 +17,7 @@ from qube_homog.core.part import Part, Setting
 from qube_homog.core.qube import COUNT, INPUT_HISTORY
 from qube_homog.plants.pendulum.dynamics import PendulumModel, accelerations
 
-LARGEST_EARLY_ZERO = 0.025  # rad
+_LARGEST_ZERO = 0.04  # rad
 _FIRST_DOUBTS = (COUNT, COUNT, 2.0, 2.0, 0.05, 0.0)
 _ZERO_DOUBT = 0.012  # rad, once the pendulum has risen; hanging, its zero is right by definition
 _RISEN = -0.3  # cos α, so a little below the horizontal
@@ -127,8 +127,15 @@ def _estimate(own: _Own, bus: Bus) -> None:
         P[1, 1] += _ZERO_DOUBT**2
     for joint in range(2):
         _correct(own, joint, bus.angles[joint])
-    zero = clip(z[5], LARGEST_EARLY_ZERO)
-    z[1], z[5] = wrap(z[1] + z[5] - zero), zero
+    if abs(z[5]) > _LARGEST_ZERO:  # more likely the model is wrong, so the zero is given up
+        z[1], z[5] = z[1] + z[5], 0.0
+        for i in range(6):
+            own.covariance[1, i] += own.covariance[5, i]
+            own.covariance[5, i] = 0.0
+        for i in range(6):
+            own.covariance[i, 1] += own.covariance[i, 5]
+            own.covariance[i, 5] = 0.0
+    z[1] = wrap(z[1])
     for i in range(6):
         bus.nonlinear[i] = z[i]
     bus.nonlinear_at = bus.steps

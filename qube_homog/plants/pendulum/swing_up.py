@@ -5,7 +5,7 @@ Energies are in units of m g l, from −2 hanging to 0 upright.
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,13 @@ from qube_homog.core.bus import Bus, clip, time_in_mode, wrap
 from qube_homog.core.part import Report, Setting, SwingUp
 from qube_homog.plants.pendulum.defaults import shipped_plan
 from qube_homog.plants.pendulum.dynamics import PendulumModel, accelerations
+from qube_homog.plants.pendulum.parameters import Parameters
 from qube_homog.plants.pendulum.planning import MOST_VOLTAGE, ROWS, plan_for
 
 STRONGEST_PUSH = 4.9  # V; the card reports a stall only above 5
-_FARTHEST_OFF = (0.6, 0.9)  # rad of each angle from the plan
+_FARTHEST_OFF = (0.6, 0.22)  # rad of each angle from the plan
+_SETTLING_IN = 0.3  # of the plan, in which the swing of the test pulse may still be in that error
+_EARLY = 0.01  # s before the plan's end, from which the pendulum may be caught
 _BLENDING_TIME = 0.04  # s
 
 
@@ -27,49 +30,50 @@ class Pumping(NamedTuple):
     """The energy law's constants, from `scripts/tune_swing_up.py`."""
 
     # The arm's recoil lightens the pendulum, and stopping the arm would change its speed.
-    recoil_share: float = 0.87
-    arm_speed_share: float = 0.34
-    energy_gain: float = 34.0  # V
-    full_push_speed: float = 4.7  # rad/s; below it the push fades, so that noise cannot flip it
-    push_lag: float = 0.032  # s
+    recoil_share: float = 1.05
+    arm_speed_share: float = 0.157
+    energy_gain: float = 54.0  # V
+    full_push_speed: float = 4.06  # rad/s; below it the push fades, so that noise cannot flip it
+    push_lag: float = 0.0392  # s
     stiffness: float = 0.7  # of the centring
-    damping: float = 0.1
-    stiffening: float = 2.5
-    first_push: float = 2.0  # V
-    push_growth: float = 0.43  # V/s, for a Qube with a weak motor or much friction
-    first_target: float = 0.0
-    learning_rate: float = 1.6
-    learns_within: float = 0.65
-    catch_angle: float = 0.35  # rad
+    damping: float = 0.248
+    stiffening: float = 3.12
+    first_push: float = 3.67  # V
+    push_growth: float = 0.173  # V/s, for a Qube with a weak motor or much friction
+    learning_rate: float = 1.44
+    learns_within: float = 0.514
+
+
+PumpingLaw = Annotated[Pumping, struct(**dict.fromkeys(Pumping._fields, "f8"))]
+"""Its annotation in a record."""
 
 
 class _Energy(Record):
     model: PendulumModel
-    law: Annotated[Pumping, struct(**dict.fromkeys(Pumping._fields, "f8"))]
+    law: PumpingLaw
     target: float = 0.0
     is_aimed: bool = False
 
 
 @inlined
-def _energy(own: _Energy, x: Array) -> float:
-    model, cosine = own.model, math.cos(x[1])
+def _energy(model: Parameters, law: Pumping, x: Any) -> float:
+    cosine = math.cos(x[1])
     coupling = model.coupling * cosine
     arm_mass = model.arm_inertia + model.pendulum_inertia * (1 - cosine**2)
-    inertia = model.pendulum_inertia - own.law.recoil_share * coupling**2 / arm_mass
-    speed = x[3] - own.law.arm_speed_share * coupling / model.pendulum_inertia * x[2]
+    inertia = model.pendulum_inertia - law.recoil_share * coupling**2 / arm_mass
+    speed = x[3] - law.arm_speed_share * coupling / model.pendulum_inertia * x[2]
     return float(inertia * speed**2 / (2 * model.gravity_torque) + cosine - 1)
 
 
 @inlined
-def pump(own: _Energy, bus: Bus, target: float, push: float) -> float:
+def pump(model: Parameters, law: Pumping, x: Any, target: float, push: float) -> float:
     """Return the voltage that leads the pendulum to a target energy with pushes of a given size."""
-    law, x = own.law, bus.nonlinear
-    energy = _energy(own, x)
+    energy = _energy(model, law, x)
     # The energy rises at h cos α · α′ θ″. At exact rest any push will do.
     leverage = math.cos(x[1] - law.push_lag * x[3]) * x[3] / law.full_push_speed
     direction = clip(leverage, 1.0) if energy > -1.98 else math.copysign(1.0, leverage)
     # Centring leaves the arm's recoil alone: to resist that would drain the pendulum.
-    recoil = own.model.coupling / own.model.arm_inertia
+    recoil = model.coupling / model.arm_inertia
     drift, drift_speed = x[0] - recoil * math.sin(x[1]), x[2] - recoil * math.cos(x[1]) * x[3]
     centring = (law.stiffness * drift + law.damping * drift_speed) * (1 + law.stiffening * drift**2)
     pushing = clip(law.energy_gain * (target - energy), push) * direction
@@ -80,13 +84,13 @@ def pump(own: _Energy, bus: Bus, target: float, push: float) -> float:
 def _by_energy(own: _Energy, bus: Bus) -> float:
     model, law, alpha, speed = own.model, own.law, bus.nonlinear[1], bus.nonlinear[3]
     if abs(alpha) > 2.5:
-        own.is_aimed = abs(_energy(own, bus.nonlinear) - own.target) < law.learns_within
+        own.is_aimed = abs(_energy(model, law, bus.nonlinear) - own.target) < law.learns_within
     elif own.is_aimed and abs(alpha) < 1.5 and alpha * speed > 0:
         kinetic = model.pendulum_inertia * speed**2 / (2 * model.gravity_torque)
         shortfall = 1 - math.cos(alpha) - kinetic
         own.target, own.is_aimed = clip(own.target + law.learning_rate * shortfall, 1.0), False
-    bus.catch_after = bus.time + 1.0 * (abs(alpha) > law.catch_angle)
-    return pump(own, bus, own.target, law.first_push + law.push_growth * time_in_mode(bus))
+    push = law.first_push + law.push_growth * time_in_mode(bus)
+    return pump(model, law, bus.nonlinear, own.target, push)
 
 
 def _swing(own: _Energy, bus: Bus) -> None:
@@ -94,7 +98,7 @@ def _swing(own: _Energy, bus: Bus) -> None:
 
 
 def _forget(own: _Energy, bus: Bus) -> None:
-    own.target, own.is_aimed = own.law.first_target, False
+    own.target, own.is_aimed = 0.0, False
 
 
 @dataclass(frozen=True)
@@ -113,6 +117,7 @@ class _Planned(Record):
     rows: Annotated[Array, (ROWS, 9)]
     energy: _Energy
     attempts: int = 0
+    followed_for: float = 0.0
     left_at: float = 0.0  # s after the start-up
     offset: float = 0.0  # V, which fades after that
 
@@ -130,10 +135,10 @@ def _along_the_plan(own: _Planned, bus: Bus) -> float:
     for i, rate in enumerate((x[2], x[3], arm, pendulum)):
         error = x[i] + model.delay * rate - before[i] - share * (after[i] - before[i])
         error = wrap(error) if i == 1 else error
-        if i < 2 and abs(error) > _FARTHEST_OFF[i]:
+        if i < 2 and place > _SETTLING_IN * ROWS and abs(error) > _FARTHEST_OFF[i]:
             return math.nan
         volts += (before[5 + i] + share * (after[5 + i] - before[5 + i])) * error
-    bus.catch_after = bus.mode_start + own.duration - 0.01
+    bus.catch_after, own.followed_for = bus.mode_start + own.duration - _EARLY, time_in_mode(bus)
     return float(clip(volts - x[4] + clip(planned, model.dead_band), STRONGEST_PUSH))
 
 
@@ -149,14 +154,17 @@ def _follow(own: _Planned, bus: Bus) -> None:
         volts = _by_energy(own.energy, bus)
         if is_on_it:
             own.left_at, own.offset = time_in_mode(bus) + 1e-9, bus.command - volts
+        bus.catch_after = 0.0
         volts = clip(volts + own.offset, STRONGEST_PUSH)
         own.offset *= math.exp(-bus.dt / _BLENDING_TIME)
     bus.feedback = volts
 
 
 def _begin(own: _Planned, bus: Bus) -> None:
+    if own.attempts == 1 and not (bus.first_catch or own.left_at) and _is_possible(own, bus):
+        own.left_at = own.followed_for  # the arm had to be led back
     own.attempts, own.offset = own.attempts + 1, 0.0
-    own.energy.target, own.energy.is_aimed = own.energy.law.first_target, False
+    own.energy.target, own.energy.is_aimed = 0.0, False
 
 
 @dataclass(frozen=True)
