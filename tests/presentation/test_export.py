@@ -15,6 +15,8 @@ from qube_homog.core.modes import Mode
 from qube_homog.core.qube import COUNT, INPUT_HISTORY
 from qube_homog.logs.log import wrapped
 from qube_homog.mock.device import MockDevice
+from qube_homog.plants.pendulum.swing_filter import SwingFilter
+from tests.runtime.test_users_parts import pumping
 from tests.support import ROOT, STRICT_C, chain, compile_library, random_plant
 
 
@@ -145,14 +147,19 @@ IMPLICIT = "sampling = 'semi-implicit'\n"
     ],
 )
 @pytest.mark.mostly_slow
-def test_the_regulator_matches_the_step_to_a_nanovolt(cli, tmp_path, spec):
+def test_the_regulator_matches_the_step_to_a_nanovolt(monkeypatch, cli, tmp_path, spec):
     Path("spec.toml").write_text(spec + "\n")
     cli("design", "spec.toml", "--out", "qube.json")
     design = qh.load_design("qube.json")
     regulator = Discrete(exported(cli, tmp_path, design))
     options = {"reference": "square:0.5:4", "fault": ["push=3@8", "zero-error"], "spread": 0.1}
+    # The export starts from the measurement, and not from the swing-up's filter.
+    monkeypatch.setattr(SwingFilter, "modes", (Mode.PULSE,))
+    options["swing_up"] = pumping
     runs = (qh.run(design, loop_rate=design.qube.loop_rate, seed=k, **options) for k in range(100))
-    run = next(each for each in runs if not each.events["probes"])  # the export has no guards
+    run = next(
+        each for each in runs if each.balanced and not each.events["probes"]
+    )  # it has no guards
     assert run.events["falls"] == 0
     first = np.argmax(run.mode == Mode.BALANCE)
     regulator.start(run.theta[first], run.alpha[first])

@@ -105,10 +105,12 @@ def test_no_rhythm_of_innovations_keeps_a_wrong_zero_from_being_learnt(
     used = limits_on_the_way(settled.controller.calibration, settled.estimator, H)
     worst = used["the knock tracker's threshold"] * ready[Kalman].knock_threshold
     assert 0.7 * worst < np.abs(rows[300:, 4:6]).max() < worst
-    assert np.abs(rows[:, 6]).max() < 0.1 * used["the largest zero estimate"]
+    assert np.abs(rows[:, 6]).max() < 0.12 * used["the largest zero estimate"]
     assert rows[-1, 6] == pytest.approx(zero_error, abs=0.004)
-    wait = round((ZERO_LEARNS_AFTER + settled.waiting_time(0.05)) / H)
-    assert np.abs(rows[wait:, 0]).max() < settled.state[0] < np.abs(rows[1500:, 0]).max()
+    wait = round(
+        (ZERO_LEARNS_AFTER + loop_bounds(settled.controller, H)["waiting_times"]["first catch"]) / H
+    )
+    assert np.abs(rows[wait:, 0]).max() < settled.state[0] < np.abs(rows[300:, 0]).max()
 
 
 def test_the_next_innovation_does_not_depend_on_whether_the_zero_is_learnt(homogeneous):

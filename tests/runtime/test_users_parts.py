@@ -185,7 +185,7 @@ def test_each_entry_has_its_own_parts_and_is_named_for_them():
     assert result.estimators == dict(
         zip(names, ["filter", "differences", "kalman", "filter"], strict=True)
     )
-    assert list(result.swing_ups.values()) == ["energy", "energy", "pumping", "energy"]
+    assert list(result.swing_ups.values()) == ["planned", "planned", "pumping", "planned"]
     assert list(result.controller_rates.values()) == [None, None, 250, None]
     assert not result.scenarios["rest"]["effects"]  # those of the built-in ones do not apply
     for text in (repr(result), Path("out/tables.tex").read_text("utf-8")):

@@ -8,6 +8,7 @@ from qube_homog._base.records import Record
 from qube_homog.core.bus import Bus, enter, stop, time_in_mode, time_is_up
 from qube_homog.core.modes import Cause, Mode
 from qube_homog.core.part import ONCE_STARTED, Part, Report, Setting
+from qube_homog.core.qube import VOLTAGE_LIMIT
 from qube_homog.plants.pendulum.dynamics import PendulumModel, inertias_at
 from qube_homog.plants.pendulum.parameters import (
     GIVE_UP_MARGIN,
@@ -27,6 +28,7 @@ _BRAKING_TIMES = (0.4, 1.5)  # s, the least and the most
 _BRAKING_SHARE = 0.7  # of the full torque, for a motor that is weaker than calibrated
 _NEAR_CENTRE = 0.4
 _CREEPING_SPEED = 0.5  # rad/s
+_HARMLESS_SPEED, _LONGEST_BLIND = 1.0, 0.15  # rad/s, s
 _COASTING_SPEED = 0.2  # rad/s, from which the arm does not get far
 
 
@@ -41,6 +43,9 @@ class _Own(Record):
     momentum: float = 0.0  # as a speed of the arm, in the last step of braking
     unseen_momentum: float = 0.0  # the same from the voltage, since the pendulum's count changed
     has_moved: bool = False
+    blind_momentum: float = 0.0  # the same, since the arm's count changed
+    blind_sign: float = 0.0  # of that, while it is braked without the arm's count
+    has_put_off: bool = False  # a stop
 
 
 @inlined
@@ -93,6 +98,11 @@ def _follow_momentum(own: _Own, bus: Bus) -> None:
         torque -= model.arm_damping * bus.quick_speed[0]
         own.unseen_momentum += bus.dt * torque / model.arm_inertia
     own.has_moved = bus.moved[1] != 0
+    if bus.moved[0]:
+        own.blind_momentum = _momentum(model, bus)
+    else:
+        torque = model.torque_per_volt * bus.voltage - model.arm_damping * own.blind_momentum
+        own.blind_momentum += bus.dt * torque / model.arm_inertia
 
 
 @inlined
@@ -113,11 +123,33 @@ def brake(bus: Bus, cause: Cause) -> None:
 
 
 @inlined
+def _put_off_the_stop(own: _Own, bus: Bus) -> None:
+    """A swing-up is so fast that the arm would coast into an end stop. So it is braked first."""
+    cause = bus.cause
+    is_blind = cause == Cause.IMPACT or cause == Cause.ARM_BLOCKED or cause == Cause.FROZEN_COUNTS
+    is_blind &= bus.moved[0] == 0
+    can_wait = cause == Cause.OVERHEATING or cause == Cause.SWING_UP_TIMEOUT
+    can_wait |= cause == Cause.COMPLETED
+    is_swinging = bus.mode == Mode.SWING_UP or bus.mode == Mode.RECOVER
+    if is_swinging and (is_blind or can_wait) and abs(own.blind_momentum) > _HARMLESS_SPEED:
+        own.has_put_off, own.blind_sign = True, is_blind * math.copysign(1.0, own.blind_momentum)
+        bus.brake_for, bus.cause = cause, 0
+        enter(bus, Mode.BRAKE)
+    elif own.has_put_off and (can_wait or (is_blind and own.blind_sign != 0)):
+        bus.cause = 0
+
+
+@inlined
 def _end_braking(own: _Own, bus: Bus) -> None:
     is_blind = bus.brake_for == Cause.FROZEN_PENDULUM
     is_back = abs(bus.angles[0]) < (LARGEST_REFERENCE if is_blind else _NEAR_CENTRE)
     is_calm = _may_coast(own, bus) and is_back
-    if (is_calm and is_blind) or time_in_mode(bus) > _BRAKING_TIMES[0 if is_calm else 1]:
+    if own.blind_sign:  # an arm that answers was only held
+        is_over = own.blind_momentum * own.blind_sign <= 0 or bus.moved[0] != 0
+        bus.cause = bus.brake_for * (is_over or time_in_mode(bus) > _LONGEST_BLIND)
+    elif (is_calm and (is_blind or own.has_put_off)) or time_in_mode(bus) > _BRAKING_TIMES[
+        0 if is_calm else 1
+    ]:
         bus.cause = bus.brake_for
 
 
@@ -159,15 +191,18 @@ def _lead(own: _Own, bus: Bus) -> None:
         own.unbalanced_time += bus.dt
     if own.unbalanced_time > LONGEST_SWING_UP:
         stop(bus, Cause.SWING_UP_TIMEOUT)
+    _follow_momentum(own, bus)
+    _put_off_the_stop(own, bus)
     if bus.cause:
         return
-    _follow_momentum(own, bus)
     if bus.mode == Mode.BRAKE:
         _end_braking(own, bus)
     else:
         _choose_mode(own, bus)
+        _put_off_the_stop(own, bus)
     if bus.mode == Mode.RECOVER or bus.mode == Mode.BRAKE:  # whatever the pendulum does
         bus.feedback = -_RETURN_STIFFNESS * bus.angles[0] - _RETURN_DAMPING * bus.quick_speed[0]
+        bus.feedback = -own.blind_sign * VOLTAGE_LIMIT if own.blind_sign else bus.feedback
         bus.test_signal = 0.0
 
 
