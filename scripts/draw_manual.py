@@ -155,7 +155,7 @@ def timeline() -> figures.Sheet:
 if __name__ == "__main__":
     run = qh.run()
     run.plot(IMAGES / "run.png")
-    animate([run], IMAGES / "swing_up.gif", None, 6.5, 1.0)
+    animate([run], IMAGES / "swing_up.gif", None, 4.0, 1.0)
     angles().saved(IMAGES / "angles.png")
     dilation().saved(IMAGES / "dilation.png")
     blocks().saved(IMAGES / "blocks.png")

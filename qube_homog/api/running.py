@@ -235,7 +235,7 @@ def run(
         "kalman" or "filter", in place of the design's. Your own is a system of python-control, or
         a function that names any of angles, voltage, dt, time, memory and signals, and returns x.
     swing_up
-        "energy", or a function like a controller, which gets α unwrapped.
+        "planned", the default; "energy"; or a function like a controller, which gets α unwrapped.
     loop_rate
         Control steps per second, from 250 to 1000. The default is 1000, or a policy's own rate.
     controller_rate

@@ -113,7 +113,7 @@ Estimator = Annotated[
     ),
 ]
 SwingUp = Annotated[
-    str | None, Option(metavar="NAME", help="What brings the pendulum up: energy or FILE.py:NAME.")
+    str | None, Option(metavar="NAME", help="The swing-up: planned, energy or FILE.py:NAME.")
 ]
 ControllerRate = Annotated[
     float | None,

@@ -38,7 +38,8 @@ def test_a_built_in_controller_backs_off_from_chatter_and_says_so(name):
         steps = run.events["backed_off"]
         expected = ["raised_floor"] * (name == "homogeneous") + ["speed_filter"]
         assert [each["step"] for each in steps] == expected
-        assert steps[0]["time"] < run.events["upright_at"] + 2
+        catches = run.time[1:][np.diff((run.mode == 4).astype(int)) > 0]
+        assert steps[0]["time"] < catches[catches < steps[0]["time"]].max() + 2
         assert run.balanced
         assert run.steady["voltage_rms"] < 0.4
         assert run.loop_bounds["theta"] is None

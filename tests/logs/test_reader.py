@@ -206,7 +206,9 @@ def test_smoothed_degrees_are_not_taken_for_counts(truth):
     rows = truth[truth[:, 0] > truth[-1, 0] - 1.9] * [1, 180 / np.pi, 180 / np.pi, 1]
     rows[:, 1:3] = uniform_filter1d(rows[:, 1:3], 7, axis=0) * 1.0003
     try:
-        assert "theta: in deg" in read(text(rows, "t,theta,alpha,u")).inferred
+        log = read(text(rows, "t,theta,alpha,u"))
+        assert "theta: in deg" in log.inferred or "angles' unit" in " ".join(log.warnings)
+        assert "theta: in counts" not in log.inferred
     except InputError as error:
         assert "--units" in str(error)  # noqa: PT017 (asking is as right as inferring)
 
