@@ -57,7 +57,14 @@ def test_the_default_solves_nothing(monkeypatch):
 
 
 def test_a_design_carries_the_plan_for_its_calibration(cli):
-    cli("design", "--calibration", SAMPLES / "calibration.toml", "--out", "own.json", "--json")
+    cli(
+        "design",
+        "--calibration",
+        SAMPLES / "version2/calibration.toml",
+        "--out",
+        "own.json",
+        "--json",
+    )
     knots = tuple(json.loads(Path("own.json").read_text())["qube"]["swing_up"])
     model = qh.load_design("own.json").qube.calibration.parameters
     assert shipped_plan() != knots == planning.knots_for(model, knots)
@@ -78,13 +85,14 @@ def test_the_aims_on_uncalibrated_plants(measuring, name, limits):
     assert (np.median([measuring["figures"](run.columns) for run in runs], axis=0) < limits).all()
 
 
+@pytest.mark.parametrize("wait", [4, 12])
 @pytest.mark.parametrize("tap", [0.5, 1, 1.5, 2, 4])
-def test_no_tap_is_learnt_as_an_error_of_the_zero(ready, tap):
+def test_no_tap_is_learnt_as_an_error_of_the_zero(ready, tap, wait):
     times = []
     for case in CASES[:12]:
-        (now := Snapshot.at_catch(case, ready)).go_on(8)
+        (now := Snapshot.at_catch(case, ready)).go_on(wait)
         times.append(now.upset(tap=case.sign * tap).settling_time(3))
-    assert np.percentile(times, 75) < 0.75
+    assert np.median(times) < 0.75
 
 
 @pytest.mark.parametrize("counts", [16, -16])

@@ -33,6 +33,7 @@ ZERO_LEARNS_WITHIN = 0.3  # rad from upright
 # At first it is learnt faster, at the rate 2 / (HEAD_START + the time so far).
 HEAD_START, _LONGEST_EARLY = 0.3, 7.0005  # s
 CALM_ANGLE = 0.06  # rad; beyond it, that haste would learn the errors of the model
+WARY_AFTER, LIGHT_TAP = 1.0005, 3.6e-3  # s, and rad of innovation, after which it pauses too
 LARGEST_ZERO_ERROR = 0.12
 LARGEST_DISTURBANCE = 3.0  # V
 SLIDING_SPEED = 0.02  # rad/s
@@ -125,6 +126,7 @@ class _Own(Record):
     is_fresh: bool = False
     zero_learns_from: float = 0.0
     learnt_for: float = 0.0  # s
+    wary_until: float = 0.0
     first_quiet: float = 0.0  # when the zero was first learnt after the last catch
 
 
@@ -167,6 +169,9 @@ def _update(own: _Own, bus: Bus) -> None:
         haste = 1.0
         if own.learnt_for < own.early_time and abs(z[1]) < CALM_ANGLE:
             haste = own.early_haste / (own.learnt_for + HEAD_START)
+            if own.learnt_for > WARY_AFTER and abs(innovations[1]) > LIGHT_TAP:
+                own.wary_until = own.learnt_for + ZERO_LEARNS_AFTER
+            haste = haste if own.learnt_for >= own.wary_until else 1.0
             own.learnt_for += bus.dt
         zero = clip(zero + haste * (z[5] - zero), LARGEST_ZERO_ERROR)
         own.first_quiet = min(own.first_quiet, bus.time)

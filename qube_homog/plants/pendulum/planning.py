@@ -105,7 +105,13 @@ def solve(model: Parameters, start: Array) -> Array:
         constraints=constraints,
         options={"maxiter": 150, "ftol": 1e-5},
     )
-    return np.asarray(found.x)
+    knots = np.asarray(found.x)
+    for _ in range(6):  # the search may end before it arrives, and Newton's steps go the rest
+        miss, slopes = (each[:4] for each in demands(knots.tobytes()))
+        is_free = (np.abs(knots) < MOST_VOLTAGE - 0.02) & (np.arange(KNOTS) < KNOTS - 1)
+        change = np.linalg.lstsq(slopes * is_free, -miss)[0].clip(-0.2, 0.2)
+        knots = (knots + change).clip(-MOST_VOLTAGE, MOST_VOLTAGE)
+    return knots
 
 
 def _gains(model: Parameters, states: Array, volts: Array) -> Array:
