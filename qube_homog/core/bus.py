@@ -51,6 +51,8 @@ class Bus(Record):
     falls: int = 0
     cause: int = 0  # why the run is over
     brake_for: int = 0  # why it is to end, once the plant has been braked
+    needs_a_brake: bool = False  # before the motor is off; the plant then acts on a signal itself
+    is_interrupted: bool = False
     lineup: int = 0  # the one in force
     shift: float = 0.0  # of the reference, by the scope
     law_rests_until: float = 0.0  # if it has a rate of its own

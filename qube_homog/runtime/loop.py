@@ -110,6 +110,13 @@ def new_loop(real_time: bool, period: float) -> Loop:
 
 
 @inlined
+def _stop_request(loop: Loop, bus: Bus) -> int:
+    asked = load_shared(loop.stop_request)
+    bus.is_interrupted = asked == Cause.SIGNAL and bus.needs_a_brake
+    return 0 if bus.is_interrupted else asked
+
+
+@inlined
 def _now(loop: Loop) -> float:
     return 0.0 if loop.is_untimed else now(loop.clock)
 
@@ -209,12 +216,12 @@ def run_loop(loop: Loop, port: Port, bus: Bus, sources: Array, ring: Array) -> N
     while not bus.cause:
         if not loop.paced and (_is_full(loop, ring) or bus.time >= loop.pause_at):
             return
-        bus.cause = load_shared(loop.stop_request)
+        bus.cause = _stop_request(loop, bus)
         if bus.cause:
             break
         fault, periods, arrival = _next_sample(loop, port, bus.period)
         store_shared(loop.heartbeat, loop.heartbeat[0] + 1)
-        bus.cause = load_shared(loop.stop_request) or fault.value
+        bus.cause = _stop_request(loop, bus) or fault.value
         if bus.cause:
             break
         (first_count, second_count, status), bus.is_paced = last_sample(port), loop.paced

@@ -99,6 +99,7 @@ def test_many_policies_do_in_a_run_what_they_did_in_the_environment():
         rows = np.flatnonzero(run.mode >= Mode.SWING_UP)[1 : len(states) + 2]
         np.testing.assert_array_equal(run.true_state[rows[:-1]], states)
         is_taken_over = run.mode[rows[-1]] > Mode.BALANCE or run.ended["cause"] != "completed"
+        is_taken_over &= run.time[rows[-1]] < run.events["swing_up_start"] + 6  # the last brake
         assert is_taken_over == bool(stopped_by)
         assert np.abs([states[0, 0], np.sin(states[0, 1])]).max() < 0.06  # hanging at rest
         outcomes.add((bool(stopped_by), run.balanced))

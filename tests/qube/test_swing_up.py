@@ -11,12 +11,16 @@ from scipy.integrate import solve_ivp
 
 import qube_homog as qh
 from qube_homog.control.task import Task
-from qube_homog.core.modes import Mode
+from qube_homog.core.modes import Cause, Mode
 from qube_homog.experiments.tuning.ensemble import Plants, Snapshot
+from qube_homog.mock.device import MockDevice
+from qube_homog.mock.faults import Fault, FaultKind
+from qube_homog.mock.physics import run_until
 from qube_homog.plants.factory import make_controller
 from qube_homog.plants.pendulum import planning
 from qube_homog.plants.pendulum.defaults import shipped_plan
 from qube_homog.plants.pendulum.real_qubes import outside_the_range, unit_with
+from qube_homog.runtime.loop import new_loop, run_unlogged
 from qube_homog.runtime.simulation import simulate
 from tests.support import ROOT, SAMPLES, coasted
 
@@ -151,6 +155,23 @@ def test_an_arm_that_goes_blind_in_the_swing_up_is_braked(fault):
     ends = [coasted(fault=f"{fault}@{time}", plant="real_qubes", seed=seed) for seed, time in times]
     assert all(run.ended["exit_code"] == 3 and run.voltage[-1] == 0 for run, _ in ends)
     assert sum(hit > 0 for _, hit in ends) <= 1
+
+
+@pytest.mark.parametrize("off_centre", [-0.7, 0.7])
+def test_an_interrupt_brakes_the_arm_briefly(ready, off_centre):
+    for seed, time in enumerate(np.arange(1.25, 2.3, 0.03)):
+        device = MockDevice(
+            CASES[seed % 30].plant, seed, faults=[Fault(FaultKind.OFF_CENTRE, off_centre, 0.0)]
+        )
+        step, loop = ready.copy(), new_loop(False, 1e-3)
+        device.open(1e-3)
+        device.start()
+        run_unlogged(loop, device.port, step.bus, time)
+        loop.stop_request[0] = Cause.SIGNAL
+        run_unlogged(loop, device.port, step.bus)
+        assert (step.bus.cause, step.bus.time < time + 0.16) == (Cause.SIGNAL, True)
+        run_until(device.state, device.state.time + 3)
+        assert (device.state.amplifier_on, device.state.hardest_hit) == (False, 0)
 
 
 def test_a_run_that_ends_in_the_swing_up_brakes_first():

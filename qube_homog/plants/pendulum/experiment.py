@@ -8,7 +8,7 @@ from qube_homog.core.bus import Bus, clip, task_time
 from qube_homog.core.modes import Mode
 from qube_homog.core.part import Part, Setting
 from qube_homog.plants.pendulum.dynamics import PendulumModel
-from qube_homog.plants.pendulum.swing_up import Pumping, PumpingLaw, pump
+from qube_homog.plants.pendulum.swing_up import CAUTIOUS, PumpingLaw, pump
 
 _RAMPS_END = 20.0
 _CHIRP_END = 40.0
@@ -21,7 +21,6 @@ _RAMP_SPEEDS = (0.3, 1.8)
 _CHIRP_HERTZ = (0.7, 12.0)
 _CHIRP_VOLTS = (0.6, 3.0)
 _LARGEST_VOLTAGE = 4.0
-_GENTLY = Pumping(0.87, 0.34, 34.0, 4.7, 0.032, 0.7, 0.1, 2.5)
 
 
 class _Own(Record):
@@ -58,4 +57,4 @@ class Experiment(Part[_Own]):
     step, modes = _excite, (Mode.EXCITE,)
 
     def build(self, setting: Setting) -> _Own:
-        return _Own(model=setting.model, law=_GENTLY)
+        return _Own(model=setting.model, law=CAUTIOUS)

@@ -29,6 +29,7 @@ _BRAKING_SHARE = 0.7  # of the full torque, for a motor that is weaker than cali
 _NEAR_CENTRE = 0.4
 _CREEPING_SPEED = 0.5  # rad/s
 _HARMLESS_SPEED, _LONGEST_BLIND = 1.0, 0.15  # rad/s, s
+_CATCHING_TIME = 0.3  # s
 _COASTING_SPEED = 0.2  # rad/s, from which the arm does not get far
 
 
@@ -44,7 +45,7 @@ class _Own(Record):
     unseen_momentum: float = 0.0  # the same from the voltage, since the pendulum's count changed
     has_moved: bool = False
     blind_momentum: float = 0.0  # the same, since the arm's count changed
-    blind_sign: float = 0.0  # of that, while it is braked without the arm's count
+    blind_sign: float = 0.0  # of that, while it is braked in a hurry
     has_put_off: bool = False  # a stop
 
 
@@ -123,19 +124,25 @@ def brake(bus: Bus, cause: Cause) -> None:
 
 
 @inlined
+def _is_too_fast_to_stop(own: _Own, bus: Bus) -> bool:
+    is_swinging = bus.mode == Mode.SWING_UP or bus.mode == Mode.RECOVER
+    is_swinging |= bus.mode == Mode.BALANCE and time_in_mode(bus) < _CATCHING_TIME
+    return bool(is_swinging and abs(own.blind_momentum) > _HARMLESS_SPEED)
+
+
+@inlined
 def _put_off_the_stop(own: _Own, bus: Bus) -> None:
     """A swing-up is so fast that the arm would coast into an end stop. So it is braked first."""
     cause = bus.cause
     is_blind = cause == Cause.IMPACT or cause == Cause.ARM_BLOCKED or cause == Cause.FROZEN_COUNTS
-    is_blind &= bus.moved[0] == 0
+    is_urgent = (is_blind and bus.moved[0] == 0) or cause == Cause.SIGNAL
     can_wait = cause == Cause.OVERHEATING or cause == Cause.SWING_UP_TIMEOUT
-    can_wait |= cause == Cause.COMPLETED
-    is_swinging = bus.mode == Mode.SWING_UP or bus.mode == Mode.RECOVER
-    if is_swinging and (is_blind or can_wait) and abs(own.blind_momentum) > _HARMLESS_SPEED:
-        own.has_put_off, own.blind_sign = True, is_blind * math.copysign(1.0, own.blind_momentum)
+    can_wait |= cause == Cause.COMPLETED and bus.mode != Mode.BALANCE
+    if (is_urgent or can_wait) and _is_too_fast_to_stop(own, bus):
+        own.has_put_off, own.blind_sign = True, is_urgent * math.copysign(1.0, own.blind_momentum)
         bus.brake_for, bus.cause = cause, 0
         enter(bus, Mode.BRAKE)
-    elif own.has_put_off and (can_wait or (is_blind and own.blind_sign != 0)):
+    elif own.has_put_off and (can_wait or (is_urgent and own.blind_sign != 0)):
         bus.cause = 0
 
 
@@ -145,7 +152,8 @@ def _end_braking(own: _Own, bus: Bus) -> None:
     is_back = abs(bus.angles[0]) < (LARGEST_REFERENCE if is_blind else _NEAR_CENTRE)
     is_calm = _may_coast(own, bus) and is_back
     if own.blind_sign:  # an arm that answers was only held
-        is_over = own.blind_momentum * own.blind_sign <= 0 or bus.moved[0] != 0
+        is_over = own.blind_momentum * own.blind_sign <= 0
+        is_over |= bus.moved[0] != 0 and bus.brake_for != Cause.SIGNAL
         bus.cause = bus.brake_for * (is_over or time_in_mode(bus) > _LONGEST_BLIND)
     elif (is_calm and (is_blind or own.has_put_off)) or time_in_mode(bus) > _BRAKING_TIMES[
         0 if is_calm else 1
@@ -191,6 +199,8 @@ def _lead(own: _Own, bus: Bus) -> None:
         own.unbalanced_time += bus.dt
     if own.unbalanced_time > LONGEST_SWING_UP:
         stop(bus, Cause.SWING_UP_TIMEOUT)
+    if bus.is_interrupted:
+        stop(bus, Cause.SIGNAL)
     _follow_momentum(own, bus)
     _put_off_the_stop(own, bus)
     if bus.cause:
@@ -200,6 +210,7 @@ def _lead(own: _Own, bus: Bus) -> None:
     else:
         _choose_mode(own, bus)
         _put_off_the_stop(own, bus)
+    bus.needs_a_brake = own.blind_sign != 0 or _is_too_fast_to_stop(own, bus)
     if bus.mode == Mode.RECOVER or bus.mode == Mode.BRAKE:  # whatever the pendulum does
         bus.feedback = -_RETURN_STIFFNESS * bus.angles[0] - _RETURN_DAMPING * bus.quick_speed[0]
         bus.feedback = -own.blind_sign * VOLTAGE_LIMIT if own.blind_sign else bus.feedback

@@ -44,6 +44,8 @@ class Pumping(NamedTuple):
     learns_within: float = 0.514
 
 
+CAUTIOUS = Pumping(0.87, 0.34, 34.0, 4.7, 0.032, 0.7, 0.1, 2.5, 0.91, 0.43, 1.6, 0.65)
+"""It takes twice as long, and loses fewer pendulums on a Qube that is far from its model."""
 PumpingLaw = Annotated[Pumping, struct(**dict.fromkeys(Pumping._fields, "f8"))]
 """Its annotation in a record."""
 
@@ -116,6 +118,7 @@ class _Planned(Record):
     duration: float  # 0 if the model has no plan
     rows: Annotated[Array, (ROWS, 9)]
     energy: _Energy
+    cautious: _Energy  # for a Qube that has not followed the plan
     attempts: int = 0
     followed_for: float = 0.0
     left_at: float = 0.0  # s after the start-up
@@ -151,7 +154,8 @@ def _follow(own: _Planned, bus: Bus) -> None:
     is_on_it = own.attempts == 1 and _is_possible(own, bus) and not own.left_at
     volts = _along_the_plan(own, bus) if is_on_it else math.nan
     if math.isnan(volts):
-        volts = _by_energy(own.energy, bus)
+        has_followed = own.attempts > 1 and _is_possible(own, bus) and not own.left_at
+        volts = _by_energy(own.energy if has_followed else own.cautious, bus)
         if is_on_it:
             own.left_at, own.offset = time_in_mode(bus) + 1e-9, bus.command - volts
         bus.catch_after = 0.0
@@ -164,7 +168,8 @@ def _begin(own: _Planned, bus: Bus) -> None:
     if own.attempts == 1 and not (bus.first_catch or own.left_at) and _is_possible(own, bus):
         own.left_at = own.followed_for  # the arm had to be led back
     own.attempts, own.offset = own.attempts + 1, 0.0
-    own.energy.target, own.energy.is_aimed = 0.0, False
+    for energy in (own.energy, own.cautious):
+        energy.target, energy.is_aimed = 0.0, False
 
 
 @dataclass(frozen=True)
@@ -172,13 +177,13 @@ class PlannedSwingUp(SwingUp[_Planned]):
     """The energy law takes over if the Qube leaves the plan, and serves after a fall."""
 
     knots: tuple[float, ...] | None = None  # from which the plan for the model is found
-    law: Pumping = Pumping()  # noqa: RUF009 (immutable)
     name, step, reset = "planned", _follow, _begin
 
     def build(self, setting: Setting) -> _Planned:
         plan = plan_for(setting.model, self.knots or shipped_plan())
         duration, rows = plan or (0.0, np.zeros((ROWS, 9)))
-        return _Planned(duration=duration, rows=rows, energy=EnergySwingUp(self.law).build(setting))
+        energy, cautious = (EnergySwingUp(law).build(setting) for law in (Pumping(), CAUTIOUS))
+        return _Planned(duration=duration, rows=rows, energy=energy, cautious=cautious)
 
     def report(self, own: _Planned, bus: Bus, report: Report) -> None:
         followed = bool(_is_possible(own, bus) and not own.left_at)
