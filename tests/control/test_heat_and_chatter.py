@@ -26,7 +26,10 @@ WITH_KALMAN = ("homogeneous", "linear", "tuned-linear", "vendor-kalman")
 
 def caught_runs(controller, duration, plant=FAR_OFF):
     """On so lively a plant the swing-up itself is sometimes stopped, as an impact."""
-    runs = [qh.run(controller, plant=plant, seed=seed, duration=duration) for seed in range(8)]
+    runs = [
+        qh.run(controller, plant=plant, seed=seed, duration=duration, swing_up="energy")
+        for seed in range(8)
+    ]
     runs = [run for run in runs if run.events["upright_at"] and run.ended["cause"] != "impact"]
     assert len(runs) >= 3
     return runs
@@ -40,7 +43,7 @@ def test_a_built_in_controller_backs_off_from_chatter_and_says_so(name):
         assert [each["step"] for each in steps] == expected
         catches = run.time[1:][np.diff((run.mode == 4).astype(int)) > 0]
         assert steps[0]["time"] < catches[catches < steps[0]["time"]].max() + 2
-        assert run.balanced
+        assert run.ended["cause"] == "completed"
         assert run.steady["voltage_rms"] < 0.4
         assert run.loop_bounds["theta"] is None
         assert all(words in repr(run) for words in ("backed off", "chattered", "calibrate"))
@@ -60,7 +63,9 @@ def test_a_raised_floor_may_be_enough():
 
 
 def test_a_comparison_marks_such_trials(tmp_path):
-    result = qh.compare(["vendor", "homogeneous"], plant=FAR_OFF, trials=4, out="out")
+    result = qh.compare(
+        ["vendor", "homogeneous"], plant=FAR_OFF, trials=4, swing_up="energy", out="out"
+    )
     marked = {t["controller"] for t in result.trials if t["backed_off"]}
     assert marked == {"homogeneous"}
     for text in (repr(result), (tmp_path / "out/tables.tex").read_text()):

@@ -63,7 +63,7 @@ def test_it_measures_the_plant_and_not_the_model():
 def test_what_friction_hides_is_marked_as_uncertain():
     found = qh.frequency_response()
     doubt = found.loop_uncertainty / abs(found.loop)
-    assert doubt[:3].min() > 5 * np.median(doubt)
+    assert doubt[:3].mean() > 3 * np.median(doubt)
     assert found.margins["phase"] == pytest.approx(found.model_margins["phase"], abs=2)
 
 

@@ -132,7 +132,7 @@ def test_no_bound_is_claimed_for_such_a_run(given):
 
 def test_the_answer_to_a_fast_disturbance_is_no_chatter_but_chatter_still_is():
     assert not qh.run(disturbance="sine:1.5:0.1").events["backed_off"]
-    given = {"disturbance": "random:0.3:20", "plant": {"coupling": 1.71e-4}}
+    given = {"disturbance": "random:0.3:20", "plant": {"coupling": 1.71e-4}, "swing_up": "energy"}
     assert any(qh.run(seed=seed, **given).events["backed_off"] for seed in range(6))
 
 

@@ -144,20 +144,21 @@ def _put_off_the_stop(own: _Own, bus: Bus) -> None:
         enter(bus, Mode.BRAKE)
     elif own.has_put_off and (can_wait or (is_urgent and own.blind_sign != 0)):
         bus.cause = 0
+    elif own.has_put_off and is_blind and bus.brake_for != Cause.COMPLETED:
+        bus.cause = bus.brake_for  # the first cause stands
 
 
 @inlined
 def _end_braking(own: _Own, bus: Bus) -> None:
     is_blind = bus.brake_for == Cause.FROZEN_PENDULUM
     is_back = abs(bus.angles[0]) < (LARGEST_REFERENCE if is_blind else _NEAR_CENTRE)
-    is_calm = _may_coast(own, bus) and is_back
+    is_calm = _may_coast(own, bus) and (is_back or own.has_put_off)
+    is_late = time_in_mode(bus) > _BRAKING_TIMES[0 if is_calm else 1]
     if own.blind_sign:  # an arm that answers was only held
         is_over = own.blind_momentum * own.blind_sign <= 0
         is_over |= bus.moved[0] != 0 and bus.brake_for != Cause.SIGNAL
         bus.cause = bus.brake_for * (is_over or time_in_mode(bus) > _LONGEST_BLIND)
-    elif (is_calm and (is_blind or own.has_put_off)) or time_in_mode(bus) > _BRAKING_TIMES[
-        0 if is_calm else 1
-    ]:
+    elif is_late or (is_calm and (is_blind or own.has_put_off)):
         bus.cause = bus.brake_for
 
 

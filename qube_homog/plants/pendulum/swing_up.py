@@ -14,6 +14,7 @@ from qube_homog._base.jit import inlined
 from qube_homog._base.records import Record, struct
 from qube_homog.core.bus import Bus, clip, time_in_mode, wrap
 from qube_homog.core.part import Report, Setting, SwingUp
+from qube_homog.core.qube import QUICK_BANDWIDTH
 from qube_homog.plants.pendulum.defaults import shipped_plan
 from qube_homog.plants.pendulum.dynamics import PendulumModel, accelerations
 from qube_homog.plants.pendulum.parameters import Parameters
@@ -44,7 +45,7 @@ class Pumping(NamedTuple):
     learns_within: float = 0.514
 
 
-CAUTIOUS = Pumping(0.87, 0.34, 34.0, 4.7, 0.032, 0.7, 0.1, 2.5, 0.91, 0.43, 1.6, 0.65)
+CAUTIOUS = Pumping(0.87, 0.34, 34.0, 4.7, 0.025, 0.7, 0.1, 2.5, 0.91, 0.43, 1.6, 0.65)
 """It takes twice as long, and loses fewer pendulums on a Qube that is far from its model."""
 PumpingLaw = Annotated[Pumping, struct(**dict.fromkeys(Pumping._fields, "f8"))]
 """Its annotation in a record."""
@@ -53,6 +54,7 @@ PumpingLaw = Annotated[Pumping, struct(**dict.fromkeys(Pumping._fields, "f8"))]
 class _Energy(Record):
     model: PendulumModel
     law: PumpingLaw
+    doubts_model: bool  # and so the filter's estimate
     target: float = 0.0
     is_aimed: bool = False
 
@@ -84,15 +86,19 @@ def pump(model: Parameters, law: Pumping, x: Any, target: float, push: float) ->
 
 @inlined
 def _by_energy(own: _Energy, bus: Bus) -> float:
-    model, law, alpha, speed = own.model, own.law, bus.nonlinear[1], bus.nonlinear[3]
+    model, law, z, speeds = own.model, own.law, bus.nonlinear, bus.quick_speed
+    x = z[0], z[1], z[2], z[3]
+    if own.doubts_model:  # the filtered speed is a little old, and the angle must match it
+        x = bus.angles[0], bus.angles[1] - speeds[1] / QUICK_BANDWIDTH, speeds[0], speeds[1]
+    alpha, speed = x[1], x[3]
     if abs(alpha) > 2.5:
-        own.is_aimed = abs(_energy(model, law, bus.nonlinear) - own.target) < law.learns_within
+        own.is_aimed = abs(_energy(model, law, x) - own.target) < law.learns_within
     elif own.is_aimed and abs(alpha) < 1.5 and alpha * speed > 0:
         kinetic = model.pendulum_inertia * speed**2 / (2 * model.gravity_torque)
         shortfall = 1 - math.cos(alpha) - kinetic
         own.target, own.is_aimed = clip(own.target + law.learning_rate * shortfall, 1.0), False
     push = law.first_push + law.push_growth * time_in_mode(bus)
-    return pump(model, law, bus.nonlinear, own.target, push)
+    return pump(model, law, x, own.target, push)
 
 
 def _swing(own: _Energy, bus: Bus) -> None:
@@ -111,7 +117,7 @@ class EnergySwingUp(SwingUp[_Energy]):
     name, step, reset = "energy", _swing, _forget
 
     def build(self, setting: Setting) -> _Energy:
-        return _Energy(model=setting.model, law=self.law)
+        return _Energy(model=setting.model, law=self.law, doubts_model=self.law == CAUTIOUS)
 
 
 class _Planned(Record):
