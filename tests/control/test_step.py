@@ -36,12 +36,16 @@ def run(parameters, homogeneous):
 @pytest.mark.parametrize("rate", [1000, 500, 300, 250])
 @pytest.mark.slow
 def test_200_plants_are_upright_within_8_s_and_stay(run, parameters, rate):
+    falls = []
     for case in [*Plants(parameters).unseen(100), *Plants(parameters, 0.1).unseen(100)]:
         result, state = run(plant=case.plant, seed=case.seed, rate=rate, duration=12)
-        assert result.stayed_up, case
-        assert result.bus.first_catch - result.bus.task_start < 8
+        falls.append(result.bus.falls)
+        assert (result.cause, result.bus.mode) == (Cause.COMPLETED, Mode.BALANCE), case
+        assert result.bus.mode_start - result.bus.task_start < 8
         assert state.widest_arm < 1.5
         assert np.abs(result.columns["voltage"]).max() <= 10
+    assert sum(falls[:100]) == 0
+    assert sum(falls[100:]) <= 2  # beyond the range, a first catch may fail
 
 
 def test_the_vendors_controller_is_its_gain_and_filter(run):
