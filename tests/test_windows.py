@@ -111,7 +111,7 @@ def test_an_access_violation_that_a_library_handles_is_no_crash():
 @pytest.mark.parametrize(
     "crash",
     [
-        "@numba.njit\ndef law(x): return record_at(16, record_type_).value",
+        "@numba.njit\ndef law(x): return record_at(16, Cell).value",
         "def law(x):\n"
         "    k = ctypes.WinDLL('kernel32')\n"
         "    k.CreateThread(None, 0, ctypes.CDLL('ucrtbase').strlen, 16, 0, None)\n"
@@ -122,7 +122,7 @@ def test_an_access_violation_that_a_library_handles_is_no_crash():
 def test_one_that_nothing_handles_cuts_the_motor(card, crash):
     head = (
         "import ctypes, numba\nfrom qube_homog._base.native import record_at\n"
-        "from qube_homog._base.jit import record_type\nrecord_type_ = record_type(value='f8')\n"
+        "from qube_homog._base.records import Record\nclass Cell(Record): value: float\n"
         "ctypes.WinDLL('kernel32').SetErrorMode(2)\n"
     )
     Path("law.py").write_text(f"{head}{crash}\nlaw.own_swing_up = True\n")
