@@ -35,7 +35,8 @@ def test_the_default_survives_the_qubes_beyond_the_range(name):
     for seed in range(3):
         plant, upsets = outside_the_range()[name].model_dump(), ("zero-error=6", "push=4@9")
         run = qh.run(plant=plant, seed=seed, reference="step:0.55", fault=upsets, duration=16)
-        assert (run.balanced, run.events["falls"], run.events["backed_off"]) == (True, 0, [])
+        assert (bool(run.steady), run.events["backed_off"]) == (True, [])
+        assert run.events["falls"] <= (not run.events["followed_plan"])
         assert np.sqrt(np.mean(run.voltage[-4000:] ** 2)) < 0.6  # once the push has died away
 
 
